@@ -1,0 +1,98 @@
+"""Sorting, quantiles and selection, on one device or over a mesh axis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from cellgmm_jax.core.reductions import count
+from cellgmm_jax.core.types import sum_over_devices
+
+# Beyond this length, one counting pass for each bit is faster than a sort.
+_LONGEST_SORT = 16384
+
+
+def _flip_negatives(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _to_keys(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Integers in the order of the floats, NaN last. XLA sorts them several times faster on a CPU."""
+    values = lax.stop_gradient(jnp.where(jnp.isnan(values), jnp.inf, values))
+    return _flip_negatives(lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}")))
+
+
+def _from_keys(keys: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return lax.bitcast_convert_type(_flip_negatives(keys), jnp.dtype(f"float{8 * keys.dtype.itemsize}"))
+
+
+def sort(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """Ascending along the last axis, NaN last as infinity. It passes no derivative."""
+    return _from_keys(lax.sort(_to_keys(values), is_stable=False))
+
+
+def order_statistics(
+    values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: str | None = None
+) -> Float[Array, "*batch k"]:
+    """The values at the given ranks, counted from 0. It passes no derivative."""
+    if axis is None and values.shape[-1] <= _LONGEST_SORT:
+        return jnp.take_along_axis(sort(values), jnp.clip(ranks, 0, values.shape[-1] - 1), axis=-1)
+    keys = _to_keys(values)[..., None, :]
+    limits = jnp.iinfo(keys.dtype)
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        enough = sum_over_devices(count(keys <= middle[..., None], -1), axis) > ranks
+        return jnp.where(enough, low, middle + 1), jnp.where(enough, middle, high)
+
+    bounds = jnp.full(ranks.shape, limits.min, keys.dtype), jnp.full(ranks.shape, limits.max, keys.dtype)
+    return _from_keys(lax.fori_loop(0, limits.bits, halve, bounds)[1])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: str | None) -> Array:
+    return order_statistics(values, ranks, axis)
+
+
+@_picked.defjvp
+def _picked_jvp(axis: str | None, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """An order statistic moves with the cell that holds it; tied cells share the derivative."""
+    found = _picked(primals[0], primals[1], axis)
+    holds = (primals[0][..., None, :] == found[..., None]) & jnp.isfinite(found[..., None])
+    change = sum_over_devices(jnp.where(holds, tangents[0][..., None, :], 0).sum(-1), axis)
+    return found, change / jnp.maximum(sum_over_devices(count(holds, -1), axis), 1)
+
+
+def quantile(
+    values: Float[Array, "*batch n"], level: ArrayLike, axis: str | None = None
+) -> Float[Array, "*batch"]:
+    """Interpolated quantile along the last axis that skips NaN, with its derivative; 0 if all are NaN."""
+    known = sum_over_devices(count(~jnp.isnan(values), -1), axis)[..., None]
+    position = (known - 1).astype(values.dtype) * level
+    ranks = jnp.where(jnp.arange(2) == 0, jnp.floor(position), jnp.ceil(position)).astype(jnp.int32)
+    found = jnp.where(known > 0, _picked(values, ranks, axis), 0)
+    low, high = found[..., 0], found[..., 1]
+    return low + (high - low) * (position - jnp.floor(position))[..., 0]
+
+
+def median(values: Float[Array, "*batch n"], axis: str | None = None) -> Float[Array, "*batch"]:
+    return quantile(values, 0.5, axis)
+
+
+def rows_before(local: Int[Array, "*shape"], axis: str | None) -> Int[Array, "*shape"]:
+    """The sum of `local` over the devices that hold earlier rows."""
+    if axis is None:
+        return jnp.zeros_like(local)
+    every = lax.all_gather(local, axis)
+    return (jnp.cumsum(every, 0) - every)[lax.axis_index(axis)]
+
+
+def smallest(values: Float[Array, "n"], wanted: Int[Array, ""], axis: str | None = None) -> Bool[Array, "n"]:
+    """Marks exactly the `wanted` smallest values that are not NaN. Ties go to the earlier row."""
+    threshold = order_statistics(values, (wanted - 1)[None], axis)[0]
+    below, tied = values < threshold, values == threshold
+    places = wanted - sum_over_devices(count(below, 0), axis) - rows_before(count(tied, 0), axis)
+    return (below | (tied & (jnp.cumsum(tied.astype(jnp.int32)) <= places))) & (wanted > 0)

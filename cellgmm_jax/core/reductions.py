@@ -1,0 +1,49 @@
+"""Small array operations, in the forms that XLA compiles and runs fastest on a CPU."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int
+
+
+def add_up(a: Array, axis: int) -> Array:
+    """`a.sum(axis)` as one fused loop; a plain sum goes to a library that is slow on small arrays."""
+    zero = jnp.zeros((), a.dtype)
+    return lax.reduce((a, a), (zero, zero), lambda x, y: (x[0] + y[0], x[1]), (axis % a.ndim,))[0]
+
+
+def count(mask: Bool[Array, "..."], axis: int) -> Int[Array, "..."]:
+    return add_up(mask.astype(jnp.int32), axis)
+
+
+def diagonals(matrices: Float[Array, "G p p"]) -> Float[Array, "G p"]:
+    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
+def first_maximum(values: Float[Array, "*batch p rows"]) -> Bool[Array, "*batch p rows"]:
+    """One-hot along the last axis but one. Two plain reductions are much faster than `argmax`."""
+    p = values.shape[-2]
+    index = jnp.arange(p, dtype=values.dtype)[:, None]
+    return index == jnp.where(values == values.max(-2, keepdims=True), index, p).min(-2, keepdims=True)
+
+
+def at(stack: Array, index: int | Array) -> Array:
+    return lax.dynamic_index_in_dim(stack, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(stack: Array, index: int | Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, value, index, 0, allow_negative_indices=False)
+
+
+@custom_vmap
+def batch_max(turns: Array) -> Array:
+    """The largest value over any `vmap` axes, for a loop whose extra turns do nothing.
+
+    A trip count that differs between members would make JAX copy the whole loop state on every turn.
+    """
+    return turns
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], turns: Array) -> tuple[Array, bool]:
+    return batch_max(turns.max(0) if batched[0] else turns), False

@@ -1,0 +1,145 @@
+"""What every method shares: working units on the way in, the loop, and a `Fit` on the way out."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from cellgmm_jax.core.evidence import total_penalty
+from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
+from cellgmm_jax.core.loop import Iterate, Run, Stages, is_sound, record, run_stages
+from cellgmm_jax.core.types import Arguments, Cells, Fit, Mask, Params, Scalar, Status, Table, full_precision, unbudgeted
+from cellgmm_jax.core.updates import Regularity, log_prior
+from cellgmm_jax.methods.options import fewest_rows, in_range
+from cellgmm_jax.starts.scales import Units
+
+
+class Problem(NamedTuple):
+    """All that a method's stages read."""
+
+    table: Table
+    units: Units
+    valid: Bool[Array, ""]
+    options: Any
+    starts: Any = None
+
+
+class Method(Stages):
+    """A start, a flagging rule and an update."""
+
+    @abc.abstractmethod
+    def begin(self, key: PRNGKeyArray | None, x: Cells, options: Any) -> Problem: ...
+
+    @abc.abstractmethod
+    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit: ...
+
+
+class Job(NamedTuple):
+    """A fit whose arguments have been checked."""
+
+    method: Method
+    key: PRNGKeyArray | None
+    x: Cells
+    options: Any
+
+
+@full_precision
+def solve(method: Method, key: PRNGKeyArray | None, x: Cells, options: Any) -> Fit:
+    problem = method.begin(key, x, options)
+    return method.finish(problem, x, run_stages(method, lax.stop_gradient(problem)))
+
+
+_compiled_solve = jax.jit(solve, static_argnums=0)
+
+
+def fit_function(plan: Callable[Arguments, Job]) -> Callable[Arguments, Fit]:
+    """Turn a function that checks arguments into one that fits. `inspect.unwrap` gives the first back."""
+
+    @functools.wraps(plan)
+    def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fit:
+        return _compiled_solve(*plan(*args, **kwargs))
+
+    fit.__signature__ = inspect.signature(plan).replace(return_annotation=Fit)  # type: ignore[attr-defined]
+    return fit
+
+
+def at_least(share: ArrayLike, total: Array) -> Array:
+    """`ceil(share * total)`, unmoved by the rounding of a product that is whole."""
+    product = jnp.asarray(share) * total
+    return jnp.ceil(product * (1 - 2 * jnp.finfo(product.dtype).eps)).astype(jnp.int32)
+
+
+def budgeted(table: Table, units: Units, share: ArrayLike, of_rows: bool = False) -> Table:
+    """Require each column to keep a share of its observed cells or of the rows, but never a wild cell."""
+    base = table.count(table.present if of_rows else table.observed)
+    quota = jnp.minimum(at_least(share, base), table.count(tame(table, units)))
+    return Table(table.x, table.present, quota, table.axis)
+
+
+def tame(table: Table, units: Units) -> Mask:
+    return table.present[:, None] & (jnp.abs(table.x) < units.reach)
+
+
+def pose(x: Cells, units: Units, n_components: ArrayLike, options: Any, axis: str | None = None) -> Problem:
+    """The problem in working units, so far without a budget or a start."""
+    table = unbudgeted(units.convert(x), axis)
+    enough_rows = table.count(table.present) >= fewest_rows(x.shape[1], n_components)
+    return Problem(table, units, units.usable.all() & enough_rows & in_range(options), options)
+
+
+def least_variance(x: Cells) -> Scalar:
+    """A floor for eigenvalues in working units, for when every component closes in on repeated rows."""
+    return jnp.asarray(jnp.finfo(x.dtype).eps ** 0.75, x.dtype)
+
+
+def report(x: Cells, table: Table, units: Units, params: Params, reliable: Mask, by_label: bool) -> tuple[dict[str, Any], Array]:
+    """The fields of a `Fit` that describe rows and cells, and each row's log-likelihood in working units."""
+    described = differentiable_description(table, params, reliable, by_label)
+    predictions = units.location + units.scale * described.predictions
+    sd = units.scale * jnp.sqrt(described.variances)
+    # Wild cells bypass the arithmetic that carries derivatives, which they would fill with NaN.
+    is_tame = tame(table, units)
+    residuals = (jnp.where(is_tame, x, predictions) - predictions) / sd
+    return {
+        "reliable": reliable,
+        "responsibilities": described.responsibilities,
+        "labels": described.responsibilities.argmax(1).astype(jnp.int32),
+        "imputed": jnp.where(reliable, x, predictions),
+        "residuals": jnp.where(is_tame, residuals, lax.stop_gradient((x - predictions) / sd)),
+        "predictions": predictions,
+        "conditional_sd": sd,
+    }, described.log_likelihood
+
+
+def conclude(
+    problem: Problem, x: Cells, state: Iterate, penalty: Cells, regularity: Regularity, by_label: bool = False
+) -> Fit:
+    """The last E-step, so that labels match the parameters, and the return to the data's units."""
+    table, units = problem.table, problem.units
+    params = with_implicit_derivative(state.params, table, state.reliable, regularity)
+    fields, row_log_likelihood = report(x, table, units, params, state.reliable, by_label)
+    objective = table.total(row_log_likelihood.sum()) - total_penalty(table, state.reliable, penalty)
+    if regularity.shrinkage is not None:
+        objective += log_prior(params, regularity.shrinkage)
+    # Kept and flagged cells both gain log(scale), the one in its density and the other in its penalty.
+    log_scale = lax.stop_gradient(jnp.log(units.scale))
+    jacobian = table.count(table.observed) @ log_scale + table.count(state.reliable) @ (jnp.log(units.scale) - log_scale)
+    params = units.to_data(params)
+    finite = jnp.stack([jnp.isfinite(a).all() for a in (objective, *params)]).all()
+    status = jnp.where(is_sound(state.status) & ~finite, Status.NON_FINITE, state.status)
+    return Fit(
+        params=params,
+        penalty=jnp.broadcast_to(penalty + log_scale, x.shape),
+        shrinkage=jnp.zeros_like(objective) if regularity.shrinkage is None else regularity.shrinkage,
+        objective=objective - jacobian,
+        history=lax.stop_gradient(record(state.history, state.n_iter - 1, objective) - jacobian),
+        n_iter=state.n_iter,
+        status=jnp.where(problem.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        **fields,
+    )

@@ -1,0 +1,1 @@
+"""Column scales and starting values."""

@@ -1,0 +1,125 @@
+"""Cheap robust starts: k-medians in which no single cell can cost much, from greedy k-means++ seeds.
+
+The least loss favours splitting a large cluster over finding a small one. So every other try is seeded at
+tight groups far from the other centres, and every other start is chosen for how well its clusters stand apart.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from cellgmm_jax.core.order import median
+from cellgmm_jax.core.reductions import add_up, count, first_maximum
+from cellgmm_jax.core.types import Cells, Params
+from cellgmm_jax.starts.scales import MAD_TO_SD
+
+Centres = Float[Array, "G p"]
+ByColumn = Float[Array, "p n"]
+
+_TRIES = 16
+_ITERATIONS = 6
+_SEED_CANDIDATES = 8
+_HALF_LOSS = 3.5  # the distance, in a column's robust standard deviations, that costs half the most a cell can
+_SMOOTHING = 0.1  # of the medians, in the same units
+_SAME_PARTITION = 0.9  # share of rows
+_FAR = 2.5  # in robust standard deviations within the clusters
+_LEAST_EIGENVALUE = 0.02  # of the pooled correlations
+
+
+class _Clustering(NamedTuple):
+    centres: Centres
+    members: Bool[Array, "G n"]
+    demerits: Float[Array, "2"]  # the loss, and how little the least distinct cluster stands apart
+
+
+def draw_uniforms(key: PRNGKeyArray, slots: int, n_starts: int, n_more: int) -> tuple[Array, Float[Array, "n_more"]]:
+    """The random numbers for `kmedians_starts`, and `n_more` others: one draw, since each is slow to compile."""
+    shape = slots, max(_TRIES, 2 * n_starts), _SEED_CANDIDATES
+    uniforms = jax.random.uniform(key, (n_more + math.prod(shape),), jnp.float32)
+    return uniforms[n_more:].reshape(shape), uniforms[:n_more]
+
+
+def draw_rows(uniforms: Float[Array, "*k"], weights: Float[Array, "n"]) -> Int[Array, "*k"]:
+    """Draw with replacement. Rows of weight 0, padding included, do not change which others are drawn."""
+    cumulative = jnp.cumsum(weights)
+    return jnp.minimum(count(cumulative <= uniforms[..., None] * cumulative[-1], -1), len(weights) - 1)
+
+
+def _losses(columns: ByColumn, centres: Centres) -> Float[Array, "G n"]:
+    """Between 0 and 1 for each row and centre."""
+    distance = jnp.abs(columns - centres[..., None])
+    return add_up(jnp.where(jnp.isnan(distance), 0, distance / (distance + _HALF_LOSS)), 1) / len(columns)
+
+
+def _seed(uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array) -> Centres:
+    def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
+        rows = draw_rows(uniforms, jnp.where(present, jnp.where(isolated, nearest**8, nearest**2), 0))
+        candidates = jnp.where(jnp.isnan(columns[:, rows]), 0, columns[:, rows]).T
+        improved = jnp.minimum(nearest, _losses(columns, candidates))
+        best = add_up(jnp.where(present, jnp.where(isolated, -((nearest - improved) ** 4), improved**2), 0), 1).argmin()
+        return improved[best], candidates[best]
+
+    return lax.scan(add_centre, jnp.ones(len(present), columns.dtype), uniforms)[1]
+
+
+def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"]) -> _Clustering:
+    """Each iteration assigns the rows and takes one Weiszfeld step towards the medians."""
+
+    def improve(_: int, state: _Clustering) -> _Clustering:
+        losses = jnp.where(eligible, _losses(columns, state.centres), 1)
+        members, least = first_maximum(-losses) & eligible, losses.min(0)
+        gap = columns - state.centres[..., None]
+        weight = 1 / (jnp.abs(gap) + _SMOOTHING)
+        counted = members[:, None] & ~jnp.isnan(gap)
+        pull, total = (add_up(jnp.where(counted, a, 0), 2) for a in (weight * gap, weight))
+        margin = jnp.where(members, jnp.where(members, 1, losses).min(0) - least, 0)
+        separation = (add_up(margin, 1) / (count(members, 1) + 2)).min(where=eligible.any(1), initial=1)
+        demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
+        return _Clustering(state.centres + pull / jnp.maximum(total, 1e-9), members, demerits)
+
+    return lax.fori_loop(0, _ITERATIONS, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
+
+
+def _mixture_around(columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array) -> Params:
+    """Proportional covariances, pooled from the cells near their centre."""
+    residuals = columns - centres.T @ members
+    # A cluster's size is a geometric mean, which a few far cells barely move; one made-up row steadies it.
+    known = ~jnp.isnan(residuals)
+    logs = jnp.where(known, jnp.log(jnp.minimum(jnp.abs(residuals), 30) + 0.01), 0)
+    sums, cells = jnp.stack([logs.sum(0), known.sum(0, dtype=logs.dtype)]) @ members.T
+    size = jnp.exp((sums - cells * sums.sum() / cells.sum()) / (cells + len(columns)))
+    residuals = residuals / (size @ members)
+    spread = jnp.maximum(MAD_TO_SD * median(jnp.abs(residuals)), 1e-3)[:, None]
+    near = jnp.abs(residuals) <= _FAR * spread
+    residuals = jnp.where(near, residuals, 0)
+    # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
+    squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
+    values, vectors = jnp.linalg.eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
+    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
+    weights = jnp.where(used, add_up(members, 1) + 1, 0)
+    return Params(weights / weights.sum(), centres, size[:, None, None] ** 2 * (root @ root.T))
+
+
+def kmedians_starts(uniforms: Float[Array, "G tries candidates"], x: Cells, used: Bool[Array, "G"], n_starts: int) -> Params:
+    """The best `n_starts` distinct results of many tries on robustly scaled rows, stacked."""
+    # Single precision is ample here, and keeps the start the same for either dtype.
+    columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
+    index = jnp.arange(uniforms.shape[1])
+    seeds = jax.vmap(_seed, (1, None, None, 0))(uniforms, columns, present, index % 2 == 1)
+    tries = jax.vmap(_kmedians, (None, 0, None))(columns, seeds, used[:, None] & present)
+    members = tries.members.astype(columns.dtype)
+
+    def pick(repeats: Array, turn: Array) -> tuple[Array, Params]:
+        demerit = tries.demerits[:, turn % 2]
+        best = (demerit + repeats * demerit.max()).argmin()
+        overlap = members @ members[best].T
+        agreement = jnp.minimum(overlap.max(1).sum(1), overlap.max(2).sum(1))
+        repeats = repeats + (agreement > _SAME_PARTITION * agreement[best]) + (index == best)
+        return repeats, _mixture_around(columns, tries.centres[best], members[best], used)
+
+    starts = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts))[1]
+    return jax.tree.map(lambda a: a.astype(x.dtype), starts)
