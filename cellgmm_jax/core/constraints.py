@@ -23,12 +23,11 @@ def optimal_floor(values: Spectra, weights: Float[Array, "G"], max_ratio: ArrayL
     return (raised @ low + lowered @ high) / (raised + lowered).sum()
 
 
-def _bounds(values: Spectra, weights: Array, max_ratio: Array | None, floor: Array) -> tuple[Scalar, Scalar]:
-    if max_ratio is None:
-        return floor, jnp.full_like(floor, jnp.inf)
+def _bounds(values: Spectra, weights: Array, max_ratio: Array, floor: Array) -> tuple[Scalar, Scalar]:
     # A ratio beyond the precision at hand would let a factorisation fail.
     ratio = jnp.minimum(max_ratio, 0.02 / jnp.finfo(values.dtype).eps)
-    binds = values.max() > ratio * values.min()
+    values = jnp.maximum(values, 0)
+    binds = values.max() > ratio * jnp.maximum(values.min(), floor)
     low = jnp.where(binds, optimal_floor(values, weights, ratio), values.min() / 2)
     return jnp.maximum(low, floor), jnp.where(binds, jnp.maximum(low, floor) * ratio, jnp.inf)
 
@@ -38,8 +37,14 @@ def _rebuild(vectors: Matrices, values: Spectra) -> Matrices:
     return (matrices + matrices.mT) / 2
 
 
+def bounded_spectra(covariances: Matrices, weights: Array, max_ratio: Array, floor: Array) -> tuple[Spectra, Matrices]:
+    """The eigenvalues and eigenvectors of `constrain`'s result."""
+    values, vectors = jnp.linalg.eigh(covariances)
+    return jnp.clip(values, *_bounds(values, weights, max_ratio, floor)), vectors
+
+
 @jax.custom_jvp
-def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar | None, floor: Scalar) -> Matrices:
+def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar, floor: Scalar) -> Matrices:
     """The likeliest covariances whose eigenvalues are at least `floor` and within `max_ratio` of each other."""
     values, vectors = jnp.linalg.eigh(covariances)
     clipped = jnp.clip(values, *_bounds(values, weights, max_ratio, floor))

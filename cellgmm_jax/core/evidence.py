@@ -1,5 +1,6 @@
 """How much flagging a cell would gain, and what it costs. Equation numbers are those of Zaccaria et al."""
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
@@ -50,3 +51,14 @@ def weighted_surprise(components: Components, rows: Rows, conditional: Condition
     """Minus each component's log-density of a cell, weighted by responsibilities held fixed (equation 11)."""
     surprise = log_variance(components, conditional) + conditional.residual**2 / conditional.variance
     return (rows.extras.weights[:, None] * surprise).sum(0) / 2
+
+
+def calibrated_statistic(components: Components, rows: Rows, conditional: Conditional) -> Float[Array, "p rows"]:
+    """Twice the mixture's surprise less its expected log(2 pi C): for one component, the squared residual.
+
+    The responsibilities count the cell in, flagged or not, so that the statistic does not depend on its flag.
+    """
+    spread = log_variance(components, conditional)
+    own = jnp.where(rows.reliable, 0, spread + conditional.residual**2 / conditional.variance) / 2
+    weights = jax.nn.softmax(conditional.log_joint[:, None] - own, 0)
+    return 2 * mixture_surprise(components, rows, conditional) - (weights * spread).sum(0)

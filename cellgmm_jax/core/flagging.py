@@ -1,5 +1,6 @@
 """The flagging step: change the mask at fixed parameters, within each column's budget, and take its moments."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,7 +86,8 @@ def flag(
                 benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
                 flip = first_maximum(benefit) & (benefit > _LEAST_GAIN) & (state.turn >= 0) & (state.turn < state.flips)
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
-            settled = tile_moments(conditional, responsibilities, log_likelihood, rows.live & ~moved & (state.turn >= 0))
+            settle = functools.partial(tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved)
+            settled = lax.cond(state.turn >= 0, settle, lambda: no_moments(params))
             gain = jnp.where(rows.observed, gain, jnp.nan)
             return (rows.reliable ^ flip, moved, gain, None if flips else responsibilities), settled
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cellgmm_jax.core.reductions import count
-from cellgmm_jax.core.types import sum_over_devices
+from cellgmm_jax.core.types import Axis, sum_over_devices
 
 # Beyond this length, one counting pass for each bit is faster than a sort.
 _LONGEST_SORT = 16384
@@ -34,7 +34,7 @@ def sort(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
 
 
 def order_statistics(
-    values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: str | None = None
+    values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: Axis = None
 ) -> Float[Array, "*batch k"]:
     """The values at the given ranks, counted from 0. It passes no derivative."""
     if axis is None and values.shape[-1] <= _LONGEST_SORT:
@@ -53,12 +53,12 @@ def order_statistics(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: str | None) -> Array:
+def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: Axis) -> Array:
     return order_statistics(values, ranks, axis)
 
 
 @_picked.defjvp
-def _picked_jvp(axis: str | None, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _picked_jvp(axis: Axis, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """An order statistic moves with the cell that holds it; tied cells share the derivative."""
     found = _picked(primals[0], primals[1], axis)
     holds = (primals[0][..., None, :] == found[..., None]) & jnp.isfinite(found[..., None])
@@ -67,7 +67,7 @@ def _picked_jvp(axis: str | None, primals: tuple, tangents: tuple) -> tuple[Arra
 
 
 def quantile(
-    values: Float[Array, "*batch n"], level: ArrayLike, axis: str | None = None
+    values: Float[Array, "*batch n"], level: ArrayLike, axis: Axis = None
 ) -> Float[Array, "*batch"]:
     """Interpolated quantile along the last axis that skips NaN, with its derivative; 0 if all are NaN."""
     known = sum_over_devices(count(~jnp.isnan(values), -1), axis)[..., None]
@@ -78,11 +78,11 @@ def quantile(
     return low + (high - low) * (position - jnp.floor(position))[..., 0]
 
 
-def median(values: Float[Array, "*batch n"], axis: str | None = None) -> Float[Array, "*batch"]:
+def median(values: Float[Array, "*batch n"], axis: Axis = None) -> Float[Array, "*batch"]:
     return quantile(values, 0.5, axis)
 
 
-def rows_before(local: Int[Array, "*shape"], axis: str | None) -> Int[Array, "*shape"]:
+def rows_before(local: Int[Array, "*shape"], axis: Axis) -> Int[Array, "*shape"]:
     """The sum of `local` over the devices that hold earlier rows."""
     if axis is None:
         return jnp.zeros_like(local)
@@ -90,7 +90,7 @@ def rows_before(local: Int[Array, "*shape"], axis: str | None) -> Int[Array, "*s
     return (jnp.cumsum(every, 0) - every)[lax.axis_index(axis)]
 
 
-def smallest(values: Float[Array, "n"], wanted: Int[Array, ""], axis: str | None = None) -> Bool[Array, "n"]:
+def smallest(values: Float[Array, "n"], wanted: Int[Array, ""], axis: Axis = None) -> Bool[Array, "n"]:
     """Marks exactly the `wanted` smallest values that are not NaN. Ties go to the earlier row."""
     threshold = order_statistics(values, (wanted - 1)[None], axis)[0]
     below, tied = values < threshold, values == threshold

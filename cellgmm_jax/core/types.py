@@ -23,6 +23,8 @@ Columns = Float[Array, "p"]
 Memberships = Float[Array, "n G"]
 Matrices = Float[Array, "G p p"]
 
+Axis = tuple[str, ...] | None  # the mesh axes that the rows are spread over
+
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
@@ -70,6 +72,14 @@ class Fit:
         return self.status == Status.CONVERGED
 
 
+ROW_FIELDS = "reliable", "responsibilities", "labels", "imputed", "residuals", "predictions", "conditional_sd", "penalty"
+
+
+def map_rows(function: Callable[[Any], Any], fit: Fit) -> Fit:
+    """Apply `function` to the fields that have an entry for each row."""
+    return dataclasses.replace(fit, **{name: function(getattr(fit, name)) for name in ROW_FIELDS})
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -78,7 +88,7 @@ class Table:
     x: Cells
     present: Bool[Array, "n"]  # the rows that take part
     quota: Int[Array, "p"]  # the fewest cells a column must keep, over all devices
-    axis: str | None = dataclasses.field(default=None, metadata={"static": True})  # mesh axis of the rows
+    axis: Axis = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def observed(self) -> Mask:
@@ -91,12 +101,12 @@ class Table:
         return self.total(count(mask, 0))
 
 
-def unbudgeted(x: Cells, axis: str | None = None) -> Table:
+def unbudgeted(x: Cells, axis: Axis = None) -> Table:
     """A table in which any number of cells may be flagged."""
     return Table(x, ~jnp.isnan(x).all(1), jnp.zeros(x.shape[1], jnp.int32), axis)
 
 
-def sum_over_devices(local: T, axis: str | None) -> T:
+def sum_over_devices(local: T, axis: Axis) -> T:
     return local if axis is None else lax.psum(local, axis)
 
 

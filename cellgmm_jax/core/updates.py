@@ -1,5 +1,6 @@
-"""The EM update of a mixture from its moments, with an optional prior that the covariances are alike."""
+"""Updates of a mixture from its moments: EM, with an optional prior that covariances are alike, and MM."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,15 +9,20 @@ from jaxtyping import Array, Float
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.types import Matrices, Params, Scalar
+from cellgmm_jax.core.types import Matrices, Params, Scalar, choose
 
 
 class Regularity(NamedTuple):
     """What keeps covariances sound. A component of weight 0 is a spare slot, and takes no part."""
 
-    max_ratio: Scalar | None
+    max_ratio: Scalar
     floor: Scalar
     shrinkage: Scalar | None = None  # rows' worth of pull towards the components' common covariance
+
+
+def no_ratio(floor: Scalar) -> Regularity:
+    """Only the floor, and the largest ratio that the precision allows."""
+    return Regularity(jnp.full_like(floor, jnp.inf), floor)
 
 
 def _common_covariance(params: Params) -> tuple[Float[Array, "p p"], Scalar]:
@@ -62,3 +68,27 @@ def em_update(params: Params, moments: Moments, regularity: Regularity) -> Param
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
     covariances = constrain(covariances, counts, regularity.max_ratio, regularity.floor)
     return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)
+
+
+def _power(matrices: Matrices, exponent: float) -> Matrices:
+    values, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * values[:, None] ** exponent) @ vectors.mT
+
+
+def mm_update(params: Params, moments: Moments, scatter_about: Callable[[Array], Matrices], floor: Scalar) -> Params:
+    """RobGMM's majorization-minimization update (its equations 42, 44 and 55).
+
+    `scatter_about(means)` is equation 49: the outer products of the rows completed about the new means.
+    Equation 55 needs both its matrices positive definite and knows no floor, so EM stands in at the floor.
+    """
+    precisions = invert(params.covariances)[0]
+    # Equation 47: a reliable block's inverse, padded with zeros, is P - P V P for conditional covariance V.
+    information = moments.counts[:, None, None] * precisions - precisions @ moments.uncertainty @ precisions
+    means = params.means + (invert(information)[0] @ precisions @ moments.sums[..., None])[..., 0]
+    root = _power(scatter_about(means), 0.5)
+    covariances = root @ _power(root @ information @ root, -0.5) @ root
+    updated = Params(moments.counts / moments.counts.sum(), means, (covariances + covariances.mT) / 2)
+    # Squaring the condition number, as equation 55 does, can also exhaust the digits.
+    values = jnp.linalg.eigvalsh(updated.covariances)
+    least = jnp.maximum(2 * floor, values.max(1) * jnp.finfo(values.dtype).eps ** 0.5)
+    return choose((values.min(1) > least).all(), updated, em_update(params, moments, no_ratio(floor)))

@@ -1,6 +1,7 @@
 """What every method shares: working units on the way in, the loop, and a `Fit` on the way out."""
 
 import abc
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -9,15 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
 from cellgmm_jax.core.loop import Iterate, Run, Stages, is_sound, record, run_stages
-from cellgmm_jax.core.types import Arguments, Cells, Fit, Mask, Params, Scalar, Status, Table, full_precision, unbudgeted
+from cellgmm_jax.core.types import Axis, Arguments, Cells, Fit, Mask, Params, Scalar, Status, Table, full_precision, unbudgeted
 from cellgmm_jax.core.updates import Regularity, log_prior
-from cellgmm_jax.methods.options import fewest_rows, in_range
+from cellgmm_jax.core.sharding import over_rows, place
+from cellgmm_jax.methods.options import fewest_rows, in_range, is_tracing
+from cellgmm_jax.methods.pieces import solve_in_pieces
 from cellgmm_jax.starts.scales import Units
+
+_LONG_JOB = 4e6
 
 
 class Problem(NamedTuple):
@@ -33,6 +39,10 @@ class Problem(NamedTuple):
 class Method(Stages):
     """A start, a flagging rule and an update."""
 
+    def cost(self, n: int, p: int) -> int:
+        """Roughly the microseconds that a fit takes on a CPU."""
+        return n * p * p
+
     @abc.abstractmethod
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: Any) -> Problem: ...
 
@@ -47,15 +57,27 @@ class Job(NamedTuple):
     key: PRNGKeyArray | None
     x: Cells
     options: Any
+    mesh: Mesh | None = None  # to spread the rows over
 
 
+@functools.partial(jax.jit, static_argnames=("method", "mesh"))
 @full_precision
-def solve(method: Method, key: PRNGKeyArray | None, x: Cells, options: Any) -> Fit:
-    problem = method.begin(key, x, options)
-    return method.finish(problem, x, run_stages(method, lax.stop_gradient(problem)))
+def solve(method: Method, key: PRNGKeyArray | None, x: Cells, options: Any, mesh: Mesh | None = None) -> Fit:
+    def fit_rows(key: PRNGKeyArray | None, x: Cells, options: Any) -> Fit:
+        problem = method.begin(key, x, options)
+        return method.finish(problem, x, run_stages(method, lax.stop_gradient(problem)))
+
+    return fit_rows(key, x, options) if mesh is None else over_rows(fit_rows, mesh, key, x, options)
 
 
-_compiled_solve = jax.jit(solve, static_argnums=0)
+def run(job: Job, progress: bool = False) -> Fit:
+    """A long job goes to the device in short pieces, unless it is being traced, so that it can be stopped."""
+    n, p = job.x.shape
+    if job.mesh is not None:
+        return solve(job.method, job.key, place(job.x, job.mesh, spread=n % job.mesh.size == 0), job.options, job.mesh)
+    if progress or (job.method.cost(n, p) > _LONG_JOB and not is_tracing(job[1:])):
+        return solve_in_pieces(*job[:4], progress=progress)
+    return solve(*job)
 
 
 def fit_function(plan: Callable[Arguments, Job]) -> Callable[Arguments, Fit]:
@@ -63,7 +85,7 @@ def fit_function(plan: Callable[Arguments, Job]) -> Callable[Arguments, Fit]:
 
     @functools.wraps(plan)
     def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fit:
-        return _compiled_solve(*plan(*args, **kwargs))
+        return run(plan(*args, **kwargs))
 
     fit.__signature__ = inspect.signature(plan).replace(return_annotation=Fit)  # type: ignore[attr-defined]
     return fit
@@ -86,7 +108,7 @@ def tame(table: Table, units: Units) -> Mask:
     return table.present[:, None] & (jnp.abs(table.x) < units.reach)
 
 
-def pose(x: Cells, units: Units, n_components: ArrayLike, options: Any, axis: str | None = None) -> Problem:
+def pose(x: Cells, units: Units, n_components: ArrayLike, options: Any, axis: Axis = None) -> Problem:
     """The problem in working units, so far without a budget or a start."""
     table = unbudgeted(units.convert(x), axis)
     enough_rows = table.count(table.present) >= fewest_rows(x.shape[1], n_components)
@@ -143,3 +165,8 @@ def conclude(
         status=jnp.where(problem.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         **fields,
     )
+
+
+def rescale_objective(fit: Fit, factor: float) -> Fit:
+    """For a paper that minimises a multiple of the penalized log-likelihood."""
+    return dataclasses.replace(fit, objective=factor * fit.objective, history=factor * fit.history)

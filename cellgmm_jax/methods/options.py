@@ -48,6 +48,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_tracing(tree: Any) -> bool:
+    """Whether work on `tree` is being transformed or staged, as it is under `jit` even for constants."""
+    return any(map(is_traced, jax.tree.leaves((tree, jax.device_put(np.False_)))))
+
+
 def number(name: str, value: Any, dtype: Any) -> Any:
     """A numeric option as a strongly typed scalar, so that no other value or Python type compiles anew."""
     if is_traced(value):
@@ -159,3 +164,21 @@ def as_start(start: Any, shape: tuple[int, int], g: int, dtype: Any) -> tuple[Pa
         if not finite or weights.min() <= 0 or np.diagonal(covariances, axis1=1, axis2=2).min() <= 0:
             raise ValueError("start must be finite, with positive weights and variances.")
     return params, None if mask is None else shaped("start's reliable", mask, shape, bool)
+
+
+def switch(name: str, value: Any) -> Any:
+    return value if is_traced(value) else np.bool_(one_of(name, value, (True, False)))
+
+
+def as_key(key: Any) -> Any:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (key.ndim == 0 if typed else getattr(key, "dtype", None) == np.uint32 and key.ndim == 1):
+        raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    return key if typed else jax.random.wrap_key_data(key)
+
+
+def table_and_components(x: ArrayLike, n_components: Any, n_devices: int = 1) -> tuple[Any, int]:
+    g = whole_number("n_components", n_components, MOST_COMPONENTS)
+    table = as_table(x)
+    check_size(*table.shape, g, table.dtype.itemsize, n_devices)
+    return table, g

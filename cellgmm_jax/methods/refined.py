@@ -18,7 +18,7 @@ from cellgmm_jax.core.evidence import chi2_cutoff, mixture_surprise, total_penal
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
 from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages
 from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, choose, member, unbudgeted
+from cellgmm_jax.core.types import Axis, LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, choose, member, unbudgeted
 from cellgmm_jax.core.updates import Regularity, em_update, log_prior, revised_shrinkage
 from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose
 from cellgmm_jax.starts.kmedians import draw_uniforms, kmedians_starts
@@ -52,11 +52,13 @@ class _Starts(NamedTuple):
     shrinkage: Scalar
     pilot: Bool[Array, "n"]
     pilot_quota: Array
+    key: PRNGKeyArray | None = None  # for a subclass that draws as it goes
 
 
 class _Held(NamedTuple):
     penalty: Cells
     shrinkage: Scalar
+    memory: Any = None  # what a subclass carries from stage to stage
 
 
 def neutral_charge(spread: Array, alpha: Scalar) -> Array:
@@ -75,7 +77,7 @@ class Refined(Method):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
     n_final: int = _FINAL_STAGES
-    axis: str | None = None
+    axis: Axis = None
 
     @property
     def n_stages(self) -> int:
@@ -134,7 +136,7 @@ class Refined(Method):
         else:
             shrinkage = options.shrinkage
         reliable, penalty = reassign(table, params, options.alpha)
-        return fresh(params, reliable, _Held(penalty, shrinkage))
+        return fresh(params, reliable, _Held(penalty, shrinkage, run.current.held.memory))
 
     def max_iter(self, problem: Problem, stage: Array) -> Array:
         most = problem.options.max_iter
@@ -187,3 +189,12 @@ class _AfterPilot(Refined):
 
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
         return self.best_start(key, x, options, self.pilot_starts)
+
+
+def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) -> Params:
+    """For other methods: this one's best start under its default options, stacked, in standardised units."""
+    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, 0], x.dtype)
+    options = RefinedOptions(
+        jnp.int32(n_components), alpha, min_reliable, max_ratio, None, jnp.bool_(True), jnp.int32(_SHORT_STAGE), tol, None
+    )
+    return Refined(n_components, n_starts).best_start(key, x, options, n_starts).starts.params

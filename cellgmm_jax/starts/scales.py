@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.core.order import median
-from cellgmm_jax.core.types import Cells, Columns, Params
+from cellgmm_jax.core.types import Axis, Cells, Columns, Params
 
 MAD_TO_SD = 1.482602218505602
 _LONGEST_TOGETHER = 16384  # longer columns go one at a time, to stay in the cache
@@ -41,7 +41,7 @@ class Units(NamedTuple):
         return Params(params.weights, means, params.covariances * jnp.outer(self.scale, self.scale))
 
 
-def median_and_spread(x: Cells, axis: str | None = None) -> tuple[Columns, Columns]:
+def median_and_spread(x: Cells, axis: Axis = None) -> tuple[Columns, Columns]:
     """Each column's median and normalised median absolute deviation; the spread is 0 only if it is constant.
 
     Cells tied with the median are left out, so that rounded values and repeated rows keep a spread.

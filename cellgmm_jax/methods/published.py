@@ -1,0 +1,130 @@
+"""cellGMM as Zaccaria et al. publish it, unpenalized and penalized."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, total_penalty, weighted_surprise
+from cellgmm_jax.core.expectation import expect
+from cellgmm_jax.core.flagging import Costs, budget_rule, flag
+from cellgmm_jax.core.kernel import Components, Conditional, prepare
+from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, is_sound
+from cellgmm_jax.core.search import reassign
+from cellgmm_jax.core.tiles import Rows
+from cellgmm_jax.core.types import Cells, Fit, Mask, Params, Scalar, choose, member
+from cellgmm_jax.core.updates import Regularity, em_update
+from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose, tame
+from cellgmm_jax.methods.options import in_range
+from cellgmm_jax.starts.scales import median_and_spread, working_units
+from cellgmm_jax.starts.subsample import pilot_size, subsample
+from cellgmm_jax.starts.tclust_start import Effort, Trims, initial_mask, initial_params
+
+
+class PublishedOptions(NamedTuple):
+    alpha: Scalar
+    min_reliable: Scalar
+    max_ratio: Scalar
+    standardize: Bool[Array, ""]
+    max_iter: Array
+    tol: Scalar
+    trims: Trims
+    penalty: Cells | None  # the user's, in place of equation 12
+    start: Params | None
+    start_mask: Mask | None
+
+
+class _Held(NamedTuple):
+    costs: Costs
+    start: Array  # which one the stage began at
+
+
+def _regularity(problem: Problem) -> Regularity:
+    return Regularity(problem.options.max_ratio, least_variance(problem.table.x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Published(Method):
+    """One stage for each start. Equation 12 needs an unpenalized fit, so it adds a stage from the best start."""
+
+    n_components: int
+    n_starts: int
+    effort: Effort
+    derives_penalty: bool
+
+    @property
+    def n_stages(self) -> int:
+        return self.n_starts + self.derives_penalty
+
+    def cost(self, n: int, p: int) -> int:
+        return 100 * n * p * p
+
+    def begin(self, key: PRNGKeyArray | None, x: Cells, options: PublishedOptions) -> Problem:
+        units = working_units(*median_and_spread(x), options.standardize)
+        problem = pose(x, units, self.n_components, options)
+        table = budgeted(problem.table, units, options.min_reliable, of_rows=True)
+        problem = problem._replace(table=table, valid=problem.valid & in_range(options.trims))
+        return problem._replace(starts=self._starts(key, lax.stop_gradient(problem)))
+
+    def _starts(self, key: PRNGKeyArray, problem: Problem) -> tuple[Params, Mask]:
+        table, options, usable = problem.table, problem.options, tame(problem.table, problem.units)
+        if options.start is not None:
+            params = problem.units.to_working(options.start)
+            mask = reassign(table, params, options.alpha)[0] if options.start_mask is None else options.start_mask
+            return member(params, None), mask & usable
+        keys = jax.random.split(key, 2 + self.n_starts)
+        uniforms = jax.random.uniform(keys[0], (pilot_size(table.x.shape[1]),), jnp.float32)
+
+        def pilot(mask: Mask) -> Cells:
+            return subsample(uniforms, dataclasses.replace(table, x=jnp.where(mask, table.x, jnp.nan)))[0]
+
+        settings = self.n_components, options.trims, _regularity(problem), self.effort
+        mask = initial_mask(keys[1], jnp.where(usable, table.x, jnp.nan), pilot(usable), *settings)
+        rows = pilot(mask)
+        return lax.map(lambda key: initial_params(key, rows, *settings), keys[2:]), mask
+
+    def _is_penalized(self, problem: Problem, stage: Array) -> Array:
+        return (stage == self.n_starts) | (problem.options.penalty is not None)
+
+    def blank(self, problem: Problem) -> Iterate:
+        params, x = member(problem.starts[0], 0), problem.table.x
+        costs = Costs(jnp.zeros_like(x), jnp.tile(params.weights, (len(x), 1)))
+        return fresh(params, problem.starts[1], _Held(costs, jnp.int32(0)))
+
+    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
+        options, best, derives = problem.options, run.best, stage == self.n_starts
+        start = jnp.where(derives, best.held.start, stage)
+        params, mask = member(problem.starts[0], start), problem.starts[1]
+        given = (0 if options.penalty is None else options.penalty) - jnp.log(problem.units.scale)
+        derived = best.held.costs.weights @ component_penalties(prepare(best.params), options.alpha)
+        costs = Costs(jnp.where(derives, derived, given), expect(problem.table, params, mask)[1])
+        return fresh(params, mask, _Held(costs, start))
+
+    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
+        table, costs, penalized = problem.table, state.held.costs, self._is_penalized(problem, stage)
+
+        def statistic(*tile: Components | Rows | Conditional) -> Array:
+            return lax.cond(penalized, weighted_surprise, mixture_surprise, *tile)
+
+        rule = budget_rule(table, exactly_quota=~penalized)
+        reliable, moments, responsibilities = flag(table, state.params, state.reliable, statistic, costs, rule)
+        objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
+        return Step(
+            em_update(state.params, moments, _regularity(problem)),
+            reliable,
+            state.held._replace(costs=costs._replace(weights=responsibilities)),
+            objective,
+            moments.counts,
+            aitken_converged(state.recent, objective, problem.options.tol, moments.counts.sum()),
+        )
+
+    def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:
+        return jnp.where(stage == self.n_starts, -jnp.inf, state.recent[1])
+
+    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
+        # A penalty derived from a failed fit means nothing, so that failure is the result.
+        state = choose(self.derives_penalty & is_sound(run.best.status), run.current, run.best)
+        return conclude(problem, x, state, state.held.costs.penalty, _regularity(problem), by_label=True)

@@ -1,0 +1,164 @@
+"""RobGMM: a Gaussian mixture whose cells are flagged at a false discovery rate, with MM updates."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from cellgmm_jax.core.constraints import constrain
+from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture_surprise, total_penalty
+from cellgmm_jax.core.expectation import expect
+from cellgmm_jax.core.flagging import Costs, flag
+from cellgmm_jax.core.kernel import prepare
+from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
+from cellgmm_jax.core.order import smallest, sort
+from cellgmm_jax.core.search import reassign
+from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, member
+from cellgmm_jax.core.updates import mm_update, no_ratio
+from cellgmm_jax.methods import options as check
+from cellgmm_jax.methods.job import Job, Method, Problem, budgeted, conclude, fit_function, pose, rescale_objective, tame
+from cellgmm_jax.methods.refined import robust_start
+from cellgmm_jax.starts.kmeans import kmeans_start
+from cellgmm_jax.starts.scales import median_and_spread, working_units
+from cellgmm_jax.starts.subsample import pilot_size, subsample
+
+STATISTICS = "calibrated", "paper", "deviance"
+INITS = "robust", "kmeans"
+
+_MIN_RELIABLE = 0.5  # the paper has no budget, and in large units its statistic would flag whole columns
+_CERTAIN = 1e3  # a statistic above any threshold; capping keeps the running sum's digits
+
+
+class _Options(NamedTuple):
+    alpha: Scalar
+    min_eigenvalue: Scalar
+    max_iter: Array
+    tol: Scalar
+    start: Params | None
+
+
+def fdr_thresholds(table: Table, alpha: Scalar) -> Float[Array, "p n"]:
+    """Equation 29: what each column's t-th largest statistic must exceed."""
+    ranks = jnp.arange(1, len(table.x) + 1, dtype=table.x.dtype)
+    return chi2_cutoff(alpha * jnp.minimum(ranks / table.count(table.observed)[:, None], 1))
+
+
+def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array) -> Bool[Array, "n"]:
+    """Equations 30 and 31: flag the number of largest statistics that gains most over their thresholds."""
+    observed = (~jnp.isnan(statistics)).sum(dtype=jnp.int32)
+    gains = jnp.cumsum(jnp.minimum(-sort(-statistics), _CERTAIN) - thresholds)
+    gains = jnp.where(jnp.arange(len(gains)) < observed - quota, gains, -jnp.inf)
+    return smallest(statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _RobGmm(Method):
+    n_components: int
+    statistic: str
+    init: str
+    n_init: int
+    n_stages = 1
+
+    def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
+        units = working_units(*median_and_spread(x))
+        problem = pose(x, units, self.n_components, options)
+        problem = problem._replace(table=budgeted(problem.table, units, _MIN_RELIABLE))
+        frozen = lax.stop_gradient(problem)
+        return problem._replace(starts=(*self._start(key, lax.stop_gradient(x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha)))
+
+    def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> tuple[Params, Mask]:
+        table, units, options, usable = problem.table, problem.units, problem.options, tame(problem.table, problem.units)
+        if options.start is not None:
+            params = units.to_working(options.start)
+        elif self.init == "robust":
+            params = member(robust_start(key, x, self.n_components, self.n_init), 0)
+        else:
+            for_pilot, for_seeds = jax.random.split(key)
+            uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)
+            rows = subsample(uniforms, dataclasses.replace(table, x=jnp.where(usable, table.x, jnp.nan)))[0]
+            params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
+            regularity = no_ratio(options.min_eigenvalue)
+            params = params._replace(covariances=constrain(params.covariances, params.weights, *regularity[:2]))
+        if self.init == "kmeans":
+            return params, usable
+        return params, reassign(table, params, options.alpha / 10)[0] & usable
+
+    def blank(self, problem: Problem) -> Iterate:
+        return fresh(*problem.starts[:2], jnp.zeros_like(problem.table.x))
+
+    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
+        return run.current
+
+    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
+        table, params, thresholds = problem.table, state.params, problem.starts[2]
+        # The statistic that meets the thresholds is (surprise - offset) / weight, in working units.
+        weight = 1.0 if self.statistic == "paper" else 0.5
+        offset = (0 if self.statistic == "paper" else LOG_2PI / 2) - jnp.log(problem.units.scale)
+        calibrated = self.statistic == "calibrated"
+
+        def rule(column: Array, found: Array) -> Array:
+            statistics = found if calibrated else (found - offset[column]) / weight
+            return keep_by_fdr(statistics, thresholds[column], table.quota[column])
+
+        statistic = calibrated_statistic if calibrated else mixture_surprise
+        reliable, moments, responsibilities = flag(table, params, state.reliable, statistic, Costs(), rule)
+
+        # A column's flags share the sum of its thresholds (equation 11).
+        flagged = table.count(table.observed & ~reliable)
+        charged = jnp.arange(len(table.x)) < jnp.maximum(flagged, 1)[:, None]
+        base = responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
+        penalty = jnp.broadcast_to(base + weight * thresholds.mean(1, where=charged), table.x.shape)
+        objective = moments.log_likelihood - total_penalty(table, reliable, penalty)
+
+        def scatter_about(means: Array) -> Array:
+            return expect(table, params._replace(means=means), reliable, responsibilities)[0].outer
+
+        tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
+        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
+        updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
+        return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
+
+    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
+        state = run.current
+        return rescale_objective(conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1)
+
+
+@fit_function
+def fit_robgmm(
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, "n p"],
+    n_components: int,
+    *,
+    alpha: ArrayLike = 0.05,
+    statistic: str = "calibrated",
+    init: str = "robust",
+    start: Any = None,
+    n_init: int = 3,
+    min_eigenvalue: ArrayLike = 1e-6,
+    max_iter: ArrayLike = 500,
+    tol: ArrayLike = 1e-6,
+) -> Job:
+    """Cluster the rows of `x` by RobGMM, flagging each column's cells at false discovery rate `alpha`.
+
+    `objective` is the paper's equation 11, which falls.
+
+    Args:
+        key: A JAX random key, for the start.
+        x: The table, rows by columns; NaN is missing.
+        n_components: The number of clusters.
+        alpha: The false discovery rate.
+        statistic: `"calibrated"`, which no change of units alters; `"paper"`, as printed; or `"deviance"`.
+        init: `"robust"`, the default cellGMM's start; or the paper's `"kmeans"`, which trusts every cell.
+        start: `Params` or an earlier `Fit`, in the data's units, in place of `init`'s parameters.
+        n_init: How many starts are compared.
+        min_eigenvalue: The floor on the eigenvalues of the scaled columns' covariances.
+        max_iter: The most iterations.
+        tol: Stop when the mask is still and the objective changes by less than this share.
+    """
+    table, g = check.table_and_components(x, n_components)
+    method = _RobGmm(g, check.one_of("statistic", statistic, STATISTICS), check.one_of("init", init, INITS), check.whole_number("n_init", n_init))
+    numbers = check.numbers_as(table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol)
+    return Job(method, check.as_key(key), table, _Options(start=check.as_start(start, table.shape, g, table.dtype)[0], **numbers))

@@ -1,0 +1,74 @@
+"""What derivatives say about a fit: the influence of each cell, and standard errors."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from cellgmm_jax.core.reductions import diagonals
+from cellgmm_jax.core.smooth import smooth_moments
+from cellgmm_jax.core.types import Cells, Fit, Params, full_precision, unbudgeted
+from cellgmm_jax.core.updates import log_prior
+from cellgmm_jax.methods import options as check
+
+
+def call_fit(fit: Callable[..., Fit], key: PRNGKeyArray | None, x: Any, options: dict[str, Any]) -> Fit:
+    """Call a fit function, with the key only if it takes one."""
+    takes_key = next(iter(inspect.signature(fit).parameters)) != "x"
+    return fit(key, x, **options) if takes_key else fit(x, **options)
+
+
+def cell_influence(
+    statistic: Callable[[Fit], Any], fit: Callable[..., Fit], key: PRNGKeyArray | None, x: Float[ArrayLike, "n p"], **options: Any
+) -> Float[Array, "*statistic n p"]:
+    """The derivative of `statistic(fit(key, x, **options))` with respect to every cell of `x`.
+
+    A missing cell has influence 0, and so does a flagged one unless an eigenvalue bound binds. `key` may be
+    None for `fit_cellmcd`.
+    """
+    return jax.jacrev(lambda x: statistic(call_fit(fit, key, x, options)))(jnp.asarray(check.as_table(x)))
+
+
+def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"]) -> Params:
+    """Standard errors of the weights, means and covariances of a fit of `x`, given its mask.
+
+    They come from the curvature of the objective at the fit, and ignore any bound on the eigenvalues. Where
+    the objective is not curved like a maximum this raises `ValueError`, or gives NaN under `jit`.
+    """
+    errors = _standard_errors(fit, check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype))
+    if not check.is_traced(errors.means) and not np.isfinite(errors.means).all():
+        raise ValueError(
+            "This fit is not a free maximum, so it has no standard errors. It may not have converged, or a bound "
+            "on the eigenvalues binds: raise max_iter or max_ratio, or use fewer components."
+        )
+    return errors
+
+
+@jax.jit
+@full_precision
+def _standard_errors(fit: Fit, x: Cells) -> Params:
+    params, (g, p) = fit.params, fit.params.means.shape
+    table, (rows, columns) = unbudgeted(x), np.tril_indices(p)
+    sd = jnp.sqrt(diagonals(params.covariances))
+    origin, unflatten = ravel_pytree(tuple(jnp.zeros(shape, x.dtype) for shape in (g - 1, (g, p), (g, len(rows)))))
+
+    def moved(flat: Array) -> Params:
+        """Free coordinates, each in the fit's own scale."""
+        logits, shifts, entries = unflatten(flat)
+        change = jnp.zeros_like(params.covariances).at[:, rows, columns].set(entries)
+        weights = jax.nn.softmax(jnp.log(params.weights).at[1:].add(logits))
+        return Params(weights, params.means + sd * shifts, params.covariances + (change + change.mT) * sd[:, None] * sd[..., None])
+
+    def objective(flat: Array) -> Array:
+        return smooth_moments(table, moved(flat), fit.reliable).log_likelihood + log_prior(moved(flat), fit.shrinkage)
+
+    identity = jnp.eye(len(origin), dtype=x.dtype)
+    root = jnp.linalg.cholesky(-lax.map(jax.linearize(jax.grad(objective), origin)[1], identity))
+    spread = jax.vmap(jax.linearize(moved, origin)[1])(jax.scipy.linalg.solve_triangular(root, identity, lower=True))
+    return jax.tree.map(lambda a: jnp.sqrt((a**2).sum(0)), spread)

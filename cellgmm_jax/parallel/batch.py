@@ -1,0 +1,117 @@
+"""`fit_batch`: many fits of one method, in chunks under a memory budget."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from cellgmm_jax.core.sharding import automatic, place
+from cellgmm_jax.core.types import Fit, member
+from cellgmm_jax.methods import options as check
+from cellgmm_jax.methods.pieces import workers
+from cellgmm_jax.parallel.members import Call, Members, sort_arguments
+
+_MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit_one(call: Call, shared: Any, own: Any) -> Fit:
+    return call(shared, own)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _fit_chunk(call: Call, width: int | None, mesh: Mesh | None, shared: Any, own: Any) -> Fit:
+    """Each device takes its members one at a time, or `width` at a time under `vmap`."""
+
+    def on_device(shared: Any, own: Any) -> Fit:
+        return lax.map(functools.partial(call, shared), own, batch_size=width)
+
+    if mesh is None:
+        return on_device(shared, own)
+    spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    fits = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False)(shared, own)
+    return lax.with_sharding_constraint(fits, NamedSharding(mesh, whole))
+
+
+def _on_threads(members: Members, at_once: int) -> Iterator[Fit]:
+    """A small fit is one long chain of small steps, so a CPU is best used by giving each core its own fits."""
+    shared, own = jax.device_put(members.shared), jax.device_get(members.own)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+    def fit(index: int) -> Fit:
+        return member(jax.device_get(_fit_one(members.call, shared, member(own, index))), None)
+
+    with workers(min(cores, at_once)) as submit:
+        yield submit(fit, 0).result()  # alone, so that only one thread compiles
+        pending = [submit(fit, index) for index in range(1, members.size)][::-1]
+        while pending:
+            yield pending.pop().result()
+
+
+def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | None) -> Iterator[Fit]:
+    """Chunks of one size, the last filled out with repeats, so that the code compiles once."""
+    n_devices = 1 if mesh is None else mesh.size
+    n_chunks = -(-members.size // (n_devices * (at_once if vectorised else min(at_once, _MOST_MAPPED))))
+    width = -(-members.size // (n_chunks * n_devices))
+    shared, own = jax.device_get((members.shared, members.own))
+    for first in range(0, members.size, width * n_devices):
+        chunk = shared, member(own, np.minimum(first + np.arange(width * n_devices), members.size - 1))
+        if mesh is not None:
+            chunk = place(chunk[0], mesh, spread=False), place(chunk[1], mesh, spread=True)
+        fits = _fit_chunk(members.call, width if vectorised else None, mesh, *chunk)
+        yield member(jax.device_get(fits), slice(members.size - first))
+
+
+def fit_batch(
+    fit: Callable[..., Fit],
+    keys: PRNGKeyArray | None,
+    xs: Any,
+    *,
+    memory_budget: float = 2**30,
+    strategy: str = "auto",
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Fit:
+    """Run `fit` for each member, and return one `Fit` whose fields have the members on a leading axis.
+
+    Each result is that of the single fit with the same key. A member that fails sets only its own `status`.
+
+    Args:
+        fit: `fit_cellgmm`, `fit_robgmm`, `fit_cellmcd`, `fit_tclust` or `fit_gradient`.
+        keys: A key for each member, or one for all. May be None for `fit_cellmcd`.
+        xs: A stack of tables; a list of them, whose results are padded to the longest; or one for all.
+        memory_budget: Bytes of working memory on each device, the results aside. At least one fit runs.
+        strategy: `"map"` fits members one after another on each core or device, and `"vmap"` in lockstep.
+            `"auto"` takes the first on a CPU and the second elsewhere.
+        mesh: Spread the members over these devices. Every process passes, and gets back, the whole batch.
+        progress: Show a progress bar.
+        **options: Passed to `fit`. A numeric option may be an array with a value for each member.
+    """
+    check.one_of("strategy", strategy, ("auto", "map", "vmap"))
+    if not isinstance(memory_budget, int | float | np.number) or not memory_budget > 0:
+        raise ValueError(f"memory_budget must be a positive number of bytes; got {memory_budget!r}.")
+    members, on_cpu = sort_arguments(fit, keys, xs, options), jax.default_backend() == "cpu"
+    vectorised = strategy == "vmap" or (strategy == "auto" and not on_cpu)
+    g = check.whole_number("n_components", options.get("n_components", 1))
+    at_once = max(1, int(min(members.size, memory_budget / check.memory_needed(*members.table_shape, g, 8))))
+    mesh = None if mesh is None else automatic(mesh)
+    if check.is_tracing((members.shared, members.own)):
+        if mesh is not None and members.size % mesh.size:
+            raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
+        return _fit_chunk(members.call, at_once if vectorised else None, mesh, members.shared, members.own)
+
+    threaded = on_cpu and not vectorised and mesh is None
+    chunks = []
+    with tqdm(total=members.size, unit="fit", disable=not progress) as bar:
+        for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
+            chunks.append(chunk)
+            bar.update(len(chunk.status))
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *chunks)
