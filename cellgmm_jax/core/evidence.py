@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from cellgmm_jax.core.kernel import Components, Conditional
 from cellgmm_jax.core.reductions import add_up
 from cellgmm_jax.core.tiles import Rows
-from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Scalar, Table
+from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Scalar, Table
 
 
 def chi2_cutoff(alpha: ArrayLike) -> Array:
@@ -18,7 +18,12 @@ def chi2_cutoff(alpha: ArrayLike) -> Array:
 
 def component_penalties(components: Components, alpha: Scalar) -> Float[Array, "G p"]:
     """Equation 12 for a row of each component; a row's penalty is their responsibility-weighted mean."""
-    return jnp.log(components.unit[..., 0]) + (chi2_cutoff(alpha) + LOG_2PI) / 2
+    return neutral_charge(components.unit[..., 0], alpha)
+
+
+def neutral_charge(spread: Columns, alpha: Scalar) -> Columns:
+    """Equation 12 for a given spread of each column: a cost for a flag that is the same in all fits compared."""
+    return jnp.log(spread) + (chi2_cutoff(alpha) + LOG_2PI) / 2
 
 
 def total_penalty(table: Table, reliable: Mask, penalty: Cells) -> Scalar:
@@ -53,7 +58,9 @@ def weighted_surprise(components: Components, rows: Rows, conditional: Condition
     return (rows.extras.weights[:, None] * surprise).sum(0) / 2
 
 
-def calibrated_statistic(components: Components, rows: Rows, conditional: Conditional) -> Float[Array, "p rows"]:
+def calibrated_statistic(
+    components: Components, rows: Rows, conditional: Conditional
+) -> Float[Array, "p rows"]:
     """Twice the mixture's surprise less its expected log(2 pi C): for one component, the squared residual.
 
     The responsibilities count the cell in, flagged or not, so that the statistic does not depend on its flag.

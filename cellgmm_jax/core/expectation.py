@@ -36,7 +36,10 @@ def no_moments(params: Params) -> Moments:
 
 
 def tile_moments(
-    conditional: Conditional, responsibilities: Float[Array, "G rows"], log_likelihood: Float[Array, "rows"], include: Array
+    conditional: Conditional,
+    responsibilities: Float[Array, "G rows"],
+    log_likelihood: Float[Array, "rows"],
+    include: Array,
 ) -> Moments:
     weights = jnp.where(include, responsibilities, 0)
     return Moments(

@@ -84,9 +84,16 @@ def flag(
             flip = jnp.zeros_like(rows.reliable)
             if flips:
                 benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
-                flip = first_maximum(benefit) & (benefit > _LEAST_GAIN) & (state.turn >= 0) & (state.turn < state.flips)
+                flip = (
+                    first_maximum(benefit)
+                    & (benefit > _LEAST_GAIN)
+                    & (state.turn >= 0)
+                    & (state.turn < state.flips)
+                )
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
-            settle = functools.partial(tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved)
+            settle = functools.partial(
+                tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved
+            )
             settled = lax.cond(state.turn >= 0, settle, lambda: no_moments(params))
             gain = jnp.where(rows.observed, gain, jnp.nan)
             return (rows.reliable ^ flip, moved, gain, None if flips else responsibilities), settled

@@ -66,9 +66,7 @@ def _picked_jvp(axis: Axis, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     return found, change / jnp.maximum(sum_over_devices(count(holds, -1), axis), 1)
 
 
-def quantile(
-    values: Float[Array, "*batch n"], level: ArrayLike, axis: Axis = None
-) -> Float[Array, "*batch"]:
+def quantile(values: Float[Array, "*batch n"], level: ArrayLike, axis: Axis = None) -> Float[Array, "*batch"]:
     """Interpolated quantile along the last axis that skips NaN, with its derivative; 0 if all are NaN."""
     known = sum_over_devices(count(~jnp.isnan(values), -1), axis)[..., None]
     position = (known - 1).astype(values.dtype) * level

@@ -17,13 +17,19 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
-def over_rows(fit_rows: Callable[[Any, Cells, Any], Fit], mesh: Mesh, key: Any, x: Cells, options: Any) -> Fit:
+def over_rows(
+    fit_rows: Callable[[Any, Cells, Any], Fit], mesh: Mesh, key: Any, x: Cells, options: Any
+) -> Fit:
     """`fit_rows` sees one device's rows, and must sum over the mesh whatever concerns the whole table."""
     n, rows, everywhere = len(x), PartitionSpec(mesh.axis_names), PartitionSpec()
     if n % mesh.size:
         x = jnp.pad(x, ((0, -n % mesh.size), (0, 0)), constant_values=jnp.nan)
-    layout: Any = {field.name: rows if field.name in ROW_FIELDS else everywhere for field in dataclasses.fields(Fit)}
-    mapped = jax.shard_map(fit_rows, mesh=mesh, in_specs=(everywhere, rows, everywhere), out_specs=Fit(**layout), check_vma=False)
+    layout: Any = {
+        field.name: rows if field.name in ROW_FIELDS else everywhere for field in dataclasses.fields(Fit)
+    }
+    mapped = jax.shard_map(
+        fit_rows, mesh=mesh, in_specs=(everywhere, rows, everywhere), out_specs=Fit(**layout), check_vma=False
+    )
     return map_rows(lambda a: a[:n], mapped(key, x, options))
 
 

@@ -72,7 +72,16 @@ class Fit:
         return self.status == Status.CONVERGED
 
 
-ROW_FIELDS = "reliable", "responsibilities", "labels", "imputed", "residuals", "predictions", "conditional_sd", "penalty"
+ROW_FIELDS = (
+    "reliable",
+    "responsibilities",
+    "labels",
+    "imputed",
+    "residuals",
+    "predictions",
+    "conditional_sd",
+    "penalty",
+)
 
 
 def map_rows(function: Callable[[Any], Any], fit: Fit) -> Fit:

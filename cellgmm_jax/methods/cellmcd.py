@@ -14,7 +14,16 @@ from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
 from cellgmm_jax.core.types import Cells, Columns, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import em_update, no_ratio
 from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import Job, Method, Problem, budgeted, conclude, fit_function, pose, rescale_objective
+from cellgmm_jax.methods.job import (
+    Job,
+    Method,
+    Problem,
+    budgeted,
+    conclude,
+    fit_function,
+    pose,
+    rescale_objective,
+)
 from cellgmm_jax.starts.ddcw import ddcw
 from cellgmm_jax.starts.scales import Units, median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -52,7 +61,8 @@ class _CellMcd(Method):
     n_stages = 1
 
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
-        units, p = robust_units(x), x.shape[1]
+        rough = options.location is not None and options.scale is not None
+        units, p = working_units(*median_and_spread(x)) if rough else robust_units(x), x.shape[1]
         given = {name: getattr(options, name) for name in ("location", "scale")}
         units = units._replace(**{name: value for name, value in given.items() if value is not None})
         problem = pose(x, units._replace(usable=units.usable & (units.scale > 0)), 1, options)
@@ -70,7 +80,11 @@ class _CellMcd(Method):
     def blank(self, problem: Problem) -> Iterate:
         start, table = problem.starts
         penalty = component_penalties(prepare(start), problem.options.alpha)  # equation 21, halved
-        return fresh(start, table.observed, Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1])))
+        return fresh(
+            start,
+            table.observed,
+            Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1])),
+        )
 
     def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
         return run.current
@@ -78,7 +92,9 @@ class _CellMcd(Method):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, options = problem.starts[1], problem.options
         order = jnp.argsort(table.count(state.reliable), stable=True).astype(jnp.int32)
-        reliable, moments, _ = flag(table, state.params, state.reliable, weighted_surprise, state.held, budget_rule(table), order)
+        reliable, moments, _ = flag(
+            table, state.params, state.reliable, weighted_surprise, state.held, budget_rule(table), order
+        )
         objective = moments.log_likelihood - total_penalty(problem.table, reliable, state.held.penalty)
         params = em_update(state.params, moments, no_ratio(options.min_eigenvalue))
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
@@ -87,7 +103,9 @@ class _CellMcd(Method):
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
         state = run.current
-        return rescale_objective(conclude(problem, x, state, state.held.penalty, no_ratio(problem.options.min_eigenvalue)), -2)
+        return rescale_objective(
+            conclude(problem, x, state, state.held.penalty, no_ratio(problem.options.min_eigenvalue)), -2
+        )
 
 
 @fit_function
@@ -124,6 +142,16 @@ def fit_cellmcd(
         for name, value in (("location", location), ("scale", scale))
     }
     numbers = check.numbers_as(
-        table.dtype, alpha=alpha, min_reliable=min_reliable, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol
+        table.dtype,
+        alpha=alpha,
+        min_reliable=min_reliable,
+        min_eigenvalue=min_eigenvalue,
+        max_iter=max_iter,
+        tol=tol,
     )
-    return Job(_CellMcd(), None, table, _Options(start=check.as_start(start, table.shape, 1, table.dtype)[0], **given, **numbers))
+    return Job(
+        _CellMcd(),
+        None,
+        table,
+        _Options(start=check.as_start(start, table.shape, 1, table.dtype)[0], **given, **numbers),
+    )

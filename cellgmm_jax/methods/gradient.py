@@ -23,7 +23,9 @@ from cellgmm_jax.methods.cellgmm import fit_cellgmm
 from cellgmm_jax.methods.job import Job, Problem, fit_function
 from cellgmm_jax.methods.refined import Refined, RefinedOptions
 
-DEFAULT_OPTIMIZER = optax.adam(optax.exponential_decay(0.05, transition_steps=100, decay_rate=0.5, end_value=1e-5))
+DEFAULT_OPTIMIZER = optax.adam(
+    optax.exponential_decay(0.05, transition_steps=100, decay_rate=0.5, end_value=1e-5)
+)
 
 
 class _Free(NamedTuple):
@@ -35,14 +37,24 @@ class _Free(NamedTuple):
 
 
 def _decode(free: _Free, anchor: Params) -> Params:
-    root, identity = jnp.linalg.cholesky(anchor.covariances), jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype)
+    root, identity = (
+        jnp.linalg.cholesky(anchor.covariances),
+        jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype),
+    )
     factors = root @ (jnp.tril(free.factors, -1) + identity * jnp.exp(identity * free.factors))
-    return Params(jax.nn.softmax(free.logits), anchor.means + (root @ free.shifts[..., None])[..., 0], factors @ factors.mT)
+    return Params(
+        jax.nn.softmax(free.logits),
+        anchor.means + (root @ free.shifts[..., None])[..., 0],
+        factors @ factors.mT,
+    )
 
 
 def _encode(params: Params, anchor: Params) -> _Free:
     whiten = functools.partial(solve_triangular, jnp.linalg.cholesky(anchor.covariances), lower=True)
-    factors, diagonal = whiten(jnp.linalg.cholesky(params.covariances)), jnp.eye(anchor.means.shape[1], dtype=bool)
+    factors, diagonal = (
+        whiten(jnp.linalg.cholesky(params.covariances)),
+        jnp.eye(anchor.means.shape[1], dtype=bool),
+    )
     logged = jnp.where(diagonal, jnp.log(jnp.where(diagonal, factors, 1)), factors)
     return _Free(jnp.log(params.weights), whiten((params.means - anchor.means)[..., None])[..., 0], logged)
 
@@ -57,7 +69,11 @@ class _Gradient(Refined):
 
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
         x, options = lax.stop_gradient((x, options))
-        problem = self.best_start(key, x, options, self.pilot_starts) if self.pilot_starts else super().begin(key, x, options)
+        problem = (
+            self.best_start(key, x, options, self.pilot_starts)
+            if self.pilot_starts
+            else super().begin(key, x, options)
+        )
         return problem._replace(starts=problem.starts._replace(key=key))
 
     def blank(self, problem: Problem) -> Iterate:
@@ -78,33 +94,49 @@ class _Gradient(Refined):
             free, memory, count = carry
             rows, reliable = table, step.reliable
             if self.batch_size is not None:
-                drawn = jax.random.randint(jax.random.fold_in(problem.starts.key, count), (self.batch_size,), 0, places[-1])
+                drawn = jax.random.randint(
+                    jax.random.fold_in(problem.starts.key, count), (self.batch_size,), 0, places[-1]
+                )
                 index = jnp.searchsorted(places, drawn + 1)
                 rows, reliable = Table(table.x[index], table.present[index], table.quota), reliable[index]
 
             def loss(free: _Free) -> Scalar:
                 params = _decode(free, anchor)
                 prior = log_prior(params, state.held.shrinkage) - self._extra(problem, params)
-                return -smooth_moments(rows, params, reliable).log_likelihood / rows.count(rows.present) - prior / n_rows
+                return (
+                    -smooth_moments(rows, params, reliable).log_likelihood / rows.count(rows.present)
+                    - prior / n_rows
+                )
 
             value, grad = jax.value_and_grad(loss)(free)
             updates, memory = optimizer.update(grad, memory, free, value=value, grad=grad, value_fn=loss)
             return optax.apply_updates(free, updates), memory, count + 1
 
-        free, *memory = lax.fori_loop(0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), *state.held.memory))
+        free, *memory = lax.fori_loop(
+            0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), *state.held.memory)
+        )
         params, regularity = _decode(free, anchor), self._regularity(problem, state.held)
         covariances = constrain(params.covariances, step.counts + regularity.shrinkage, *regularity[:2])
         objective = step.objective - self._extra(problem, state.params)
         # An optimiser can overshoot, so only two still iterations in a row count as convergence.
-        tol = jnp.maximum(problem.options.tol * jnp.maximum(1, n_rows / 1000), 4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective))
+        tol = jnp.maximum(
+            problem.options.tol * jnp.maximum(1, n_rows / 1000),
+            4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective),
+        )
         converged = (jnp.abs(objective - state.recent) <= tol).all()
         held = state.held._replace(memory=tuple(memory))
-        return Step(params._replace(covariances=covariances), step.reliable, held, objective, step.counts, converged)
+        return Step(
+            params._replace(covariances=covariances), step.reliable, held, objective, step.counts, converged
+        )
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
         fit = super().finish(problem, lax.stop_gradient(x), run)
         objective = fit.objective - self._extra(problem, run.current.params)
-        history = jnp.where(jnp.arange(len(fit.history)) == jnp.minimum(fit.n_iter, len(fit.history)) - 1, objective, fit.history)
+        history = jnp.where(
+            jnp.arange(len(fit.history)) == jnp.minimum(fit.n_iter, len(fit.history)) - 1,
+            objective,
+            fit.history,
+        )
         return dataclasses.replace(fit, objective=objective, history=history)
 
 
@@ -138,9 +170,13 @@ def fit_gradient(
         batch_size: Rows drawn for each optimiser step; by default all.
     """
     shared = {"alpha": alpha, "min_reliable": min_reliable, "max_ratio": max_ratio, "shrinkage": shrinkage}
-    job = inspect.unwrap(fit_cellgmm)(key, x, n_components, start=start, n_init=n_init, max_iter=max_iter, tol=tol, **shared)
+    job = inspect.unwrap(fit_cellgmm)(
+        key, x, n_components, start=start, n_init=n_init, max_iter=max_iter, tol=tol, **shared
+    )
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}.")
+        raise ValueError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
+        )
     method = _Gradient(
         slots=n_components,
         n_starts=0,
@@ -176,11 +212,17 @@ class GradientState:
     def result(self) -> Fit:
         """The fit so far. Its status is the iteration limit until the last stage converges."""
         fit = self._method.finish(self._problem, self._x, self._run())
-        unfinished = (fit.status == RUNNING) | (is_sound(fit.status) & (self._stage < self._method.n_stages - 1))
-        return dataclasses.replace(fit, status=jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), fit.status))
+        unfinished = (fit.status == RUNNING) | (
+            is_sound(fit.status) & (self._stage < self._method.n_stages - 1)
+        )
+        return dataclasses.replace(
+            fit, status=jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), fit.status)
+        )
 
 
-def gradient_init(key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any) -> GradientState:
+def gradient_init(
+    key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any
+) -> GradientState:
     """The first state for a loop of `gradient_step`. The arguments are those of `fit_gradient`."""
     return _init(*inspect.unwrap(fit_gradient)(key, x, n_components, **options)[:4])
 
@@ -201,4 +243,6 @@ def gradient_step(state: GradientState) -> GradientState:
     stage = state._stage + moves_on
     resumed = current._replace(status=jnp.where(is_sound(current.status), RUNNING, current.status))
     current = lax.cond(moves_on, lambda: method.enter(problem, state._run(), stage), lambda: resumed)
-    return dataclasses.replace(state, _iterate=iterate(method, problem, current, stage, current.n_iter + 1), _stage=stage)
+    return dataclasses.replace(
+        state, _iterate=iterate(method, problem, current, stage, current.n_iter + 1), _stage=stage
+    )

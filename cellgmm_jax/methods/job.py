@@ -16,9 +16,21 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
 from cellgmm_jax.core.loop import Iterate, Run, Stages, is_sound, record, run_stages
-from cellgmm_jax.core.types import Axis, Arguments, Cells, Fit, Mask, Params, Scalar, Status, Table, full_precision, unbudgeted
-from cellgmm_jax.core.updates import Regularity, log_prior
 from cellgmm_jax.core.sharding import over_rows, place
+from cellgmm_jax.core.types import (
+    Arguments,
+    Axis,
+    Cells,
+    Fit,
+    Mask,
+    Params,
+    Scalar,
+    Status,
+    Table,
+    full_precision,
+    unbudgeted,
+)
+from cellgmm_jax.core.updates import Regularity, log_prior
 from cellgmm_jax.methods.options import fewest_rows, in_range, is_tracing
 from cellgmm_jax.methods.pieces import solve_in_pieces
 from cellgmm_jax.starts.scales import Units
@@ -74,7 +86,9 @@ def run(job: Job, progress: bool = False) -> Fit:
     """A long job goes to the device in short pieces, unless it is being traced, so that it can be stopped."""
     n, p = job.x.shape
     if job.mesh is not None:
-        return solve(job.method, job.key, place(job.x, job.mesh, spread=n % job.mesh.size == 0), job.options, job.mesh)
+        return solve(
+            job.method, job.key, place(job.x, job.mesh, spread=n % job.mesh.size == 0), job.options, job.mesh
+        )
     if progress or (job.method.cost(n, p) > _LONG_JOB and not is_tracing(job[1:])):
         return solve_in_pieces(*job[:4], progress=progress)
     return solve(*job)
@@ -120,7 +134,9 @@ def least_variance(x: Cells) -> Scalar:
     return jnp.asarray(jnp.finfo(x.dtype).eps ** 0.75, x.dtype)
 
 
-def report(x: Cells, table: Table, units: Units, params: Params, reliable: Mask, by_label: bool) -> tuple[dict[str, Any], Array]:
+def report(
+    x: Cells, table: Table, units: Units, params: Params, reliable: Mask, by_label: bool
+) -> tuple[dict[str, Any], Array]:
     """The fields of a `Fit` that describe rows and cells, and each row's log-likelihood in working units."""
     described = differentiable_description(table, params, reliable, by_label)
     predictions = units.location + units.scale * described.predictions
@@ -151,7 +167,9 @@ def conclude(
         objective += log_prior(params, regularity.shrinkage)
     # Kept and flagged cells both gain log(scale), the one in its density and the other in its penalty.
     log_scale = lax.stop_gradient(jnp.log(units.scale))
-    jacobian = table.count(table.observed) @ log_scale + table.count(state.reliable) @ (jnp.log(units.scale) - log_scale)
+    jacobian = table.count(table.observed) @ log_scale + table.count(state.reliable) @ (
+        jnp.log(units.scale) - log_scale
+    )
     params = units.to_data(params)
     finite = jnp.stack([jnp.isfinite(a).all() for a in (objective, *params)]).all()
     status = jnp.where(is_sound(state.status) & ~finite, Status.NON_FINITE, state.status)

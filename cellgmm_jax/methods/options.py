@@ -81,7 +81,9 @@ def in_range(options: Any) -> Array:
 
 def whole_number(name: str, value: Any, most: float = math.inf) -> int:
     if is_traced(value):
-        raise ValueError(f"{name} fixes the shapes of a fit, so it cannot be traced; make it a static argument.")
+        raise ValueError(
+            f"{name} fixes the shapes of a fit, so it cannot be traced; make it a static argument."
+        )
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= int(value) <= most:
         limit = "" if most == math.inf else f" and at most {most}"
         raise ValueError(f"{name} must be a whole number, at least 1{limit}; got {value!r}.")
@@ -98,10 +100,16 @@ def as_table(x: ArrayLike) -> Any:
     """`x` as a floating-point matrix of JAX's dtype for it. Integers take the default float."""
     values: Any = x if isinstance(x, jax.Array) else np.asarray(x)
     if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise ValueError(f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns.")
+        raise ValueError(
+            f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns."
+        )
     if values.ndim != 2 or 0 in values.shape:
-        raise ValueError(f"x must have rows and columns; got shape {values.shape}. For one column, pass x[:, None].")
-    dtype = jnp.promote_types(values.dtype, np.float32) if jnp.issubdtype(values.dtype, jnp.floating) else float
+        raise ValueError(
+            f"x must have rows and columns; got shape {values.shape}. For one column, pass x[:, None]."
+        )
+    dtype = (
+        jnp.promote_types(values.dtype, np.float32) if jnp.issubdtype(values.dtype, jnp.floating) else float
+    )
     with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, and is flagged all the same
         return values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
 
@@ -123,9 +131,13 @@ def check_size(n: int, p: int, g: int, itemsize: int, n_devices: int = 1) -> Non
             f"{fewest_rows(p, g)} are needed. Add rows, or use fewer columns or components."
         )
     if p > MOST_COLUMNS:
-        raise ValueError(f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart.")
+        raise ValueError(
+            f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart."
+        )
     if n // n_devices * (p + 2) > MOST_CELLS:
-        raise ValueError(f"{n} rows of {p} columns are past the limit of 2**31 cells a device. Fit a sample of the rows.")
+        raise ValueError(
+            f"{n} rows of {p} columns are past the limit of 2**31 cells a device. Fit a sample of the rows."
+        )
     needed, available = memory_needed(n // n_devices, p, g, itemsize), device_memory()
     if needed > available:
         raise ValueError(
@@ -157,7 +169,9 @@ def as_start(start: Any, shape: tuple[int, int], g: int, dtype: Any) -> tuple[Pa
         raise ValueError("start must be Params, a pair (Params, reliable) or an earlier Fit.")
     given, mask = start if len(start) == 2 else (start, None)
     shapes = (g,), (g, shape[1]), (g, shape[1], shape[1])
-    params = Params(*(shaped(f"start's {k}", v, s, dtype) for k, v, s in zip(Params._fields, given, shapes, strict=True)))
+    params = Params(
+        *(shaped(f"start's {k}", v, s, dtype) for k, v, s in zip(Params._fields, given, shapes, strict=True))
+    )
     if not any(map(is_traced, params)):
         weights, means, covariances = map(np.asarray, params)
         finite = all(np.isfinite(a).all() for a in (weights, means, covariances))

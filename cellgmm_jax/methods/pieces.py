@@ -72,7 +72,10 @@ def _pieces(method: Any, key: Any, x: Cells, options: Any, bar: tqdm, stopped: t
 
 def solve_in_pieces(method: Any, key: Any, x: Cells, options: Any, progress: bool) -> Fit:
     stopped = threading.Event()
-    with workers(1) as submit, tqdm(total=method.n_stages, desc="fitting", unit="stage", disable=not progress) as bar:
+    with (
+        workers(1) as submit,
+        tqdm(total=method.n_stages, desc="fitting", unit="stage", disable=not progress) as bar,
+    ):
         try:
             return submit(_pieces, method, key, jax.device_put(x), options, bar, stopped).result()
         finally:

@@ -14,11 +14,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from cellgmm_jax.core.evidence import chi2_cutoff, mixture_surprise, total_penalty
+from cellgmm_jax.core.evidence import mixture_surprise, neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
 from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages
+from cellgmm_jax.core.reductions import diagonals
 from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import Axis, LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, choose, member, unbudgeted
+from cellgmm_jax.core.types import (
+    Axis,
+    Cells,
+    Fit,
+    Params,
+    Scalar,
+    Table,
+    choose,
+    member,
+    unbudgeted,
+)
 from cellgmm_jax.core.updates import Regularity, em_update, log_prior, revised_shrinkage
 from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose
 from cellgmm_jax.starts.kmedians import draw_uniforms, kmedians_starts
@@ -61,17 +72,6 @@ class _Held(NamedTuple):
     memory: Any = None  # what a subclass carries from stage to stage
 
 
-def neutral_charge(spread: Array, alpha: Scalar) -> Array:
-    """Equation 12 with each column's own variance: a cost for a flag that no start or model can lower."""
-    return jnp.log(spread) + (chi2_cutoff(alpha) + LOG_2PI) / 2
-
-
-def judge(table: Table, params: Params, alpha: Scalar) -> tuple[Mask, Cells]:
-    """The mask and penalty of rows that the fit has not seen. Each row is judged alone, with no budget."""
-    reliable, penalty = reassign(table, params, alpha)
-    return flag(table, params, reliable, quick_surprise, Costs(penalty), None, flips=table.x.shape[1]).reliable, penalty
-
-
 @dataclasses.dataclass(frozen=True)
 class Refined(Method):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
@@ -89,7 +89,11 @@ class Refined(Method):
 
     def for_rows(self, n: int) -> "Method":
         in_place = n <= _LONGEST_IN_PLACE and self.axis is None
-        return self if in_place or not self.n_starts else _AfterPilot(self.slots, 0, self.n_final, self.axis, self.n_starts)
+        return (
+            self
+            if in_place or not self.n_starts
+            else _AfterPilot(self.slots, 0, self.n_final, self.axis, self.n_starts)
+        )
 
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
         return self._pose(key, x, options, self.n_starts)[0]
@@ -114,7 +118,9 @@ class Refined(Method):
 
     def _table(self, problem: Problem, stage: Array) -> Table:
         table, starts = problem.table, problem.starts
-        present, quota = choose(stage < self._n_trials, (starts.pilot, starts.pilot_quota), (table.present, table.quota))
+        present, quota = choose(
+            stage < self._n_trials, (starts.pilot, starts.pilot_quota), (table.present, table.quota)
+        )
         return Table(table.x, present, quota, table.axis)
 
     def _regularity(self, problem: Problem, held: _Held) -> Regularity:
@@ -148,8 +154,14 @@ class Refined(Method):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, params, held = self._table(problem, stage), state.params, state.held
         costs = Costs(held.penalty)
-        reliable, moments, _ = flag(table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=1)
-        objective = moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
+        reliable, moments, _ = flag(
+            table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=1
+        )
+        objective = (
+            moments.log_likelihood
+            - total_penalty(table, reliable, held.penalty)
+            + log_prior(params, held.shrinkage)
+        )
         tol = jnp.where(self._is_last(stage), problem.options.tol, _LOOSE_TOLERANCE)
         return Step(
             em_update(params, moments, self._regularity(problem, held)),
@@ -162,7 +174,9 @@ class Refined(Method):
 
     def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:
         """The objective with one charge for a flag in place of the start's own penalty."""
-        charge = neutral_charge(problem.units.spread, problem.options.alpha)
+        # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
+        within = jnp.sqrt(diagonals(problem.starts.params.covariances[0]).max(0))
+        charge = neutral_charge(within, problem.options.alpha)
         refund = total_penalty(self._table(problem, stage), state.reliable, state.held.penalty - charge)
         competes = (stage < self._n_trials) & (stage % _STAGES_PER_START == _STAGES_PER_START - 1)
         return jnp.where(competes, state.recent[1] + refund, -jnp.inf)
@@ -171,7 +185,9 @@ class Refined(Method):
         held = run.current.held
         return conclude(problem, x, run.current, held.penalty, self._regularity(problem, held))
 
-    def best_start(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int) -> Problem:
+    def best_start(
+        self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int
+    ) -> Problem:
         """The problem with one start: the best of `n_starts`, compared on a separate copy of the pilot."""
         problem, rows = self._pose(key, x, options, n_starts)
         pilot = dataclasses.replace(unbudgeted(rows), quota=problem.starts.pilot_quota)
@@ -195,6 +211,14 @@ def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) 
     """For other methods: this one's best start under its default options, stacked, in standardised units."""
     alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, 0], x.dtype)
     options = RefinedOptions(
-        jnp.int32(n_components), alpha, min_reliable, max_ratio, None, jnp.bool_(True), jnp.int32(_SHORT_STAGE), tol, None
+        jnp.int32(n_components),
+        alpha,
+        min_reliable,
+        max_ratio,
+        None,
+        jnp.bool_(True),
+        jnp.int32(_SHORT_STAGE),
+        tol,
+        None,
     )
     return Refined(n_components, n_starts).best_start(key, x, options, n_starts).starts.params

@@ -19,7 +19,17 @@ from cellgmm_jax.core.search import reassign
 from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, member
 from cellgmm_jax.core.updates import mm_update, no_ratio
 from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import Job, Method, Problem, budgeted, conclude, fit_function, pose, rescale_objective, tame
+from cellgmm_jax.methods.job import (
+    Job,
+    Method,
+    Problem,
+    budgeted,
+    conclude,
+    fit_function,
+    pose,
+    rescale_objective,
+    tame,
+)
 from cellgmm_jax.methods.refined import robust_start
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import median_and_spread, working_units
@@ -29,6 +39,8 @@ STATISTICS = "calibrated", "paper", "deviance"
 INITS = "robust", "kmeans"
 
 _MIN_RELIABLE = 0.5  # the paper has no budget, and in large units its statistic would flag whole columns
+_FIRST_ALPHA = 0.01  # for the mask that a robust start begins with
+_TIGHTENING = 0.5
 _CERTAIN = 1e3  # a statistic above any threshold; capping keeps the running sum's digits
 
 
@@ -46,12 +58,16 @@ def fdr_thresholds(table: Table, alpha: Scalar) -> Float[Array, "p n"]:
     return chi2_cutoff(alpha * jnp.minimum(ranks / table.count(table.observed)[:, None], 1))
 
 
-def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array) -> Bool[Array, "n"]:
+def keep_by_fdr(
+    statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array
+) -> Bool[Array, "n"]:
     """Equations 30 and 31: flag the number of largest statistics that gains most over their thresholds."""
     observed = (~jnp.isnan(statistics)).sum(dtype=jnp.int32)
     gains = jnp.cumsum(jnp.minimum(-sort(-statistics), _CERTAIN) - thresholds)
     gains = jnp.where(jnp.arange(len(gains)) < observed - quota, gains, -jnp.inf)
-    return smallest(statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0))
+    return smallest(
+        statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +83,20 @@ class _RobGmm(Method):
         problem = pose(x, units, self.n_components, options)
         problem = problem._replace(table=budgeted(problem.table, units, _MIN_RELIABLE))
         frozen = lax.stop_gradient(problem)
-        return problem._replace(starts=(*self._start(key, lax.stop_gradient(x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha)))
+        return problem._replace(
+            starts=(
+                *self._start(key, lax.stop_gradient(x), frozen),
+                fdr_thresholds(frozen.table, frozen.options.alpha),
+            )
+        )
 
     def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> tuple[Params, Mask]:
-        table, units, options, usable = problem.table, problem.units, problem.options, tame(problem.table, problem.units)
+        table, units, options, usable = (
+            problem.table,
+            problem.units,
+            problem.options,
+            tame(problem.table, problem.units),
+        )
         if options.start is not None:
             params = units.to_working(options.start)
         elif self.init == "robust":
@@ -81,10 +107,14 @@ class _RobGmm(Method):
             rows = subsample(uniforms, dataclasses.replace(table, x=jnp.where(usable, table.x, jnp.nan)))[0]
             params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
             regularity = no_ratio(options.min_eigenvalue)
-            params = params._replace(covariances=constrain(params.covariances, params.weights, *regularity[:2]))
+            params = params._replace(
+                covariances=constrain(params.covariances, params.weights, *regularity[:2])
+            )
         if self.init == "kmeans":
             return params, usable
-        return params, reassign(table, params, options.alpha / 10)[0] & usable
+        # A start that is too tight recovers, while one that has taken in outliers keeps them.
+        params = params._replace(covariances=params.covariances * _TIGHTENING)
+        return params, reassign(table, params, jnp.asarray(_FIRST_ALPHA, x.dtype))[0] & usable
 
     def blank(self, problem: Problem) -> Iterate:
         return fresh(*problem.starts[:2], jnp.zeros_like(problem.table.x))
@@ -109,7 +139,9 @@ class _RobGmm(Method):
         # A column's flags share the sum of its thresholds (equation 11).
         flagged = table.count(table.observed & ~reliable)
         charged = jnp.arange(len(table.x)) < jnp.maximum(flagged, 1)[:, None]
-        base = responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
+        base = (
+            responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
+        )
         penalty = jnp.broadcast_to(base + weight * thresholds.mean(1, where=charged), table.x.shape)
         objective = moments.log_likelihood - total_penalty(table, reliable, penalty)
 
@@ -117,13 +149,19 @@ class _RobGmm(Method):
             return expect(table, params._replace(means=means), reliable, responsibilities)[0].outer
 
         tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
-        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
+        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(
+            jnp.abs(objective), moments.counts.sum()
+        )
         updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
-        return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
+        return Step(
+            updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all()
+        )
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
         state = run.current
-        return rescale_objective(conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1)
+        return rescale_objective(
+            conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1
+        )
 
 
 @fit_function
@@ -159,6 +197,18 @@ def fit_robgmm(
         tol: Stop when the mask is still and the objective changes by less than this share.
     """
     table, g = check.table_and_components(x, n_components)
-    method = _RobGmm(g, check.one_of("statistic", statistic, STATISTICS), check.one_of("init", init, INITS), check.whole_number("n_init", n_init))
-    numbers = check.numbers_as(table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol)
-    return Job(method, check.as_key(key), table, _Options(start=check.as_start(start, table.shape, g, table.dtype)[0], **numbers))
+    method = _RobGmm(
+        g,
+        check.one_of("statistic", statistic, STATISTICS),
+        check.one_of("init", init, INITS),
+        check.whole_number("n_init", n_init),
+    )
+    numbers = check.numbers_as(
+        table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol
+    )
+    return Job(
+        method,
+        check.as_key(key),
+        table,
+        _Options(start=check.as_start(start, table.shape, g, table.dtype)[0], **numbers),
+    )

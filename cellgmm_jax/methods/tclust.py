@@ -37,14 +37,18 @@ class _Tclust(Method):
 
     def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
         x, (n, p) = lax.stop_gradient(x), x.shape
-        problem = pose(x, working_units(*median_and_spread(x), options.standardize), self.n_components, options)
+        problem = pose(
+            x, working_units(*median_and_spread(x), options.standardize), self.n_components, options
+        )
         # A row with a wild cell is trimmed from the outset, like an incomplete one.
         complete = tame(problem.table, problem.units).all(1)
         usable = jnp.where(complete[:, None], problem.table.x, jnp.nan)
         for_pilot, for_search = jax.random.split(key)
         table = dataclasses.replace(problem.table, x=usable, present=complete)
         pilot = subsample(jax.random.uniform(for_pilot, (pilot_size(p),), jnp.float32), table)[0]
-        best = tclust.search(for_search, _trimming(problem, pilot), self.n_components, self.n_init, min(self.n_init, 32), 20)
+        best = tclust.search(
+            for_search, _trimming(problem, pilot), self.n_components, self.n_init, min(self.n_init, 32), 20
+        )
         valid = problem.valid & (complete.sum() >= check.fewest_rows(p, self.n_components))
         return problem._replace(valid=valid, starts=(_trimming(problem, usable), best))
 

@@ -22,7 +22,9 @@ class Call(NamedTuple):
     static: tuple[tuple[str, Any], ...]
 
     def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Fit:
-        arguments = {name: dict(value) if isinstance(value, frozenset) else value for name, value in self.static}
+        arguments = {
+            name: dict(value) if isinstance(value, frozenset) else value for name, value in self.static
+        }
         arguments |= shared | own
         key = arguments.pop("key", None)
         return call_fit(self.fit, key, arguments.pop("x"), arguments)
@@ -48,9 +50,13 @@ def _stack_tables(xs: Any) -> Any:
         raise ValueError("xs is empty; give at least one table.")
     for index, table in enumerate(tables):
         if table.shape[1] != tables[0].shape[1]:
-            raise ValueError(f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}.")
+            raise ValueError(
+                f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}."
+            )
     library, longest = jnp if any(map(check.is_traced, tables)) else np, max(map(len, tables))
-    return library.stack([library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables])
+    return library.stack(
+        [library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
+    )
 
 
 def _key_data(keys: Any) -> Any:
@@ -58,7 +64,9 @@ def _key_data(keys: Any) -> Any:
     if isinstance(keys, jax.Array) and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
         keys = jax.random.key_data(keys)
     if getattr(keys, "dtype", None) != np.uint32 or keys.ndim not in (1, 2):
-        raise ValueError("keys must be JAX random keys, such as jax.random.split(jax.random.key(0), len(xs)).")
+        raise ValueError(
+            "keys must be JAX random keys, such as jax.random.split(jax.random.key(0), len(xs))."
+        )
     return keys
 
 
@@ -83,12 +91,16 @@ def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[st
         elif value is not None and name == "start":
             arrays[name] = value, jnp.ndim(jax.tree.leaves(value)[0]) == 2
         elif isinstance(value, list | np.ndarray | jax.Array):
-            raise ValueError(f"{name} fixes the compiled code, so it must be one value; call fit_batch for each.")
+            raise ValueError(
+                f"{name} fixes the compiled code, so it must be one value; call fit_batch for each."
+            )
         else:
             static[name] = frozenset(value.items()) if isinstance(value, Mapping) else value
     own = {name: value for name, (value, differs) in arrays.items() if differs}
     sizes = {name: len(jax.tree.leaves(value)[0]) for name, value in own.items()}
     if len(set(sizes.values())) != 1 or 0 in sizes.values():
-        raise ValueError(f"Give one or more members, and the same number in keys, xs and each swept option; got {sizes}.")
+        raise ValueError(
+            f"Give one or more members, and the same number in keys, xs and each swept option; got {sizes}."
+        )
     shared = {name: value for name, (value, differs) in arrays.items() if not differs}
     return Members(Call(fit, tuple(sorted(static.items()))), shared, own, max(sizes.values()), xs.shape[-2:])

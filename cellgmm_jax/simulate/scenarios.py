@@ -39,7 +39,9 @@ def scenario_params(number: int) -> tuple[Params, int]:
     covariances = jnp.tile(autoregressive(p, 0.9), (g, 1, 1))
     if number > 3:
         # The supplement does not give its rotation. This one is fixed, and the same in either precision.
-        rotation = jnp.linalg.qr(jax.random.normal(jax.random.key(0), (p, p), jnp.float32).astype(means.dtype))[0]
+        rotation = jnp.linalg.qr(
+            jax.random.normal(jax.random.key(0), (p, p), jnp.float32).astype(means.dtype)
+        )[0]
         covariances = covariances.at[g // 2 :].set(rotation @ covariances[0] @ rotation.T)
     weights, n = ((0.3, 0.7), 200) if g == 2 else ((0.2, 0.2, 0.3, 0.3), 400)
     return Params(jnp.array(weights, float), means, covariances), n
@@ -68,15 +70,23 @@ def scenario(
     """
     number = check.whole_number("number", number, 6)
     missing = 0.05 * (number > 3) if missing is None else missing
-    if not check.is_traced(contamination + missing) and not (min(contamination, missing) >= 0 and contamination + missing <= 1):
-        raise ValueError(f"contamination and missing are shares of the cells, such as 0.1; got {contamination} and {missing}.")
+    if not check.is_traced(contamination + missing) and not (
+        min(contamination, missing) >= 0 and contamination + missing <= 1
+    ):
+        raise ValueError(
+            f"contamination and missing are shares of the cells, such as 0.1; got {contamination} and {missing}."
+        )
     n_rows = None if n_rows is None else check.whole_number("n_rows", n_rows)
     return _scenario(check.as_key(key), number, n_rows, extreme, contamination, missing)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 @full_precision
-def _scenario(key: PRNGKeyArray, number: int, n_rows: int | None, extreme: bool, share: ArrayLike, missing: ArrayLike) -> Sample:
+def _scenario(
+    key: PRNGKeyArray, number: int, n_rows: int | None, extreme: bool, share: ArrayLike, missing: ArrayLike
+) -> Sample:
     (params, n), keys, reach = scenario_params(number), jax.random.split(key, 3), 100 if extreme else 10
-    sample = contaminate(keys[1], draw(keys[0], params, n_rows or n), share, -reach, reach, redraw=not extreme)
+    sample = contaminate(
+        keys[1], draw(keys[0], params, n_rows or n), share, -reach, reach, redraw=not extreme
+    )
     return remove(keys[2], sample, missing)

@@ -41,7 +41,9 @@ def _fit(key: PRNGKeyArray, x: Cells, g: int, trim: Scalar, regularity: Regulari
     return tclust.search(key, problem, g, effort.n_tclust_starts, n_finalists=2, n_steps=10).params
 
 
-def initial_mask(key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort) -> Mask:
+def initial_mask(
+    key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort
+) -> Mask:
     """Algorithm 1: flag the cells farthest from clusters of single columns, then of pairs of columns."""
 
     def add_distances(cells: Cells, groups: np.ndarray, key: PRNGKeyArray) -> Cells:
@@ -74,14 +76,20 @@ def initial_mask(key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims
 def _mean_by_group(groups: Bool[Array, "G m"], values: Float[Array, "m *shape"]) -> Float[Array, "G *shape"]:
     """NaN is skipped, and is the result where a group has nothing else."""
     weights, known = groups.astype(values.dtype), ~jnp.isnan(values)
-    return jnp.tensordot(weights, jnp.where(known, values, 0), 1) / jnp.tensordot(weights, known.astype(values.dtype), 1)
+    return jnp.tensordot(weights, jnp.where(known, values, 0), 1) / jnp.tensordot(
+        weights, known.astype(values.dtype), 1
+    )
 
 
-def _group_centres(centres: Float[Array, "m p"], seeds: Float[Array, "G p"], trim: Scalar, steps: int) -> tuple[Array, Scalar]:
+def _group_centres(
+    centres: Float[Array, "m p"], seeds: Float[Array, "G p"], trim: Scalar, steps: int
+) -> tuple[Array, Scalar]:
     """Trimmed k-means of centres that each know only some columns: the groups, and their total distance."""
 
     def improve(_: int, state: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
-        distances = jnp.nan_to_num(jnp.nanmean((centres - state[0][:, None]) ** 2, 2), nan=jnp.inf, posinf=jnp.inf)
+        distances = jnp.nan_to_num(
+            jnp.nanmean((centres - state[0][:, None]) ** 2, 2), nan=jnp.inf, posinf=jnp.inf
+        )
         nearest = jnp.where(jnp.isfinite(distances.min(0)), distances.min(0), jnp.nan)
         kept = nearest <= quantile(nearest, 1 - trim)
         groups = (distances.argmin(0) == jnp.arange(len(seeds))[:, None]) & kept
@@ -92,7 +100,9 @@ def _group_centres(centres: Float[Array, "m p"], seeds: Float[Array, "G p"], tri
     return lax.fori_loop(0, steps, improve, start)[1:]
 
 
-def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort) -> Params:
+def initial_params(
+    key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort
+) -> Params:
     """Step 2.1 and Algorithm 2, on rows whose flagged cells are NaN: cluster random subsets of the columns,
     then cluster their centres.
     """
@@ -102,11 +112,15 @@ def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity
         params = _fit(key, x[:, columns], g, trims.subset_trim, regularity, effort)
         found = jnp.where(params.weights > 0, 0, jnp.nan)[:, None].astype(x.dtype)
         means = jnp.full((g, p), jnp.nan, x.dtype).at[:, columns].set(params.means + found)
-        covariances = jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)
+        covariances = (
+            jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)
+        )
         return means, covariances
 
     keys = jax.random.split(key, 1 + effort.n_subsets)
-    subsets = jnp.argsort(jax.random.uniform(keys[0], (effort.n_subsets, p), jnp.float32))[:, : effort.subset_size]
+    subsets = jnp.argsort(jax.random.uniform(keys[0], (effort.n_subsets, p), jnp.float32))[
+        :, : effort.subset_size
+    ]
     means, covariances = lax.map(lambda job: fit_subset(*job), (keys[1:], subsets))
     centres = means.reshape(-1, p)
     # The subsets are already in random order, so the first few serve as the random seeds.
@@ -118,5 +132,9 @@ def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity
     covariances = _mean_by_group(groups, covariances.reshape(-1, p, p))
     covariances = jnp.where(jnp.isnan(covariances), jnp.eye(p, dtype=x.dtype), covariances)
     nearest = jnp.nansum((x - means[:, None]) ** 2, 2).argmin(0)
-    counts = jnp.maximum(((nearest == jnp.arange(g)[:, None]) & ~jnp.isnan(x).all(1)).sum(1, dtype=x.dtype), 1)
-    return Params(counts / counts.sum(), means, constrain(covariances, counts, regularity.max_ratio, regularity.floor))
+    counts = jnp.maximum(
+        ((nearest == jnp.arange(g)[:, None]) & ~jnp.isnan(x).all(1)).sum(1, dtype=x.dtype), 1
+    )
+    return Params(
+        counts / counts.sum(), means, constrain(covariances, counts, regularity.max_ratio, regularity.floor)
+    )

@@ -1,0 +1,126 @@
+"""The arguments of `cellgmm`, its compilation cache, and its errors."""
+
+import argparse
+import gc
+import io
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+
+from cellgmm_jax import __version__
+from cellgmm_jax.methods.cellgmm import METHODS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cellgmm: error: {message} (see {self.prog} --help)\n")
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text != "auto" and not (text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"must be auto or a whole number from 1; got {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _seed(text: str) -> int:
+    if not (text.isdigit() and int(text) < 2**32):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 2**32 - 1; got {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="cellgmm", description="Cluster a table, find its wrong cells, and say what they should be."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="spoil some cells of the wine data and find them")
+    fit = commands.add_parser("fit", help="fit a table and clean it", allow_abbrev=False)
+    apply = commands.add_parser("apply", help="clean a table with a saved model", allow_abbrev=False)
+    apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz written by fit")
+    fit.add_argument(
+        "-k", type=_count_or_auto, default="auto", metavar="N|auto", help="number of clusters (default: auto)"
+    )
+    fit.add_argument(
+        "--method", choices=[*METHODS, "cellmcd", "robgmm"], default="refined", help="default: refined"
+    )
+    fit.add_argument(
+        "--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns"
+    )
+    fit.add_argument(
+        "--log",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="model the logarithms of these columns",
+    )
+    fit.add_argument("--alpha", type=float, help="lower flags fewer cells (default: 0.01; 0.05 for robgmm)")
+    for command in (demo, fit):
+        command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
+    for command in (fit, apply):
+        command.add_argument("table", type=Path, metavar="TABLE", help="a CSV, TSV, xlsx or Parquet file")
+        command.add_argument(
+            "-o", "--output", type=Path, metavar="DIR", help="folder for the results (default: TABLE_cellgmm)"
+        )
+        reading = command.add_argument_group("reading the file (each is detected if not given)")
+        reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+        reading.add_argument("--delimiter", metavar="CHAR", help="one character, or tab")
+        reading.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
+        reading.add_argument(
+            "--header", type=int, metavar="LINE", help="the line that names the columns; 0 for none"
+        )
+        reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    return parser
+
+
+def _use_cache() -> None:
+    """Keep compiled code between runs. A cache that cannot be used costs only time."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.get("CELLGMM_CACHE", os.path.join(home, "cellgmm")) or None
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.command == "demo":
+            from cellgmm_jax.cli.demo import demo
+
+            demo(arguments.seed)
+        else:
+            from cellgmm_jax.cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+    except (ValueError, OSError, MemoryError) as error:
+        about_file = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}" if about_file else str(error) or "out of memory"  # type: ignore[union-attr]
+        print(f"cellgmm: error: {' '.join(message.split())}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def run() -> NoReturn:
+    """The installed command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    _use_cache()
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    try:
+        code = main()
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("cellgmm: interrupted", file=sys.stderr)
+        code = 130
+    except BrokenPipeError:
+        code = 1
+    # Every file is closed by now, and a normal exit would wait for whatever XLA is still running.
+    sys.stderr.flush()
+    os._exit(code)

@@ -1,0 +1,80 @@
+"""Colours and labels shared by the plots. The palette is Okabe and Ito's, and shape always backs up colour."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cellgmm_jax.estimators.base import Findings
+
+HIGH, LOW, KEPT, MISSING, INK = "#D55E00", "#0072B2", "#F1F1F1", "#6B6B6B", "#222222"
+_COLOURS = "#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#999999", "#B8AC1E", "#332288", "#882255"
+_MARKERS = "osDPv*ph<"
+
+
+def cluster_style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def plain(name: Any, longest: int = 32) -> str:
+    """A user's label, shortened, and safe from being read as mathematics."""
+    text = str(name)
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def column_index(found: Findings, column: Any) -> int:
+    if column in found.columns:
+        return found.columns.index(column)
+    if isinstance(column, numbers.Integral) and 0 <= int(column) < len(found.columns):
+        return int(column)
+    raise ValueError(f"There is no column {column!r}. Give a position or one of {found.columns}.")
+
+
+def drawable(values: np.ndarray) -> np.ndarray:
+    """NaN in place of values too large for an axis."""
+    return np.where(np.abs(values) < 1e100, values, np.nan)
+
+
+def name_extremes(
+    ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, extremity: np.ndarray, n_labels: int
+) -> None:
+    """Name the most extreme rows, moving a name aside when it would cover an earlier one."""
+    shown = np.isfinite(x) & np.isfinite(y) & (extremity > 0)
+    rows = np.flatnonzero(shown)[np.argsort(-extremity[shown])][:n_labels]
+    ax.autoscale_view()
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    taken: list[tuple[float, float, float]] = []
+    for row in rows:
+        text, (across, up) = (
+            plain(found.rows[row], 26),
+            ax.transLimits.transform((x[row], y[row])) * (width, height),
+        )
+        side, length = -1 if across > width / 2 else 1, 4.6 * len(text)
+        centre, step = across + side * (6 + length / 2), -10 if up > height / 2 else 10
+        shift = 0
+        while any(abs(centre - c) < (length + size) / 2 and abs(up + shift - u) < 10 for c, u, size in taken):
+            shift += step
+        taken.append((centre, up + shift, length))
+        line = (
+            {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "relpos": (side < 0, 0.5)} if shift else None
+        )
+        ha = "left" if side > 0 else "right"
+        ax.annotate(
+            text,
+            (x[row], y[row]),
+            (6 * side, shift),
+            textcoords="offset points",
+            ha=ha,
+            va="center",
+            fontsize=8,
+            arrowprops=line,
+        )
