@@ -48,7 +48,7 @@ def revised_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scala
     g, p = (counts > 0).sum(dtype=counts.dtype), params.means.shape[1]
     freedom = (counts / (counts + shrinkage + 1)).sum() * (1 - 1 / g) * p * (p + 1) / 2
     estimate = jnp.clip(freedom / jnp.maximum(_common_covariance(params)[1], 1e-6), 1, counts.sum() / g)
-    return jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25))
+    return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
 
 
 def _scatter(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:

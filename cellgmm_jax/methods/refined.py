@@ -38,8 +38,8 @@ from cellgmm_jax.starts.subsample import pilot_size, subsample
 
 _STAGES_PER_START = 2
 _FINAL_STAGES = 3
-_SHORT_STAGE = 6  # iterations
-_LOOSE_TOLERANCE = 0.1
+_TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
+_LOOSE_TOLERANCE = 0.01
 # Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
 _LONGEST_IN_PLACE = 32768
 
@@ -146,7 +146,8 @@ class Refined(Method):
 
     def max_iter(self, problem: Problem, stage: Array) -> Array:
         most = problem.options.max_iter
-        return jnp.where(self._is_last(stage), most, jnp.minimum(most, _SHORT_STAGE))
+        short = jnp.where(stage < self._n_trials, _TRIAL_ITERATIONS, _WARM_UP_ITERATIONS)
+        return jnp.where(self._is_last(stage), most, jnp.minimum(most, short))
 
     def _is_last(self, stage: Array) -> Array:
         return (stage == self.n_stages - 1) & (self.n_final > 0)
@@ -185,15 +186,23 @@ class Refined(Method):
         held = run.current.held
         return conclude(problem, x, run.current, held.penalty, self._regularity(problem, held))
 
+    def _pilot_run(
+        self, key: Any, x: Cells, options: RefinedOptions, stages: "Refined"
+    ) -> tuple[Problem, Run]:
+        """The problem, and a run of `stages` on a separate copy of its pilot."""
+        problem, rows = self._pose(key, x, options, stages.n_starts)
+        pilot = dataclasses.replace(unbudgeted(rows), quota=problem.starts.pilot_quota)
+        trial = problem._replace(table=pilot, starts=problem.starts._replace(pilot=pilot.present))
+        return problem, run_stages(stages, lax.stop_gradient(trial))
+
     def best_start(
         self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int
     ) -> Problem:
-        """The problem with one start: the best of `n_starts`, compared on a separate copy of the pilot."""
-        problem, rows = self._pose(key, x, options, n_starts)
-        pilot = dataclasses.replace(unbudgeted(rows), quota=problem.starts.pilot_quota)
-        trial = problem._replace(table=pilot, starts=problem.starts._replace(pilot=pilot.present))
-        best = run_stages(Refined(self.slots, n_starts, 0), lax.stop_gradient(trial)).best
-        starts = problem.starts._replace(params=member(best.params, None), shrinkage=best.held.shrinkage)
+        """The problem with one start: the best of `n_starts`."""
+        problem, run = self._pilot_run(key, x, options, Refined(self.slots, n_starts, n_final=0))
+        starts = problem.starts._replace(
+            params=member(run.best.params, None), shrinkage=run.best.held.shrinkage
+        )
         return problem._replace(starts=starts)
 
 
@@ -208,8 +217,8 @@ class _AfterPilot(Refined):
 
 
 def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) -> Params:
-    """For other methods: this one's best start under its default options, stacked, in standardised units."""
-    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, 0], x.dtype)
+    """For other methods: this one's fit of the pilot to a loose tolerance, in standardised units."""
+    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, _LOOSE_TOLERANCE], x.dtype)
     options = RefinedOptions(
         jnp.int32(n_components),
         alpha,
@@ -217,8 +226,9 @@ def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) 
         max_ratio,
         None,
         jnp.bool_(True),
-        jnp.int32(_SHORT_STAGE),
+        jnp.int32(_WARM_UP_ITERATIONS),
         tol,
         None,
     )
-    return Refined(n_components, n_starts).best_start(key, x, options, n_starts).starts.params
+    method = Refined(n_components, n_starts)
+    return method._pilot_run(key, x, options, method)[1].current.params

@@ -16,7 +16,7 @@ from cellgmm_jax.core.kernel import prepare
 from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
 from cellgmm_jax.core.order import smallest, sort
 from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Mask, Params, Scalar, Table, member
+from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import mm_update, no_ratio
 from cellgmm_jax.methods import options as check
 from cellgmm_jax.methods.job import (
@@ -40,7 +40,7 @@ INITS = "robust", "kmeans"
 
 _MIN_RELIABLE = 0.5  # the paper has no budget, and in large units its statistic would flag whole columns
 _FIRST_ALPHA = 0.01  # for the mask that a robust start begins with
-_TIGHTENING = 0.5
+_WIDENING = 1.4  # that start trims tails, and the statistic would go on flagging the tails of so tight a fit
 _CERTAIN = 1e3  # a statistic above any threshold; capping keeps the running sum's digits
 
 
@@ -85,12 +85,12 @@ class _RobGmm(Method):
         frozen = lax.stop_gradient(problem)
         return problem._replace(
             starts=(
-                *self._start(key, lax.stop_gradient(x), frozen),
+                self._start(key, lax.stop_gradient(x), frozen),
                 fdr_thresholds(frozen.table, frozen.options.alpha),
             )
         )
 
-    def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> tuple[Params, Mask]:
+    def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> Params:
         table, units, options, usable = (
             problem.table,
             problem.units,
@@ -100,7 +100,8 @@ class _RobGmm(Method):
         if options.start is not None:
             params = units.to_working(options.start)
         elif self.init == "robust":
-            params = member(robust_start(key, x, self.n_components, self.n_init), 0)
+            params = robust_start(key, x, self.n_components, self.n_init)
+            params = params._replace(covariances=params.covariances * _WIDENING)
         else:
             for_pilot, for_seeds = jax.random.split(key)
             uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)
@@ -110,20 +111,20 @@ class _RobGmm(Method):
             params = params._replace(
                 covariances=constrain(params.covariances, params.weights, *regularity[:2])
             )
-        if self.init == "kmeans":
-            return params, usable
-        # A start that is too tight recovers, while one that has taken in outliers keeps them.
-        params = params._replace(covariances=params.covariances * _TIGHTENING)
-        return params, reassign(table, params, jnp.asarray(_FIRST_ALPHA, x.dtype))[0] & usable
+        return params
 
     def blank(self, problem: Problem) -> Iterate:
-        return fresh(*problem.starts[:2], jnp.zeros_like(problem.table.x))
+        table, params = problem.table, problem.starts[0]
+        reliable = tame(table, problem.units)
+        if self.init == "robust":
+            reliable &= reassign(table, params, jnp.asarray(_FIRST_ALPHA, table.x.dtype))[0]
+        return fresh(params, reliable, jnp.zeros_like(table.x))
 
     def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
         return run.current
 
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
-        table, params, thresholds = problem.table, state.params, problem.starts[2]
+        table, params, thresholds = problem.table, state.params, problem.starts[1]
         # The statistic that meets the thresholds is (surprise - offset) / weight, in working units.
         weight = 1.0 if self.statistic == "paper" else 0.5
         offset = (0 if self.statistic == "paper" else LOG_2PI / 2) - jnp.log(problem.units.scale)

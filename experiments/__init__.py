@@ -1,0 +1,1 @@
+"""The papers' studies, their rival methods, and benchmarks."""

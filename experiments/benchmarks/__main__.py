@@ -1,0 +1,55 @@
+"""Run benchmarks by name, on whatever device JAX finds."""
+
+import argparse
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+from experiments.benchmarks import accuracy, scale, speed
+from experiments.tables import markdown
+
+_BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(
+            speed.default,
+            speed.published,
+            speed.cellmcd,
+            speed.batch,
+            speed.gradient,
+            speed.demo,
+            scale.iteration,
+            scale.sizes,
+        ),
+        *(accuracy.scenarios, accuracy.hard_cases, accuracy.coverage, accuracy.selection, accuracy.optimiser),
+    )
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"{name:12}{benchmark.__doc__}" for name, benchmark in _BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all")
+    parser.add_argument("-o", "--output", type=Path, default=Path("runs/benchmarks"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(_BENCHMARKS):
+        parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(_BENCHMARKS)}")
+    # Some benchmarks start processes that need the device too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", True)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in arguments.names or _BENCHMARKS:
+        table = pd.DataFrame(_BENCHMARKS[name]())
+        table.to_csv(arguments.output / f"{name}.csv", index=False)
+        print(f"\n{name}: {_BENCHMARKS[name].__doc__}\n\n{markdown(table)}", flush=True)
+        if name == "sizes":
+            scale.plot_sizes(table, arguments.output / "sizes.png")
+
+
+if __name__ == "__main__":
+    main()

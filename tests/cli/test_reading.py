@@ -1,0 +1,114 @@
+import argparse
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cellgmm_jax.cli.dataset import load_dataset
+from cellgmm_jax.cli.numbers import read_number
+
+TABLE = pd.DataFrame(
+    {"price": 1234.5 + 1000 * np.arange(8), "size": [0.25, -1.5, np.nan, 3.75, 2.5, 8.25, 7.5, 6.75]},
+    pd.Index([f"Citroën {i}" for i in range(8)], name="car"),
+)
+CLEAN = TABLE.to_csv(lineterminator="\n")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, wanted=None, logged=(), **flags):
+        (path := tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+        defaults = dict.fromkeys(["encoding", "delimiter", "header", "sheet", "decimal"])
+        return load_dataset(
+            argparse.Namespace(table=path, **defaults | flags), wanted, list(logged), "--columns names"
+        )
+
+    return read
+
+
+SAVED = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "tabs": TABLE.to_csv(sep="\t"),
+    "carriage returns": CLEAN.replace("\n", "\r"),
+    "semicolons and decimal commas": TABLE.to_csv(sep=";", decimal=","),
+    "thousands": TABLE.to_csv(float_format="{:,.2f}".format),
+    "continental thousands": TABLE.to_csv(sep=";", float_format="{:,.2f}".format).translate(
+        str.maketrans(",.", ".,")
+    ),
+    "a title": "Cars, as tested\nExported 2020\n\n" + CLEAN,
+    "a padded title": "Cars,,\n,,\n" + CLEAN + ",,\n",
+    "a declared delimiter": "sep=|\n" + TABLE.to_csv(sep="|"),
+    "blank lines": CLEAN.replace("\n", "\n\n"),
+    "padded fields": CLEAN.replace(",", " ,  "),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    **{f"missing as {word}": TABLE.to_csv(na_rep=word) for word in ("NA", "n/a", "#N/A", "-", "?")},
+    "parquet": TABLE.to_parquet(),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_file_as_people_save_it_reads_like_the_clean_one(read, way):
+    pd.testing.assert_frame_equal(read(SAVED[way]).frame(), TABLE, check_names=False)
+
+
+def test_workbook_with_a_title(read, tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        TABLE.to_excel(book, startrow=2, startcol=1)
+        book.sheets["Sheet1"]["A1"] = "Cars"
+    pd.testing.assert_frame_equal(
+        read((tmp_path / "book.xlsx").read_bytes()).frame(), TABLE, check_names=False
+    )
+
+
+def test_an_ambiguous_number_names_the_flag_that_settles_it(read):
+    text = "name;count\n" + "".join(f"n{i};{i},234\n" for i in range(1, 9))
+    with pytest.raises(ValueError, match="'1,234' in column 'count', line 2, is ambiguous.*--decimal"):
+        read(text)
+    assert [read(text, decimal=mark).frame().iloc[0, 0] for mark in ".,"] == [1234, 1.234]
+
+
+def test_a_stray_word_is_reported_and_keeps_its_column(read):
+    data = read(CLEAN.replace("3.75", "broken"))
+    assert np.isnan(data.frame().loc["Citroën 3", "size"])
+    assert "size: 'broken' in row 4 (Citroën 3, line 5)" in " ".join(data.notes)
+
+
+def test_unfit_columns_are_left_out_with_the_reason(read):
+    wider = TABLE.assign(
+        number=range(8), user_id=np.arange(8) ** 3, one=1, doors=[3, 5] * 4, blank=np.nan
+    ).to_csv()
+    reasons = "car (text), number (identifier), user_id (identifier), one (constant), doors (few-valued: 2 values), blank (empty)"
+    assert reasons in read(wider).notes[0]
+    assert list(read(wider, ["doors,size"]).frame()) == ["doors", "size"]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        (CLEAN + "x,1,2,3\n", "Line 10 has 4 fields"),
+        (CLEAN.replace("Citroën 2", '"Citroën 2'), "Line 4 opens a quote"),
+        (CLEAN.replace("price,size", "2019,2020"), "--header 1"),
+        (b"PK\x03\x04junk", "damaged"),
+        (b"PAR1junk", "damaged"),
+        (bytes(range(256)), "--encoding"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(["{!r}", "{:,.3f}", "{:+.6e}"]))
+def test_either_convention_gives_the_same_number(value, form):
+    text = form.format(value)
+    expected = float(text.replace(",", ""))
+    assert (
+        float(read_number(text, "."))
+        == float(read_number(text.translate(str.maketrans(",.", ".,")), ","))
+        == expected
+    )

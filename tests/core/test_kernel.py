@@ -1,0 +1,127 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.test_util import check_grads
+from scipy.special import logsumexp
+
+from cellgmm_jax import log_likelihood, masked_logpdf
+from cellgmm_jax.core.evidence import calibrated_statistic, mixture_surprise
+from cellgmm_jax.core.expectation import describe, expect
+from cellgmm_jax.core.kernel import condition, prepare
+from cellgmm_jax.core.smooth import smooth_description, smooth_moments
+from cellgmm_jax.core.tiles import Rows
+from cellgmm_jax.core.types import unbudgeted
+from cellgmm_jax.core.updates import em_update, no_ratio
+from tests import support as plain
+
+
+def every_mask(p, g=2, seed=0):
+    random, masks = np.random.default_rng(seed), np.array(list(itertools.product([False, True], repeat=p)))
+    return plain.random_mixture(random, g, p), random.normal(size=masks.shape), masks
+
+
+@jax.jit
+def fast_step(params, x, reliable):
+    moments = expect(unbudgeted(x), params, reliable)[0]
+    return moments.log_likelihood, em_update(params, moments, no_ratio(jnp.array(1e-12)))
+
+
+@jax.jit
+def one_tile(params, x, reliable):
+    components, live = prepare(params), jnp.ones(len(x), bool)
+    found = condition(
+        components, x.T, reliable.T, jnp.full((x.shape[1], *params.means.shape, len(x)), jnp.nan)
+    )
+    tile = components, Rows(x.T, jnp.ones_like(reliable.T), reliable.T, live, None), found
+    cells = found.residual * components.unit, found.variance * components.unit**2
+    return found.log_joint, *cells, mixture_surprise(*tile), calibrated_statistic(*tile)
+
+
+@pytest.mark.parametrize(("p", "g"), [(1, 2), (4, 1), (5, 3)])
+def test_every_conditional_for_every_mask(p, g):
+    params, x, masks = every_mask(p, g)
+    joint, residual, variance, surprise, calibrated = map(np.asarray, one_tile(params, x, masks))
+    for (i, j), _ in np.ndenumerate(x):
+        without, including = masks[i] & (np.arange(p) != j), masks[i] | (np.arange(p) == j)
+        np.testing.assert_allclose(joint[:, i], plain.log_joint(params, x[i], masks[i]), atol=1e-9)
+        for k in range(g):
+            mean, covariance = plain.conditional(params.means[k], params.covariances[k], x[i], without)
+            np.testing.assert_allclose(
+                [residual[k, j, i], variance[k, j, i]], [x[i, j] - mean[j], covariance[j, j]], atol=1e-9
+            )
+        difference = logsumexp(plain.log_joint(params, x[i], without)) - logsumexp(
+            plain.log_joint(params, x[i], including)
+        )
+        spread = plain.responsibilities(params, x[i], including) @ np.log(2 * np.pi * variance[:, j, i])
+        np.testing.assert_allclose(
+            [surprise[j, i], calibrated[j, i]], [difference, 2 * difference - spread], atol=1e-8
+        )
+    if g == 1:
+        np.testing.assert_allclose(calibrated, (residual**2 / variance)[0], atol=1e-9)
+
+
+@given(st.integers(0, 10**6), st.floats(0.05, 0.9))
+def test_em_step_over_several_tiles(seed, share):
+    random = np.random.default_rng(seed)
+    params, x, reliable = (
+        plain.random_mixture(random, 2, 12),
+        random.normal(size=(70, 12)),
+        random.random((70, 12)) > share,
+    )
+    params = params._replace(
+        covariances=params.covariances[:1] * np.array([1, 1.2])[:, None, None], means=params.means / 100
+    )
+    total, updated = fast_step(params, np.where(reliable, x, 1e9), reliable)
+    np.testing.assert_allclose(total, plain.log_likelihood(params, x, reliable), rtol=1e-9)
+    plain.assert_trees_close(updated, plain.em_step(params, x, reliable), 1e-6)
+
+
+def test_differentiable_form_equals_the_kernel(monkeypatch):
+    monkeypatch.setattr("cellgmm_jax.core.smooth._ENTRIES_AT_ONCE", 500)
+    params, x, masks = every_mask(5)
+    x[0] = np.nan
+
+    @jax.jit
+    def both(params, x):
+        table = unbudgeted(x)
+        fast = expect(table, params, masks)[0], describe(table, params, masks, False)
+        return fast, (smooth_moments(table, params, masks), smooth_description(table, params, masks, False))
+
+    plain.assert_trees_close(*both(params, x))
+
+
+@pytest.mark.parametrize("junk", [np.nan, np.inf, 1e300])
+def test_masked_cells_leave_no_trace_in_value_or_derivatives(junk):
+    params, x, masks = every_mask(3)
+    dirty = np.where(masks, x, junk)
+    expected = [
+        plain.log_joint(params, *row)[0] - np.log(params.weights[0]) for row in zip(x, masks, strict=True)
+    ]
+    np.testing.assert_allclose(
+        jax.jit(masked_logpdf)(dirty, masks, params.means[0], params.covariances[0]), expected, atol=1e-12
+    )
+    np.testing.assert_allclose(log_likelihood(params, dirty, masks), plain.log_likelihood(params, x, masks))
+    plain.assert_trees_close(_derivatives(params, dirty, masks), _derivatives(params, x, masks), 1e-12)
+    assert all(np.isfinite(a).all() for a in jax.tree.leaves(_derivatives(params, dirty, masks)))
+
+
+_derivatives = jax.jit(
+    lambda *a: (jax.grad(log_likelihood, (0, 1))(*a), jax.hessian(log_likelihood, (0, 1))(*a))
+)
+
+
+def test_derivatives_of_the_likelihood_match_differences():
+    params, x, masks = every_mask(3)
+    check_grads(
+        lambda params, x: log_likelihood(params, x, masks),
+        (params, x),
+        order=2,
+        modes=["fwd"],
+        eps=1e-6,
+        rtol=1e-4,
+    )

@@ -1,0 +1,111 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy.stats import chi2
+
+from cellgmm_jax.core import order
+from cellgmm_jax.core.constraints import constrain
+from cellgmm_jax.core.evidence import mixture_surprise
+from cellgmm_jax.core.flagging import Costs, budget_rule, flag
+from cellgmm_jax.core.loop import aitken_converged
+from cellgmm_jax.core.types import Table
+from cellgmm_jax.methods.robgmm import keep_by_fdr
+from tests import support as plain
+
+seeds = st.integers(0, 10**6)
+constrained = jax.jit(constrain)
+smallest, quantile, by_fdr = jax.jit(order.smallest), jax.jit(order.quantile), jax.jit(keep_by_fdr)
+
+
+@given(arrays(float, 12, elements=st.sampled_from([-1e300, -2.0, 0.0, 0.5, 3.0, np.nan])), st.integers(0, 12))
+def test_selection_is_exact_with_ties_and_gaps(values, wanted):
+    wanted = min(wanted, np.sum(~np.isnan(values)))
+    assert set(np.flatnonzero(smallest(values, jnp.int32(wanted)))) == set(
+        np.argsort(values, kind="stable")[:wanted]
+    )
+
+
+@pytest.mark.parametrize("n", [11, 20_000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_quantile_by_sorting_and_by_bisection(n, dtype):
+    values = np.random.default_rng(0).normal(size=(2, n)).astype(dtype)
+    values[0, ::3] = np.nan
+    np.testing.assert_allclose(quantile(values, 0.3), np.nanquantile(values, 0.3, 1), rtol=1e-5)
+
+
+@given(seeds, st.floats(1, 50))
+def test_truncation_beats_every_other_floor(seed, ratio):
+    params = plain.random_mixture(np.random.default_rng(seed), 3, 4)
+    values = np.linalg.eigvalsh(params.covariances)
+    found = np.linalg.eigvalsh(constrained(params.covariances, params.weights, ratio, 1e-12))
+
+    def loss(truncated):
+        return params.weights @ (np.log(truncated) + values / truncated).sum(1)
+
+    assert found.max() / found.min() <= ratio * (1 + 1e-9)
+    assert (
+        loss(found)
+        <= min(loss(np.clip(values, m, m * ratio)) for m in np.geomspace(values.min(), values.max(), 300))
+        + 1e-9
+    )
+
+
+def test_truncation_has_a_derivative_at_tied_eigenvalues():
+    covariances, weights = np.diag([1.0, 1, 5, 5, 100])[None], np.ones(1)
+    direction = plain.random_mixture(np.random.default_rng(0), 1, 5).covariances
+
+    def along(t):
+        return constrained(covariances + t * direction, weights, 10 + t, 1e-12)
+
+    np.testing.assert_allclose(jax.jacrev(along)(0.0), (along(1e-6) - along(-1e-6)) / 2e-6, atol=1e-5)
+
+
+@jax.jit(static_argnums=4)
+def flagged(table, params, reliable, penalty, flips):
+    return flag(table, params, reliable, mixture_surprise, Costs(penalty), budget_rule(table), flips=flips)[
+        :2
+    ]
+
+
+@pytest.mark.parametrize("flips", [0, 1])
+@given(seed=seeds, quota=st.integers(10, 30))
+def test_flagging_gains_holds_the_budget_and_returns_its_moments(flips, seed, quota):
+    random = np.random.default_rng(seed)
+    params, x, penalty = (
+        plain.random_mixture(random, 2, 3),
+        3 * random.normal(size=(30, 3)),
+        random.uniform(1, 8, (30, 3)),
+    )
+    before = random.random((30, 3)).argsort(0) < random.integers(quota, 31)
+    after, moments = flagged(
+        Table(x, np.ones(30, bool), np.full(3, quota, np.int32)), params, before, penalty, flips
+    )
+    gained = [
+        plain.log_likelihood(params, x, mask) - penalty[~np.asarray(mask)].sum() for mask in (before, after)
+    ]
+    assert after.sum(0).min() >= quota
+    assert gained[1] >= gained[0] - 1e-9
+    np.testing.assert_allclose(moments.log_likelihood, plain.log_likelihood(params, x, after), rtol=1e-9)
+
+
+@given(seeds)
+def test_false_discovery_rule_minimises_equation_31(seed):
+    random = np.random.default_rng(seed)
+    statistics = random.chisquare(1, 40) * random.choice([1, 1, 1, 15], 40)
+    thresholds, descending = chi2.isf(0.05 * np.arange(1, 41) / 40, 1), np.sort(statistics)[::-1]
+    best = np.argmin([descending[k:].sum() + thresholds[:k].sum() for k in range(40)])
+    np.testing.assert_array_equal(
+        by_fdr(statistics, thresholds, jnp.int32(1)), statistics <= descending[best]
+    )
+
+
+def test_aitken_extrapolates_a_slow_climb():
+    def converged(rate, tol):
+        return aitken_converged(jnp.array([0, 1e-3]), jnp.array(1e-3 + 1e-3 * rate), tol, 200)
+
+    assert converged(0.5, 1.1e-3) and not converged(0.5, 0.9e-3)
+    assert not converged(0.999, 0.1) and not converged(2.0, 1e3)

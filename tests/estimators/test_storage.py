@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+import cellgmm_jax as cg
+from tests.support import ROOT, as_frame
+
+
+@pytest.mark.parametrize(
+    "estimator", [cg.CellGMM(), cg.RobGMM(2, random_state=np.random.RandomState(1)), cg.CellMCD()], ids=str
+)
+def test_round_trip_is_whole(estimator, sample, tmp_path):
+    estimator.fit(as_frame(sample.x)).save(tmp_path / "model.npz")
+    loaded = cg.load(tmp_path / "model.npz")
+    assert type(loaded) is type(estimator) and vars(loaded).keys() == vars(estimator).keys()
+    for name in vars(loaded).keys() - {"random_state"}:
+        np.testing.assert_equal(getattr(loaded, name), getattr(estimator, name))
+    assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
+
+
+@pytest.mark.parametrize("kind", ["CellGMM", "RobGMM", "CellMCD"])
+def test_version_1_files_still_open(kind):
+    model, stored = (
+        cg.load(ROOT / f"tests/data/version1_{kind}.npz"),
+        np.load(ROOT / f"tests/data/version1_{kind}.npz"),
+    )
+    assert type(model).__name__ == kind and stored["format_version"] == 1
+    assert model.flagged_cells().iloc[0].tolist()[:3] == ["item 3", "b", 50]
+    np.testing.assert_array_equal(model.imputed_, stored["imputed"])
+    np.testing.assert_allclose(model.transform(as_frame(stored["x"]))[3], stored["imputed"][3], atol=1e-6)
+
+
+def test_damaged_and_newer_files_get_clear_errors(model, tmp_path):
+    model.save(path := tmp_path / "model.npz")
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for data in (b"", b"text", whole[:5000], whole[:9000] + b"damage" + whole[9006:]):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="damaged"):
+            cg.load(path)
+    for change, words in (
+        ({"means": arrays["means"][:1]}, "damaged"),
+        ({"x": np.array([{}])}, "damaged"),
+        ({"format_version": 2}, "newer"),
+    ):
+        np.savez(path, **arrays | change)
+        with pytest.raises(ValueError, match=words):
+            cg.load(path)
+
+
+def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
+    (path := tmp_path / "model.npz").write_bytes(b"earlier")
+    monkeypatch.setattr(np, "savez", lambda file, **_: file.write(b"half") / 0)
+    with pytest.raises(ZeroDivisionError):
+        model.save(path)
+    assert path.read_bytes() == b"earlier" and len(list(tmp_path.iterdir())) == 1

@@ -1,0 +1,24 @@
+"""Fit over every device, as one of several processes if asked: OUTPUT [PORT PROCESS_ID]."""
+
+import os
+import sys
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+import cellgmm_jax as cg
+
+output, *cluster = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
+if cluster:
+    address = f"127.0.0.1:{cluster[0]}"
+    jax.distributed.initialize(
+        address, num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=address
+    )
+
+given, mesh = np.load(os.path.join(os.path.dirname(output), "given.npz")), jax.make_mesh((4,), ("devices",))
+members = cg.fit_batch(cg.fit_cellgmm, given["keys"], given["tables"], n_components=2, mesh=mesh)
+rows = cg.fit_cellgmm(jax.random.key(0), given["table"], 2, min_reliable=0.9, mesh=mesh)
+np.savez(output, *jax.tree.leaves((members, process_allgather(rows, tiled=True) if cluster else rows)))

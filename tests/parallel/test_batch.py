@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+
+import cellgmm_jax as cg
+from cellgmm_jax.core.types import member
+from tests.support import KEY, assert_trees_close, draw
+
+KEYS = jax.random.split(KEY, 5)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"memory_budget": 1}, {"strategy": "vmap", "memory_budget": 5e6}], ids=str
+)
+def test_members_equal_single_fits_and_a_failure_stays_alone(settings):
+    tables, alphas = [draw(seed).x[: 256 - 9 * seed] for seed in range(5)], np.linspace(0.005, 0.03, 5)
+    tables[2][:] = np.nan
+    fits = cg.fit_batch(cg.fit_cellgmm, KEYS, tables, n_components=2, alpha=alphas, **settings)
+    assert fits.status.tolist() == [0, 0, cg.Status.INVALID_INPUT, 0, 0]
+    for index in (0, 1, 3, 4):
+        x = np.pad(tables[index], ((0, 9 * index), (0, 0)), constant_values=np.nan)
+        assert_trees_close(member(fits, index), cg.fit_cellgmm(KEYS[index], x, 2, alpha=alphas[index]))
+
+
+def test_a_sweep_on_one_table_without_keys(sample, capsys):
+    fits = cg.fit_batch(cg.fit_cellmcd, None, sample.x, alpha=[0.001, 0.05], progress=True)
+    assert fits.reliable[0].sum() > fits.reliable[1].sum() and "2/2" in capsys.readouterr().err
+
+
+def test_can_be_traced(sample):
+    shapes = jax.eval_shape(
+        lambda xs: cg.fit_batch(cg.fit_cellgmm, KEYS, xs, n_components=2), np.stack([sample.x] * 5)
+    )
+    assert shapes.params.covariances.shape == (5, 2, 5, 5)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"keys": KEYS[:3]}, "same number"),
+        ({"xs": [np.ones((20, 2)), np.ones((20, 3))]}, "Table 1 has 3 columns"),
+        ({"alpha": [0.1, 0.1, 2, 0.1, 0.1]}, "alpha must"),
+        ({"n_components": [1, 2]}, "n_components fixes"),
+        ({"memory_budget": 0}, "memory_budget"),
+    ],
+)
+def test_names_a_bad_argument(change, words):
+    with pytest.raises(ValueError, match=words):
+        cg.fit_batch(cg.fit_cellgmm, **{"keys": KEYS, "xs": np.ones((5, 20, 2)), "n_components": 2} | change)

@@ -1,0 +1,42 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import cellgmm_jax as cg
+from tests.support import KEY, assert_trees_close, draw
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path):
+    keys, tables = (
+        jax.random.key_data(jax.random.split(KEY, 5)),
+        np.stack([draw(seed).x for seed in range(5)]),
+    )
+    # Sorted, so that the devices hold different clusters and outliers, and only a global budget can match.
+    table = tables[0][np.argsort(tables[0][:, 0])]
+    np.savez(tmp_path / "given.npz", keys=keys, tables=tables, table=table)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    command = [sys.executable, Path(__file__).with_name("on_devices.py")]
+    running = [
+        subprocess.Popen([*command, tmp_path / f"{i}.npz", *([port, str(i)] if processes > 1 else [])])
+        for i in range(processes)
+    ]
+    try:
+        assert [process.wait(400) for process in running] == [0] * processes
+    finally:
+        for process in running:
+            process.kill()
+    expected = (
+        cg.fit_batch(cg.fit_cellgmm, keys, tables, n_components=2),
+        cg.fit_cellgmm(KEY, table, 2, min_reliable=0.9),
+    )
+    assert expected[1].reliable.sum(0).min() == np.ceil(0.9 * 256)
+    for index in range(processes):
+        assert_trees_close(list(np.load(tmp_path / f"{index}.npz").values()), expected, 1e-6)
