@@ -3,6 +3,7 @@
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from cellgmm_jax.simulate.scenarios import scenario_params
 
 _SOURCES = {
     "meat.csv": "`Meat` in the R package RPEClust 0.1.0: the species, then wavelengths 634, 672, 676, 786 and 1072",
-    "carina.csv": "the 60 x 35 picture in github.com/giorgiazaccaria/virtual-machine-cellGMM: r, g, b, r_bad, g_bad, b_bad",
+    "carina.csv": "the picture in github.com/giorgiazaccaria/virtual-machine-cellGMM: r, g, b, then *_bad",
     "topgear.csv": "`TopGear` in the R package robustHD 0.8.2: Car, then its eleven numeric columns",
     "topgear_published_clusters.csv": "section 3.2 of the supplement to the cellGMM paper: Car, cluster",
 }
@@ -28,9 +29,7 @@ TOP_GEAR_LOGS = ["Price", "Displacement", "BHP", "Torque", "TopSpeed"]
 def read_data(name: str) -> pd.DataFrame:
     path = Path(os.environ.get("CELLGMM_DATA", "."), name)
     if not path.is_file():
-        raise FileNotFoundError(
-            f"{name} is not in the folder named by CELLGMM_DATA. Make it from {_SOURCES[name]}."
-        )
+        raise FileNotFoundError(f"{name} is not in the folder named by CELLGMM_DATA. Make it from {_SOURCES[name]}.")
     return pd.read_csv(path)
 
 
@@ -45,9 +44,7 @@ def labelled(x: np.ndarray, labels: np.ndarray) -> Sample:
     groups = [x[(labels == index) & ~np.isnan(x).any(1)] for index in range(labels.max() + 1)]
     moments = np.bincount(labels) / len(x), [g.mean(0) for g in groups], [np.cov(g.T) for g in groups]
     table = jnp.asarray(x)
-    return Sample(
-        table, table, jnp.asarray(labels), jnp.zeros(x.shape, bool), Params(*map(jnp.array, moments))
-    )
+    return Sample(table, table, jnp.asarray(labels), jnp.zeros(x.shape, bool), Params(*map(jnp.array, moments)))
 
 
 def cellgmm_scenario(
@@ -66,9 +63,7 @@ def _structural(key: PRNGKeyArray, sample: Sample, share: float, gamma: float, l
 
     def one_row(cells: Array) -> Array:
         filler = 0 if largest else 2 * jnp.trace(covariance)
-        values, vectors = jnp.linalg.eigh(
-            jnp.where(cells[:, None] & cells, covariance, filler * jnp.eye(len(cells)))
-        )
+        values, vectors = jnp.linalg.eigh(jnp.where(cells[:, None] & cells, covariance, filler * jnp.eye(len(cells))))
         index = -1 if largest else 0
         axis = vectors[:, index] * jnp.sign(vectors[cells.argmax(), index])
         return (-1 if largest else 1) * gamma * jnp.sqrt(cells.sum() * values[index]) * axis
@@ -103,9 +98,7 @@ def cellmcd(key: PRNGKeyArray, model: str, d: int, contamination: float, gamma: 
         raise ValueError(f"model must be A09 or ALYZ, and d must be 10, 20 or 40; got {model!r} and {d}.")
     keys = jax.random.split(key, 3)
     covariance = autoregressive(d, -0.9) if model == "A09" else _alyz(keys[0], d)
-    sample = draw(
-        keys[1], Params(jnp.ones(1), jnp.zeros((1, d)), covariance[None]), {10: 100, 20: 400, 40: 800}[d]
-    )
+    sample = draw(keys[1], Params(jnp.ones(1), jnp.zeros((1, d)), covariance[None]), {10: 100, 20: 400, 40: 800}[d])
     return _structural(keys[2], sample, contamination, gamma, largest=False)
 
 
@@ -113,13 +106,8 @@ def robgmm_clustering(key: PRNGKeyArray, contamination: float, redraw: bool) -> 
     """Appendix B.1."""
     means = jnp.array([[-7.0, 6], [6, -7], [10, 4], [-6, -5]])
     entries = jnp.array([[9.6, 5.9, 6.0], [3.6, -3.0, 5.9], [5.8, -4.1, 6.0], [1.6, 2.2, 4.9]])
-    keys, params = (
-        jax.random.split(key),
-        Params(jnp.full(4, 0.25), means, entries[:, jnp.array([[0, 1], [1, 2]])]),
-    )
-    return contaminate(
-        keys[1], draw(keys[0], params, 400, jnp.arange(400) // 100), contamination, -20, 20, redraw
-    )
+    keys, params = (jax.random.split(key), Params(jnp.full(4, 0.25), means, entries[:, jnp.array([[0, 1], [1, 2]])]))
+    return contaminate(keys[1], draw(keys[0], params, 400, jnp.arange(400) // 100), contamination, -20, 20, redraw)
 
 
 def robgmm_estimation(key: PRNGKeyArray, p: int, clusters: int, contamination: float) -> Sample:
@@ -146,9 +134,7 @@ def meat(key: PRNGKeyArray, contamination: float, missing: float = 0) -> Sample:
 def carina(key: PRNGKeyArray, clusters: int) -> Sample:
     """The picture has no classes; `clusters` only sets how many the methods fit."""
     clean, x = np.split(read_data("carina.csv").to_numpy(), 2, axis=1)
-    return labelled(clean, np.arange(len(x)) % clusters)._replace(
-        x=jnp.asarray(x), outlying=jnp.asarray(x != clean)
-    )
+    return labelled(clean, np.arange(len(x)) % clusters)._replace(x=jnp.asarray(x), outlying=jnp.asarray(x != clean))
 
 
 def top_gear(key: PRNGKeyArray) -> Sample:
@@ -178,10 +164,8 @@ def _sampler(design: str, fixed: tuple) -> jax.stages.Wrapped:
     return jax.jit(lambda key, traced: one(key, **traced))
 
 
-def draw_samples(design: str, keys: PRNGKeyArray, **settings: object) -> Sample:
+def draw_samples(design: str, keys: PRNGKeyArray, **settings: Any) -> Sample:
     """One sample for each key, stacked. Settings that change no shape compile nothing new."""
-    traced = {
-        name: float(settings.pop(name)) for name in ("contamination", "gamma", "missing") if name in settings
-    }  # type: ignore[arg-type]
+    traced = {name: float(settings.pop(name)) for name in ("contamination", "gamma", "missing") if name in settings}  # type: ignore[arg-type]
     sampler = _sampler(design, tuple(sorted(settings.items())))
     return jax.tree.map(lambda *parts: np.stack(parts), *(sampler(key, traced) for key in keys))

@@ -19,9 +19,7 @@ KEY = jax.random.key(0)
 
 
 def draw(seed, number=1, contamination=0.1, **options):
-    return jax.tree.map(
-        np.array, scenario(jax.random.key(seed), number, contamination, n_rows=256, **options)
-    )
+    return jax.tree.map(np.array, scenario(jax.random.key(seed), number, contamination, n_rows=256, **options))
 
 
 def as_frame(x):
@@ -63,21 +61,13 @@ def random_mixture(random, g, p):
 
 def log_joint(params, row, keep):
     def density(mean, covariance):
-        return (
-            multivariate_normal(mean[keep], covariance[np.ix_(keep, keep)]).logpdf(row[keep])
-            if keep.any()
-            else 0
-        )
+        return multivariate_normal(mean[keep], covariance[np.ix_(keep, keep)]).logpdf(row[keep]) if keep.any() else 0
 
-    return np.log(params.weights) + [
-        density(*each) for each in zip(*map(np.asarray, params[1:]), strict=True)
-    ]
+    return np.log(params.weights) + [density(*each) for each in zip(*map(np.asarray, params[1:]), strict=True)]
 
 
 def log_likelihood(params, x, reliable):
-    return sum(
-        logsumexp(log_joint(params, row, keep)) for row, keep in zip(x, np.asarray(reliable), strict=True)
-    )
+    return sum(logsumexp(log_joint(params, row, keep)) for row, keep in zip(x, np.asarray(reliable), strict=True))
 
 
 def conditional(mean, covariance, row, keep):
@@ -98,12 +88,8 @@ def em_step(params, x, reliable):
     for weights, mean, covariance in zip(z.T, *params[1:], strict=True):
         rows, spreads = map(
             np.array,
-            zip(
-                *(conditional(mean, covariance, *each) for each in zip(x, reliable, strict=True)), strict=True
-            ),
+            zip(*(conditional(mean, covariance, *each) for each in zip(x, reliable, strict=True)), strict=True),
         )
         means.append(np.average(rows, 0, weights))
-        covariances.append(
-            np.atleast_2d(np.cov(rows.T, aweights=weights, bias=True)) + np.average(spreads, 0, weights)
-        )
+        covariances.append(np.atleast_2d(np.cov(rows.T, aweights=weights, bias=True)) + np.average(spreads, 0, weights))
     return Params(z.mean(0), np.array(means), np.array(covariances))

@@ -29,9 +29,7 @@ class Column(NamedTuple):
     @property
     def strays(self) -> list[int]:
         """The rows that hold neither a number nor a spelling of missing."""
-        return [
-            row for row, text in enumerate(self.numbers) if text is None and not is_missing(self.cells[row])
-        ]
+        return [row for row, text in enumerate(self.numbers) if text is None and not is_missing(self.cells[row])]
 
     @property
     def is_text(self) -> bool:
@@ -52,17 +50,12 @@ def unique_names(names: list[str]) -> list[str]:
 def read_columns(sheet: Sheet, decimal: str | None, wanted: list[str] | None = None) -> list[Column]:
     """Each column's decimal mark is `decimal`, or the one its own cells show, or the one the other columns show."""
     readings = []
-    for name, cells in zip(
-        unique_names(sheet.header), map(list, zip(*sheet.rows, strict=True)), strict=False
-    ):
+    for name, cells in zip(unique_names(sheet.header), map(list, zip(*sheet.rows, strict=True)), strict=False):
         point, comma = ({text: read_number(text, mark) for text in set(cells)} for mark in ".,")
         both = {
-            mark: Column(name, cells, [read[text] for text in cells])
-            for mark, read in ((".", point), (",", comma))
+            mark: Column(name, cells, [read[text] for text in cells]) for mark, read in ((".", point), (",", comma))
         }
-        shown = Counter(
-            "." if point[text] else "," for text in cells if (point[text] is None) != (comma[text] is None)
-        )
+        shown = Counter("." if point[text] else "," for text in cells if (point[text] is None) != (comma[text] is None))
         readings.append((both, Counter[str]() if both["."].is_text and both[","].is_text else shown))
     in_file = sum((shown for _, shown in readings), Counter[str]())
 
@@ -90,8 +83,10 @@ def read_columns(sheet: Sheet, decimal: str | None, wanted: list[str] | None = N
             return point._replace(numbers=[None] * len(point.cells))  # passed through as text
         row = unclear[0]
         raise ValueError(
-            f"{point.cells[row]!r} in column {point.name!r}, line {sheet.lines[row]}, is ambiguous: the mark may set off "
-            f"decimals or thousands. Give --decimal . to read {point.numbers[row]}, or --decimal , to read {comma.numbers[row]}."
+            f"{point.cells[row]!r} in column {point.name!r}, line {sheet.lines[row]}, is ambiguous: the mark "
+            "may set off "
+            f"decimals or thousands. Give --decimal . to read {point.numbers[row]}, or --decimal , to read "
+            f"{comma.numbers[row]}."
         )
 
     return [settle(*reading) for reading in readings]
@@ -100,9 +95,7 @@ def read_columns(sheet: Sheet, decimal: str | None, wanted: list[str] | None = N
 def _is_identifier(column: Column, values: np.ndarray) -> bool:
     if (values % 1).any():
         return False
-    if _IDENTIFIER_NAME.search(column.name) or any(
-        re.fullmatch(r"0\d+", text or "") for text in column.numbers
-    ):
+    if _IDENTIFIER_NAME.search(column.name) or any(re.fullmatch(r"0\d+", text or "") for text in column.numbers):
         return True
     # Row numbers, perhaps shuffled or with a few deleted.
     steps = np.diff(np.sort(values))

@@ -24,7 +24,7 @@ def _folder(arguments: argparse.Namespace) -> Path:
 
 
 def _fit_model(arguments: argparse.Namespace, frame: Any) -> CellwiseEstimator:
-    options = {"verbose": sys.stderr.isatty()} | (
+    options: dict[str, Any] = {"verbose": sys.stderr.isatty()} | (
         {} if arguments.alpha is None else {"alpha": arguments.alpha}
     )
     if arguments.method == "cellmcd":
@@ -37,9 +37,9 @@ def _fit_model(arguments: argparse.Namespace, frame: Any) -> CellwiseEstimator:
             k = CellGMM(random_state=arguments.seed, verbose=options["verbose"]).fit(frame).n_components_
         return RobGMM(k, random_state=arguments.seed, **options).fit(frame)
     # Files mix units, and an eigenvalue ratio on raw columns would then swamp the small ones.
-    return CellGMM(
-        arguments.k, method=arguments.method, standardize=True, random_state=arguments.seed, **options
-    ).fit(frame)
+    return CellGMM(arguments.k, method=arguments.method, standardize=True, random_state=arguments.seed, **options).fit(
+        frame
+    )
 
 
 def _deliver(
@@ -52,20 +52,14 @@ def _deliver(
         "columns": ", ".join(found.columns),
         "log": ", ".join(data.logged) or "none",
     }
-    options |= {
-        name: value for name, value in model.get_params().items() if value is not None and name != "verbose"
-    }
+    options |= {name: value for name, value in model.get_params().items() if value is not None and name != "verbose"}
     writers: dict[str, Any] = {
         "cleaned.csv": lambda path: outputs.write_cleaned(path, data, found),
         "flagged.csv": lambda path: outputs.write_flagged(path, data, found),
         "report.html": lambda path: write_report(path, table.name, found, data.notes, options),
     } | ({"model.npz": model.save} if with_model else {})
     outputs.publish(folder, writers)
-    lines = [
-        *reports.summary(found, table.name).split("\n"),
-        *data.notes,
-        f"Wrote {', '.join(writers)} to {folder}",
-    ]
+    lines = [*reports.summary(found, table.name).split("\n"), *data.notes, f"Wrote {', '.join(writers)} to {folder}"]
     print("\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines))
 
 
@@ -94,8 +88,6 @@ def apply(arguments: argparse.Namespace) -> None:
         raise ValueError(
             f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame."
         )
-    data = load_dataset(
-        arguments, list(model.feature_names_in_), model._notes.get("log", []), "The model needs"
-    )
+    data = load_dataset(arguments, list(model.feature_names_in_), model._notes.get("log", []), "The model needs")
     in_place = (folder / "model.npz").exists() and (folder / "model.npz").samefile(arguments.model)
     _deliver(arguments.table, folder, data, model, model._findings(data.frame()), with_model=not in_place)

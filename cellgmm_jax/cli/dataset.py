@@ -32,18 +32,12 @@ class Dataset(NamedTuple):
         """Residuals stay on the scale that was modelled."""
         predictions, logged = found.predictions.copy(), [name in self.logged for name in found.columns]
         predictions[:, logged] = np.exp(predictions[:, logged])
-        return found._replace(
-            x=np.column_stack([column.values for column in self.modelled]), predictions=predictions
-        )
+        return found._replace(x=np.column_stack([column.values for column in self.modelled]), predictions=predictions)
 
 
-def load_dataset(
-    arguments: argparse.Namespace, wanted: list[str] | None, logged: list[str], asked_by: str
-) -> Dataset:
+def load_dataset(arguments: argparse.Namespace, wanted: list[str] | None, logged: list[str], asked_by: str) -> Dataset:
     """Read the table. Without `wanted`, model every column that is fit for it."""
-    sheet = read_sheet(
-        arguments.table, arguments.encoding, arguments.delimiter, arguments.header, arguments.sheet
-    )
+    sheet = read_sheet(arguments.table, arguments.encoding, arguments.delimiter, arguments.header, arguments.sheet)
     if not sheet.rows:
         raise ValueError("The file has a header but no rows.")
     columns = read_columns(sheet, arguments.decimal, wanted and [*wanted, *",".join(wanted).split(",")])
@@ -55,17 +49,11 @@ def load_dataset(
         reasons = {column.name: None if column in modelled else "not asked for" for column in columns}
     left_out = ", ".join(f"{name} ({reason})" for name, reason in reasons.items() if reason)
     if not modelled:
-        raise ValueError(
-            f"No column can be modelled: {left_out}. Name some with --columns, or check --delimiter."
-        )
+        raise ValueError(f"No column can be modelled: {left_out}. Name some with --columns, or check --delimiter.")
     notes = [*sheet.notes, *([f"Left out of the model: {left_out}."] if left_out else [])]
 
     labels = next((c for c in columns if c.is_text and c not in modelled), None)
-    names = (
-        [name or f"row {i + 1}" for i, name in enumerate(labels.cells)]
-        if labels
-        else range(1, len(sheet.rows) + 1)
-    )
+    names = [name or f"row {i + 1}" for i, name in enumerate(labels.cells)] if labels else range(1, len(sheet.rows) + 1)
 
     def place(row: int) -> str:
         return f"row {row + 1} ({f'{names[row]}, ' if labels else ''}line {sheet.lines[row]})"
@@ -78,7 +66,8 @@ def load_dataset(
         ]
         if rest := strays[_MOST_STRAYS_LISTED:]:
             notes.append(
-                f"{column.name}: so were rows {', '.join(str(row + 1) for row in rest[:100])}{' and more' * (len(rest) > 100)}."
+                f"{column.name}: so were rows "
+                f"{', '.join(str(row + 1) for row in rest[:100])}{' and more' * (len(rest) > 100)}."
             )
     logs = by_name(columns, logged, "--log names")
     for column in logs:
@@ -89,9 +78,11 @@ def load_dataset(
         if len(rows := np.flatnonzero(column.values <= 0)):
             if len(rows) > len(names) / 4:
                 raise ValueError(
-                    f"--log {column.name}: {len(rows)} values are 0 or less, first in {place(rows[0])}. Leave it out of --log."
+                    f"--log {column.name}: {len(rows)} values are 0 or less, first in {place(rows[0])}. Leave "
+                    "it out of --log."
                 )
             notes.append(
-                f"{column.name}: {len(rows)} value(s) of 0 or less have no logarithm and were flagged, first in {place(rows[0])}."
+                f"{column.name}: {len(rows)} value(s) of 0 or less have no logarithm and were flagged, first "
+                f"in {place(rows[0])}."
             )
     return Dataset(sheet.header, columns, modelled, [column.name for column in logs], list(names), notes)

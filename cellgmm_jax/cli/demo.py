@@ -13,9 +13,7 @@ def spoil(clean: np.ndarray, seed: int) -> np.ndarray:
     """Shift 5% of the cells up or down by 4 to 8 of their column's standard deviations."""
     random = np.random.default_rng(seed)
     chosen = random.permutation(clean.size).reshape(clean.shape) < round(0.05 * clean.size)
-    return clean + chosen * random.choice([-1, 1], clean.shape) * random.uniform(
-        4, 8, clean.shape
-    ) * clean.std(0)
+    return clean + chosen * random.choice([-1, 1], clean.shape) * random.uniform(4, 8, clean.shape) * clean.std(0)
 
 
 def demo(seed: int) -> None:
@@ -30,16 +28,17 @@ def demo(seed: int) -> None:
     print(f"{'':18}{'adjusted Rand index':>20}   wines of each cultivar in each cluster")
     for name, labels in (("CellGMM", model.labels_), ("Gaussian mixture", plain)):
         counts = sorted(
-            (np.bincount(wine.target[labels == index], minlength=3).tolist() for index in range(3)),
-            key=np.argmax,
+            (np.bincount(wine.target[labels == index], minlength=3).tolist() for index in range(3)), key=np.argmax
         )
         print(
-            f"{name:18}{adjusted_rand_score(wine.target, labels):20.2f}   {'  '.join('/'.join(map(str, c)) for c in counts)}"
+            f"{name:18}{adjusted_rand_score(wine.target, labels):20.2f}   "
+            f"{'  '.join('/'.join(map(str, c)) for c in counts)}"
         )
 
     found, others = (model.flagged_ & spoiled).sum(), (model.flagged_ & ~spoiled).sum()
     print(
-        f"\nFlagged {found} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others. The worst:"
+        f"\nFlagged {found} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} "
+        "others. The worst:"
     )
     print(f"{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
     for i, j in list(zip(*worst_first(model._findings()), strict=True))[:10]:

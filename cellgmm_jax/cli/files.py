@@ -48,9 +48,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if name == "cp1252" and not encoding:
             notes.append("The file is not UTF-8, so it was read as Windows-1252; --encoding sets another.")
         return text.lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError(
-        "The file is not text in a known encoding. Give --encoding, or save it as CSV, xlsx or Parquet."
-    )
+    raise ValueError("The file is not text in a known encoding. Give --encoding, or save it as CSV, xlsx or Parquet.")
 
 
 def _split(text: str, delimiter: str, most: int | None = None) -> list[Line]:
@@ -63,9 +61,7 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[Line]:
             if len(lines) == most:
                 break
     except csv.Error as fault:
-        raise ValueError(
-            f"Line {number} cannot be read ({fault}); look for a quote that is not closed."
-        ) from None
+        raise ValueError(f"Line {number} cannot be read ({fault}); look for a quote that is not closed.") from None
     return lines
 
 
@@ -85,9 +81,7 @@ def _sniff(text: str) -> str:
     return max((delimiter for delimiter in _DELIMITERS if delimiter in text), key=merit, default=",")
 
 
-def _text_lines(
-    data: bytes, encoding: str | None, delimiter: str | None, notes: list[str]
-) -> tuple[list[Line], str]:
+def _text_lines(data: bytes, encoding: str | None, delimiter: str | None, notes: list[str]) -> tuple[list[Line], str]:
     text = _decode(data, encoding, notes)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -121,21 +115,14 @@ def _workbook_lines(data: bytes, sheet: str | None, notes: list[str]) -> list[Li
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as fault:
-        raise ValueError(
-            f"The workbook is damaged or is not xlsx ({fault}). Save it again as xlsx or CSV."
-        ) from None
+        raise ValueError(f"The workbook is damaged or is not xlsx ({fault}). Save it again as xlsx or CSV.") from None
     if sheet is not None and sheet not in book.sheetnames:
         raise ValueError(f"There is no sheet {sheet!r}; --sheet takes one of {', '.join(book.sheetnames)}.")
-    chosen = (
-        book[sheet]
-        if sheet
-        else max(book.worksheets, key=lambda each: each.max_row > 2 and each.max_column > 1)
-    )
+    chosen = book[sheet] if sheet else max(book.worksheets, key=lambda each: each.max_row > 2 and each.max_column > 1)
     if sheet is None and len(book.worksheets) > 1:
         notes.append(f"Read sheet {chosen.title!r} of {len(book.worksheets)}; --sheet picks another.")
     return [
-        (number, [_cell(value) for value in row])
-        for number, row in enumerate(chosen.iter_rows(values_only=True), 1)
+        (number, [_cell(value) for value in row]) for number, row in enumerate(chosen.iter_rows(values_only=True), 1)
     ]
 
 
@@ -148,17 +135,10 @@ def _parquet(data: bytes) -> Sheet:
     except (pyarrow.ArrowException, OSError) as fault:
         raise ValueError(f"The Parquet file is damaged ({fault}). Export it again.") from None
     # pandas stores its index after the other columns.
-    index = [
-        name
-        for name in (table.schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(name, str)
-    ]
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
     order = sorted(range(table.num_columns), key=lambda j: table.column_names[j] not in index)
     header = [re.sub(r"^__index_level_\d+__$", "index", table.column_names[j]) for j in order]
-    rows = [
-        [_cell(value) for value in row]
-        for row in zip(*(table.column(j).to_pylist() for j in order), strict=True)
-    ]
+    rows = [[_cell(value) for value in row] for row in zip(*(table.column(j).to_pylist() for j in order), strict=True)]
     return Sheet(header, rows, list(range(1, len(rows) + 1)), None, [])
 
 
@@ -179,7 +159,8 @@ def _find_header(lines: list[Line]) -> int:
     ):
         return 0
     raise ValueError(
-        f"Line {number} could be the header or data. Give --header {number} if it names the columns, or --header 0 if no line does."
+        f"Line {number} could be the header or data. Give --header {number} if it names the columns, or "
+        "--header 0 if no line does."
     )
 
 
@@ -205,18 +186,14 @@ def _frame(lines: list[Line], header_line: int | None, delimiter: str | None, no
                 f"Line {number} has {len(fields)} fields where the header has {width}. Quote any field that holds "
                 f"{delimiter!r}, or check --delimiter and --header."
             )
-    if short := [
-        number for number, fields in body if len(fields) < width - (bool(header) and not header[-1])
-    ]:
+    if short := [number for number, fields in body if len(fields) < width - (bool(header) and not header[-1])]:
         notes.append(
             f"{len(short)} line(s) are short of fields, first line {short[0]}; the rest of each was taken as empty."
         )
     # Among numbers alone, a line of bare delimiters is a record with nothing in it. Beside names it is a gap.
     if width > 1 and all(looks_numeric(cell) or is_missing(cell) for _, fields in body for cell in fields):
         body = [
-            line
-            for line in lines
-            if body[0][0] <= line[0] <= body[-1][0] and (any(line[1]) or len(line[1]) >= width)
+            line for line in lines if body[0][0] <= line[0] <= body[-1][0] and (any(line[1]) or len(line[1]) >= width)
         ]
     rows = [(fields + [""] * width)[:width] for fields in (header, *(fields for _, fields in body))]
     used = [j for j in range(width) if any(row[j] for row in rows)]

@@ -33,9 +33,7 @@ def _seed(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="cellgmm", description="Cluster a table, find its wrong cells, and say what they should be."
-    )
+    parser = _Parser(prog="cellgmm", description="Cluster a table, find its wrong cells, and say what they should be.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="spoil some cells of the wine data and find them")
@@ -45,19 +43,10 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "-k", type=_count_or_auto, default="auto", metavar="N|auto", help="number of clusters (default: auto)"
     )
+    fit.add_argument("--method", choices=[*METHODS, "cellmcd", "robgmm"], default="refined", help="default: refined")
+    fit.add_argument("--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns")
     fit.add_argument(
-        "--method", choices=[*METHODS, "cellmcd", "robgmm"], default="refined", help="default: refined"
-    )
-    fit.add_argument(
-        "--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns"
-    )
-    fit.add_argument(
-        "--log",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="model the logarithms of these columns",
+        "--log", nargs="+", action="extend", default=[], metavar="NAME", help="model the logarithms of these columns"
     )
     fit.add_argument("--alpha", type=float, help="lower flags fewer cells (default: 0.01; 0.05 for robgmm)")
     for command in (demo, fit):
@@ -71,9 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
         reading.add_argument("--delimiter", metavar="CHAR", help="one character, or tab")
         reading.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
-        reading.add_argument(
-            "--header", type=int, metavar="LINE", help="the line that names the columns; 0 for none"
-        )
+        reading.add_argument("--header", type=int, metavar="LINE", help="the line that names the columns; 0 for none")
         reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
     return parser
 

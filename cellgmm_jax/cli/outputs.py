@@ -42,9 +42,7 @@ def write_cleaned(path: Path, data: Dataset, found: Findings) -> None:
             columns.append(
                 [
                     repr(new) if changed else old
-                    for changed, new, old in zip(
-                        imputed, found.predictions[:, j].tolist(), column.numbers, strict=True
-                    )
+                    for changed, new, old in zip(imputed, found.predictions[:, j].tolist(), column.numbers, strict=True)
                 ]
             )
         elif column.is_text:
@@ -76,9 +74,7 @@ def check_folder(folder: Path, table: Path) -> None:
     """Before any work: the run must be able to write its files, and none may be the input."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(
-            f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another with -o."
-        )
+        raise ValueError(f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another with -o.")
     for target in (folder / name for name in FILES):
         if target.is_dir():
             raise ValueError(f"{target} is a folder, where a result must go. Choose another with -o.")

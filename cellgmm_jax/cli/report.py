@@ -18,8 +18,10 @@ from cellgmm_jax.plots.cellmap import choose_rows, draw_cell_map, map_size
 _ROWS_MAPPED = 40
 _CELLS_LISTED = 30
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h1 { overflow-wrap: anywhere } h2 { margin-top: 2rem; font-size: 1.2rem } .wide { overflow-x: auto } img { max-width: 100% }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h1 { overflow-wrap: anywhere } h2 { margin-top: 2rem; font-size: 1.2rem }
+.wide { overflow-x: auto } img { max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left }
@@ -44,7 +46,10 @@ def _cell_map(found: Findings) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the tables show any name that the font cannot
         figure.savefig(picture, format="png", dpi=160)
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-    return f'<img alt="Cell map of the rows with the worst cells" width="{figure.get_figwidth() * 110:.0f}" src="{source}">'
+    return (
+        f'<img alt="Cell map of the rows with the worst cells" width="{figure.get_figwidth() * 110:.0f}" '
+        f'src="{source}">'
+    )
 
 
 def write_report(path: Path, title: str, found: Findings, notes: list[str], options: dict[str, Any]) -> None:
@@ -66,7 +71,8 @@ def write_report(path: Path, title: str, found: Findings, notes: list[str], opti
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        f"<p>{n} rows and {p} modelled columns. {found.flagged.sum()} cells were flagged, and {np.isnan(found.x).sum()} were missing.</p>",
+        f"<p>{n} rows and {p} modelled columns. {found.flagged.sum()} cells were flagged, and "
+        f"{np.isnan(found.x).sum()} were missing.</p>",
         f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in notes)}</ul>",
         "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>",
         _table(
@@ -76,8 +82,10 @@ def write_report(path: Path, title: str, found: Findings, notes: list[str], opti
                 *([name, *values, flagged, missing] for name, values, flagged, missing in by_column),
             ],
         ),
-        f"<h2>Cell map</h2><p>The rows with the worst cells. A stronger colour is further from what was expected.</p>{_cell_map(found)}",
-        "<h2>Worst cells</h2><p>The residual counts standard deviations from what the rest of the row predicts. A flagged "
+        "<h2>Cell map</h2><p>The rows with the worst cells. A stronger colour is further from what was "
+        f"expected.</p>{_cell_map(found)}",
+        "<h2>Worst cells</h2><p>The residual counts standard deviations from what the rest of the row "
+        "predicts. A flagged "
         "cell is unusual, which need not mean wrong. All are in flagged.csv.</p>",
         _table(["row", "column", "value", "expected", "residual", "cluster"], worst),
         f"<h2>Options used</h2>{_table(['option', 'value'], options.items())}</html>",

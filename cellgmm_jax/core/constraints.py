@@ -37,24 +37,18 @@ def _rebuild(vectors: Matrices, values: Spectra) -> Matrices:
     return (matrices + matrices.mT) / 2
 
 
-def bounded_spectra(
-    covariances: Matrices, weights: Array, max_ratio: Array, floor: Array
-) -> tuple[Spectra, Matrices]:
+def bounded_spectra(covariances: Matrices, weights: Array, max_ratio: Array, floor: Array) -> tuple[Spectra, Matrices]:
     """The eigenvalues and eigenvectors of `constrain`'s result."""
     values, vectors = jnp.linalg.eigh(covariances)
     return jnp.clip(values, *_bounds(values, weights, max_ratio, floor)), vectors
 
 
 @jax.custom_jvp
-def constrain(
-    covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar, floor: Scalar
-) -> Matrices:
+def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar, floor: Scalar) -> Matrices:
     """The likeliest covariances whose eigenvalues are at least `floor` and within `max_ratio` of each other."""
     values, vectors = jnp.linalg.eigh(covariances)
     clipped = jnp.clip(values, *_bounds(values, weights, max_ratio, floor))
-    return jnp.where(
-        (clipped == values).all(), (covariances + covariances.mT) / 2, _rebuild(vectors, clipped)
-    )
+    return jnp.where((clipped == values).all(), (covariances + covariances.mT) / 2, _rebuild(vectors, clipped))
 
 
 @constrain.defjvp

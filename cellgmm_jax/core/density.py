@@ -31,9 +31,7 @@ def masked_logpdf(
     return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + log_sd, 0).sum(-1)
 
 
-def row_log_likelihood(
-    params: Params, x: Float[Array, "n p"], reliable: Bool[Array, "n p"]
-) -> Float[Array, "n"]:
+def row_log_likelihood(params: Params, x: Float[Array, "n p"], reliable: Bool[Array, "n p"]) -> Float[Array, "n"]:
     @jax.checkpoint
     def one_row(row: tuple[Array, Array]) -> Scalar:
         densities = jax.vmap(masked_logpdf, (None, None, 0, 0))(*row, params.means, params.covariances)

@@ -58,9 +58,7 @@ def weighted_surprise(components: Components, rows: Rows, conditional: Condition
     return (rows.extras.weights[:, None] * surprise).sum(0) / 2
 
 
-def calibrated_statistic(
-    components: Components, rows: Rows, conditional: Conditional
-) -> Float[Array, "p rows"]:
+def calibrated_statistic(components: Components, rows: Rows, conditional: Conditional) -> Float[Array, "p rows"]:
     """Twice the mixture's surprise less its expected log(2 pi C): for one component, the squared residual.
 
     The responsibilities count the cell in, flagged or not, so that the statistic does not depend on its flag.

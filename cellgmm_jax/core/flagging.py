@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -33,7 +33,7 @@ class Costs(NamedTuple):
 class Flagged(NamedTuple):
     reliable: Mask
     moments: Moments
-    responsibilities: Memberships | None
+    responsibilities: Any  # from the papers' step; None with `flips`
 
 
 class _Pass(NamedTuple):
@@ -84,16 +84,9 @@ def flag(
             flip = jnp.zeros_like(rows.reliable)
             if flips:
                 benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
-                flip = (
-                    first_maximum(benefit)
-                    & (benefit > _LEAST_GAIN)
-                    & (state.turn >= 0)
-                    & (state.turn < state.flips)
-                )
+                flip = first_maximum(benefit) & (benefit > _LEAST_GAIN) & (state.turn >= 0) & (state.turn < state.flips)
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
-            settle = functools.partial(
-                tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved
-            )
+            settle = functools.partial(tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved)
             settled = lax.cond(state.turn >= 0, settle, lambda: no_moments(params))
             gain = jnp.where(rows.observed, gain, jnp.nan)
             return (rows.reliable ^ flip, moved, gain, None if flips else responsibilities), settled

@@ -59,13 +59,9 @@ def invert(covariances: Matrices) -> tuple[Matrices, Float[Array, "G"]]:
         row = lax.dynamic_slice_in_dim(matrices, k, 1, axis=1, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2, allow_negative_indices=False)
         row = jnp.where(in_column, -1, row)
-        return jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(
-            pivot[:, 0, 0]
-        )
+        return jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(pivot[:, 0, 0])
 
-    swept, log_dets = lax.fori_loop(
-        0, len(index), eliminate, (covariances, jnp.zeros_like(covariances[:, 0, 0]))
-    )
+    swept, log_dets = lax.fori_loop(0, len(index), eliminate, (covariances, jnp.zeros_like(covariances[:, 0, 0])))
     return -swept, log_dets
 
 
@@ -86,7 +82,7 @@ def over_cells(a: Float[Array, "G p rows"]) -> Float[Array, "G 1 rows"]:
 
 
 def swept_column(
-    components: Components, vectors: Workspace, steps: Array, pivot: Array, signs: Array | None
+    components: Components, vectors: Workspace, steps: int | Array, pivot: Array, signs: Array | None
 ) -> Tile:
     """Each row's pivot column after `steps` sweeps. `pivot` is one-hot; `signs` marks reversed sweeps."""
 
@@ -120,9 +116,7 @@ def condition(
         scale = lax.rsqrt(size)
         vector = (column - pivot) * scale
         score = score - vector * (over_cells(score * pivot) * scale)
-        return Swept(put(vectors, k, vector), diagonal - vector**2 - 2 * pivot, score), log_det + jnp.log(
-            size
-        )
+        return Swept(put(vectors, k, vector), diagonal - vector**2 - 2 * pivot, score), log_det + jnp.log(size)
 
     start = Swept(workspace, jnp.ones_like(kept), components.precisions @ kept), jnp.zeros_like(kept[:, :1])
     (vectors, diagonal, score), log_det = lax.fori_loop(0, _depth(rank), sweep, start)

@@ -90,9 +90,7 @@ def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, 
     return (remaining < tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)) | (jnp.abs(now) <= noise)
 
 
-def iterate(
-    stages: Stages, problem: Any, state: Iterate, stage: Array, until: Array | None = None
-) -> Iterate:
+def iterate(stages: Stages, problem: Any, state: Iterate, stage: Array, until: Array | None = None) -> Iterate:
     """Iterate a stage to its end, or pause it when it has done `until` iterations."""
 
     def one_iteration(state: Iterate) -> Iterate:

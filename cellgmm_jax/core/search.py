@@ -33,16 +33,9 @@ class _Search(NamedTuple):
 
 
 def _search_tile(
-    components: Components,
-    marginal_sd: Array,
-    penalties: Array,
-    cutoff: Scalar,
-    rows: Rows,
-    workspace: Workspace,
+    components: Components, marginal_sd: Array, penalties: Array, cutoff: Scalar, rows: Rows, workspace: Workspace
 ) -> tuple[tuple[Array, Array], None, Workspace]:
-    distance = jnp.where(
-        rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_FARTHEST, _FARTHEST), 0
-    )
+    distance = jnp.where(rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_FARTHEST, _FARTHEST), 0)
     centred = distance * (marginal_sd / components.unit)
     missing = ~rows.observed & rows.live
     # Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first.
@@ -82,9 +75,7 @@ def _search_tile(
     n_missing = missing.sum(0, dtype=jnp.int32)
     swept = Swept(workspace, jnp.ones_like(centred), components.precisions @ centred)
     zeros = jnp.zeros_like(workspace[:, :, :1])
-    start = _Search(
-        jnp.int32(0), swept, zeros, jnp.ones(centred.shape, bool), zeros[0], zeros[0], jnp.bool_(True)
-    )
+    start = _Search(jnp.int32(0), swept, zeros, jnp.ones(centred.shape, bool), zeros[0], zeros[0], jnp.bool_(True))
     end = lax.while_loop(lambda state: state.moving, flip_best, start)
     best = first_maximum(end.value[:, 0])
     reliable = (end.kept & best[:, None]).any(0) & rows.observed

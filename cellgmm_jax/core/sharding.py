@@ -17,16 +17,12 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
-def over_rows(
-    fit_rows: Callable[[Any, Cells, Any], Fit], mesh: Mesh, key: Any, x: Cells, options: Any
-) -> Fit:
+def over_rows(fit_rows: Callable[[Any, Cells, Any], Fit], mesh: Mesh, key: Any, x: Cells, options: Any) -> Fit:
     """`fit_rows` sees one device's rows, and must sum over the mesh whatever concerns the whole table."""
     n, rows, everywhere = len(x), PartitionSpec(mesh.axis_names), PartitionSpec()
     if n % mesh.size:
         x = jnp.pad(x, ((0, -n % mesh.size), (0, 0)), constant_values=jnp.nan)
-    layout: Any = {
-        field.name: rows if field.name in ROW_FIELDS else everywhere for field in dataclasses.fields(Fit)
-    }
+    layout: Any = {field.name: rows if field.name in ROW_FIELDS else everywhere for field in dataclasses.fields(Fit)}
     mapped = jax.shard_map(
         fit_rows, mesh=mesh, in_specs=(everywhere, rows, everywhere), out_specs=Fit(**layout), check_vma=False
     )
@@ -42,7 +38,7 @@ def place(tree: T, mesh: Mesh, spread: bool) -> T:
 
     def put(a: Any) -> Any:
         if isinstance(a, np.ndarray | np.generic):
-            return jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
+            return jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__)
         return a if isinstance(a, jax.core.Tracer) else jax.device_put(a, sharding)
 
     return jax.tree.map(put, tree)

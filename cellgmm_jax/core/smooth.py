@@ -20,9 +20,7 @@ Inverses = Float[Array, "G rows p p"]
 
 
 @jax.custom_jvp
-def _invert_blocks(
-    covariances: Matrices, reliable: Bool[Array, "rows p"]
-) -> tuple[Inverses, Float[Array, "G rows"]]:
+def _invert_blocks(covariances: Matrices, reliable: Bool[Array, "rows p"]) -> tuple[Inverses, Float[Array, "G rows"]]:
     """Each row's reliable block inverted and padded with zeros, and the block's log-determinant."""
     block, p = reliable[:, :, None] & reliable[:, None], reliable.shape[1]
     padded = jnp.where(block, covariances[:, None], jnp.eye(p, dtype=covariances.dtype))
@@ -37,9 +35,7 @@ def _invert_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (inverses, log_dets), (-change, jnp.einsum("gtab,gab->gt", inverses, tangents[0]))
 
 
-def _condition(
-    params: Params, x: Float[Array, "rows p"], reliable: Array
-) -> tuple[Array, Array, Inverses, Array]:
+def _condition(params: Params, x: Float[Array, "rows p"], reliable: Array) -> tuple[Array, Array, Inverses, Array]:
     """Each row's log-likelihood, responsibilities, inverse blocks, and their products with the centred row."""
     inverses, log_dets = _invert_blocks(params.covariances, reliable)
     centred = jnp.where(reliable, jnp.where(reliable, x, 0) - params.means[:, None], 0)
@@ -56,9 +52,7 @@ def _by_tiles(function: Callable[..., T], params: Params, *rows: Array) -> T:
     n, width = len(rows[0]), max(1, _ENTRIES_AT_ONCE // params.covariances.size)
     if n <= width:
         return jax.tree.map(lambda a: a[None], function(*rows))
-    tiles = [
-        jnp.pad(a, [(0, -n % width)] + [(0, 0)] * (a.ndim - 1)).reshape(-1, width, *a.shape[1:]) for a in rows
-    ]
+    tiles = [jnp.pad(a, [(0, -n % width)] + [(0, 0)] * (a.ndim - 1)).reshape(-1, width, *a.shape[1:]) for a in rows]
     return lax.map(jax.checkpoint(lambda tile: function(*tile)), tiles)
 
 
@@ -72,11 +66,7 @@ def smooth_moments(table: Table, params: Params, reliable: Mask) -> Moments:
         explained = covariances @ jnp.einsum("gt,gtab->gab", weights, inverses) @ covariances
         uncertainty = counts[:, None, None] * covariances - explained
         return Moments(
-            jnp.where(present, log_likelihood, 0).sum(),
-            counts,
-            weighted.sum(1),
-            weighted.mT @ completed,
-            uncertainty,
+            jnp.where(present, log_likelihood, 0).sum(), counts, weighted.sum(1), weighted.mT @ completed, uncertainty
         )
 
     return jax.tree.map(lambda a: a.sum(0), _by_tiles(one_tile, params, table.x, reliable, table.present))

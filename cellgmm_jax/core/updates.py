@@ -75,9 +75,7 @@ def _power(matrices: Matrices, exponent: float) -> Matrices:
     return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
-def mm_update(
-    params: Params, moments: Moments, scatter_about: Callable[[Array], Matrices], floor: Scalar
-) -> Params:
+def mm_update(params: Params, moments: Moments, scatter_about: Callable[[Array], Matrices], floor: Scalar) -> Params:
     """RobGMM's majorization-minimization update (its equations 42, 44 and 55).
 
     `scatter_about(means)` is equation 49: the outer products of the rows completed about the new means.

@@ -95,7 +95,7 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if "key" in wanted:
             options["key"] = as_key(self.random_state)
         # An option with an entry for each row must match the table as given.
-        by_row = np.ndim(options.get("penalty")) == 2 or not isinstance(options.get("start"), Params | None)
+        by_row = np.ndim(options.get("penalty", 0)) == 2 or not isinstance(options.get("start"), Params | None)
         return inspect.unwrap(fit)(x=x if by_row else inputs.pad_rows(x), **options)
 
     def _run(self, job: Job, n: int, quiet: bool = False) -> Fit:
@@ -111,18 +111,22 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if int(fit.status) in _FAILURES:
             raise ValueError(f"The fit failed: {_FAILURES[Status(int(fit.status))]}.")
         if not fit.converged:
-            message = f"The fit had not converged after {fit.n_iter} iterations. Raise max_iter or tol, or use fewer components."
+            message = (
+                f"The fit had not converged after {fit.n_iter} iterations. Raise max_iter or tol, or use fewer "
+                "components."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
         self._x, self._rows, self._columns, self._scales = x, inputs.row_names(X), columns, scales
-        self._shrinkage, self._notes = float(fit.shrinkage), {}
+        self._shrinkage = float(fit.shrinkage)
+        self._notes: dict[str, Any] = {}  # what the command line saves with a model
         self._responsibilities = np.array(fit.responsibilities)
         self.flagged_ = ~fit.reliable & ~np.isnan(x)
         self.imputed_, self.predictions_ = np.array(fit.imputed), np.array(fit.predictions)
         self.conditional_sd_, self.residuals_ = np.array(fit.conditional_sd), np.array(fit.residuals)
         self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
         self.objective_, self.history_ = float(fit.objective), np.array(fit.history[: self.n_iter_])
-        vars(self).update(own)
+        self.__dict__.update(own)
         return self
 
     def _judge(self, X: Any) -> tuple[Values, dict[str, np.ndarray]]:
@@ -135,20 +139,13 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _findings(self, X: Any = None) -> Findings:
         check_is_fitted(self)
+        cells: tuple[np.ndarray, ...]
         if X is None:
             x, rows = self._x, self._rows
-            cells = (
-                self.flagged_,
-                self.predictions_,
-                self.conditional_sd_,
-                self.residuals_,
-                self._responsibilities,
-            )
+            cells = (self.flagged_, self.predictions_, self.conditional_sd_, self.residuals_, self._responsibilities)
         else:
             (x, fields), rows = self._judge(X), inputs.row_names(X)
-            described = (
-                fields[name] for name in ("predictions", "conditional_sd", "residuals", "responsibilities")
-            )
+            described = (fields[name] for name in ("predictions", "conditional_sd", "residuals", "responsibilities"))
             cells = ~fields["reliable"] & ~np.isnan(x), *described
         return Findings(x, list(range(len(x))) if rows is None else rows, self._columns, *cells)
 
@@ -189,9 +186,7 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def sample(self, n_samples: int = 1, random_state: Any = 0) -> tuple[Values, np.ndarray]:
         """Clean rows drawn from the fitted model, and their components."""
         check_is_fitted(self)
-        return draws.sample(
-            check_random_state(random_state), self._mixture(), whole_number("n_samples", n_samples)
-        )
+        return draws.sample(check_random_state(random_state), self._mixture(), whole_number("n_samples", n_samples))
 
     def sample_imputations(
         self, X: Any = None, n_draws: int = 5, random_state: Any = 0

@@ -47,7 +47,7 @@ class CellMCD(CellwiseEstimator):
         }
 
     def _mixture(self) -> Params:
-        return Params(*(np.asarray(a)[None] for a in (1.0, self.location_, self.raw_covariance_)))
+        return Params._make(np.asarray(a)[None] for a in (1.0, self.location_, self.raw_covariance_))
 
     def _new_row_rule(self) -> tuple[np.ndarray, float, float, bool]:
         return self._mcd_scales, float(self.alpha), MARGINAL_LIMIT, False

@@ -35,7 +35,7 @@ def complete(
     for rows in np.array_split(needed, 1 + len(needed) * p * p // _ENTRIES_AT_ONCE):
         keep, covariances = reliable[rows], np.asarray(params.covariances)[labels[rows]]
         blocks = np.where(keep[:, :, None] & keep[:, None], covariances, np.eye(p))
-        drawn[rows] += (
-            covariances @ np.linalg.solve(blocks, np.where(keep, x[rows] - drawn[rows], 0)[..., None])
-        )[..., 0]
+        drawn[rows] += (covariances @ np.linalg.solve(blocks, np.where(keep, x[rows] - drawn[rows], 0)[..., None]))[
+            ..., 0
+        ]
     return np.where(reliable, x, drawn)

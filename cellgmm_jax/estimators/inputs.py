@@ -29,9 +29,7 @@ def _as_floats(column: Any, name: Any, rows: list[Any] | None) -> Float[np.ndarr
         column = column.to_numpy(object if column.dtype.kind == "O" else float, na_value=np.nan)
     values = np.asarray(column)
     if values.dtype.kind in "cmM":
-        kind = (
-            "Complex data not supported" if values.dtype.kind == "c" else "Dates and times are not supported"
-        )
+        kind = "Complex data not supported" if values.dtype.kind == "c" else "Dates and times are not supported"
         raise ValueError(f"{kind}, in column {name!r}. Leave the column out or convert it to real numbers.")
     try:
         return values.astype(float)
@@ -56,9 +54,7 @@ def as_floats(table: Any) -> Any:
             return np.array(array)
         names, columns = list(range(array.shape[1])), list(array.T)
     else:
-        columns = [
-            table.iloc[:, j] if hasattr(table, "iloc") else table[name] for j, name in enumerate(names)
-        ]
+        columns = [table.iloc[:, j] if hasattr(table, "iloc") else table[name] for j, name in enumerate(names)]
     converted = [_as_floats(column, name, rows) for column, name in zip(columns, names, strict=True)]
     return np.column_stack(converted) if converted else np.empty((len(table), 0))
 
@@ -71,9 +67,7 @@ def column_fault(column: Float[np.ndarray, "n"]) -> str | None:
     if len(values) == 1:
         return f"is constant ({values[0]:g})"
     if counts.max() >= MOST_TIED * counts.sum():
-        return (
-            f"has most of its values tied ({counts.max() / counts.sum():.0%} are {values[counts.argmax()]:g})"
-        )
+        return f"has most of its values tied ({counts.max() / counts.sum():.0%} are {values[counts.argmax()]:g})"
     return None
 
 
@@ -88,9 +82,7 @@ def checked_scales(x: Values, names: list[Any], n_components: int) -> Float[np.n
         deviation = np.abs(finite - (centre := np.median(finite)))
         spread = MAD_TO_SD * np.median(deviation[deviation > 0])
         if not 1 / _WIDEST_SPREAD < spread < _WIDEST_SPREAD:
-            raise ValueError(
-                f"Column {name!r} has a spread of {spread:g}, whose square is out of range. Rescale it."
-            )
+            raise ValueError(f"Column {name!r} has a spread of {spread:g}, whose square is out of range. Rescale it.")
         scales.append((centre, spread))
     check_size(int((~np.isnan(x)).any(1).sum()), x.shape[1], n_components, x.itemsize)
     return np.transpose(scales)

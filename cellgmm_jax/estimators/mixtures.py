@@ -124,9 +124,7 @@ class CellGMM(_Mixture):
     def _choose(self, x: Values, spread: np.ndarray, most: int) -> tuple[Fit, dict[str, list]]:
         n, p = int((~np.isnan(x)).any(1).sum()), x.shape[1]
         allowed = max(g for g in range(1, most + 1) if n >= check.fewest_rows(p, g))
-        default = (
-            {} if self.method == "refined" else dict.fromkeys(["standardize", "penalty", "start_options"])
-        )
+        default = {} if self.method == "refined" else dict.fromkeys(["standardize", "penalty", "start_options"])
 
         def fit_with(g: int) -> Fit:
             job = self._plan(fit_cellgmm, x, n_components=g, method="refined", **default)
@@ -139,8 +137,7 @@ class CellGMM(_Mixture):
             fit, table = selection.choose(fit_with, allowed, x, spread, self.alpha)
         if len(fit.params.weights) == most > 1:
             warnings.warn(
-                f"The best fit has the most components tried, {most}; max_components may be too low.",
-                stacklevel=4,
+                f"The best fit has the most components tried, {most}; max_components may be too low.", stacklevel=4
             )
         return fit, table
 

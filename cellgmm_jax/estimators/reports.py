@@ -28,8 +28,7 @@ def flagged_cells(found: "Findings") -> Any:
     cells = worst_first(found)
     names = {"row": [found.rows[i] for i in cells[0]], "column": [found.columns[j] for j in cells[1]]}
     return pd.DataFrame(
-        names
-        | {"value": found.x[cells], "expected": found.predictions[cells], "residual": found.residuals[cells]}
+        names | {"value": found.x[cells], "expected": found.predictions[cells], "residual": found.residuals[cells]}
     )
 
 
@@ -45,8 +44,5 @@ def summary(found: "Findings", headline: str, n_worst: int = 5) -> Text:
     ]
     if most:
         formats = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "residual": "{:+.3g}".format}
-        lines += [
-            "Worst cells:",
-            flagged_cells(found).head(n_worst).to_string(index=False, formatters=formats),
-        ]
+        lines += ["Worst cells:", flagged_cells(found).head(n_worst).to_string(index=False, formatters=formats)]
     return Text("\n".join(lines))

@@ -37,9 +37,7 @@ def _criterion(fit: Fit, x: Values, spread: np.ndarray, alpha: float) -> dict[st
     if fit.status > Status.ITERATION_LIMIT:
         return row
     covariances = fit.params.covariances / np.outer(spread, spread)
-    divergence = (
-        np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]
-    ).sum()
+    divergence = (np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]).sum()
     charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
     score = fit.objective + fit.shrinkage * divergence / 2 + (fit.penalty - charge)[flagged].sum()
     size = count_parameters(np.asarray(fit.params.weights) * n, x.shape[1], float(fit.shrinkage))

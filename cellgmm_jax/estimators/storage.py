@@ -23,10 +23,7 @@ _SHARED = {
     "column_scales": ("_scales", "2p"),
     "responsibilities": ("_responsibilities", "ng"),
     "history": ("history_", "h"),
-    **{
-        name: (f"{name}_", "np")
-        for name in ("flagged", "imputed", "predictions", "conditional_sd", "residuals")
-    },
+    **{name: (f"{name}_", "np") for name in ("flagged", "imputed", "predictions", "conditional_sd", "residuals")},
 }
 _MIXTURE = {
     "weights": ("weights_", "g"),
@@ -84,9 +81,7 @@ def _from_json(value: Any) -> Any:
 
 def save(model: Any, path: str | os.PathLike) -> None:
     kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in _ARRAYS)
-    values = {
-        name: getattr(model, attribute) for name, attribute in _VALUES.items() if hasattr(model, attribute)
-    }
+    values = {name: getattr(model, attribute) for name, attribute in _VALUES.items() if hasattr(model, attribute)}
     header = {
         "class": kind,
         "options": model.get_params(),
@@ -161,5 +156,6 @@ def load(path: str | os.PathLike) -> Any:
                 f"{path} is damaged, or is not a cellgmm model ({fault}). Restore it or fit again."
             ) from fault
     raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. It needs a newer cellgmm-jax."
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. It needs a "
+        "newer cellgmm-jax."
     )

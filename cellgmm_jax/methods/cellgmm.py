@@ -29,10 +29,7 @@ def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, 
     return (
         Trims(**check.numbers_as(dtype, **{name: given.get(name, value) for name, value in trims.items()})),
         Effort(
-            *(
-                check.whole_number(k, given.get(k, v), p if k == "subset_size" else np.inf)
-                for k, v in effort.items()
-            )
+            *(check.whole_number(k, given.get(k, v), p if k == "subset_size" else np.inf) for k, v in effort.items())
         ),
     )
 
@@ -40,9 +37,7 @@ def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, 
 def _penalty(penalty: ArrayLike, shape: tuple[int, int], dtype: Any) -> Any:
     values = jnp.asarray(penalty, dtype)
     if values.shape not in ((), shape[1:], shape):
-        raise ValueError(
-            f"penalty must be a number, or have shape {shape[1:]} or {shape}; got {values.shape}."
-        )
+        raise ValueError(f"penalty must be a number, or have shape {shape[1:]} or {shape}; got {values.shape}.")
     if not check.is_traced(penalty) and not np.isfinite(penalty).all():
         raise ValueError("penalty must be finite, in missing cells too.")
     return jnp.broadcast_to(values, shape)
@@ -103,9 +98,7 @@ def fit_cellgmm(
         ("start_options", start_options, not refined),
     ]:
         if value is not None and not applies:
-            raise ValueError(
-                f"{name} does not apply to method={method!r}; leave it out or change the method."
-            )
+            raise ValueError(f"{name} does not apply to method={method!r}; leave it out or change the method.")
     table, g = check.table_and_components(x, n_components, 1 if mesh is None else mesh.size)
     n_starts = check.whole_number("n_init", n_init)
     params, mask = check.as_start(start, table.shape, g, table.dtype)
@@ -120,11 +113,7 @@ def fit_cellgmm(
         options = RefinedOptions(np.int32(g), **check.numbers_as(table.dtype, shrinkage=shrinkage), **shared)
         stages = Refined(g, n_starts if params is None else 0, axis=None if mesh is None else mesh.axis_names)
         return Job(
-            stages.for_rows(len(table)),
-            check.as_key(key),
-            table,
-            options,
-            None if mesh is None else automatic(mesh),
+            stages.for_rows(len(table)), check.as_key(key), table, options, None if mesh is None else automatic(mesh)
         )
     trims, effort = _start_tuning({} if start_options is None else start_options, table.shape[1], table.dtype)
     penalty = None if penalty is None else _penalty(penalty, table.shape, table.dtype)

@@ -14,16 +14,7 @@ from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
 from cellgmm_jax.core.types import Cells, Columns, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import em_update, no_ratio
 from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import (
-    Job,
-    Method,
-    Problem,
-    budgeted,
-    conclude,
-    fit_function,
-    pose,
-    rescale_objective,
-)
+from cellgmm_jax.methods.job import Job, Method, Problem, budgeted, conclude, fit_function, pose, rescale_objective
 from cellgmm_jax.starts.ddcw import ddcw
 from cellgmm_jax.starts.scales import Units, median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -60,7 +51,7 @@ def without_marginal_outliers(table: Table) -> Table:
 class _CellMcd(Method):
     n_stages = 1
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: _Options) -> Problem:
         rough = options.location is not None and options.scale is not None
         units, p = working_units(*median_and_spread(x)) if rough else robust_units(x), x.shape[1]
         given = {name: getattr(options, name) for name in ("location", "scale")}
@@ -81,9 +72,7 @@ class _CellMcd(Method):
         start, table = problem.starts
         penalty = component_penalties(prepare(start), problem.options.alpha)  # equation 21, halved
         return fresh(
-            start,
-            table.observed,
-            Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1])),
+            start, table.observed, Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1]))
         )
 
     def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
@@ -137,17 +126,12 @@ def fit_cellmcd(
         start: `Params` with one component, or an earlier `Fit`, in the data's units, in place of DDCW.
     """
     table = check.table_and_components(x, 1)[0]
-    given = {
+    given: dict[str, Any] = {
         name: None if value is None else check.shaped(name, value, table.shape[1:], table.dtype)
         for name, value in (("location", location), ("scale", scale))
     }
     numbers = check.numbers_as(
-        table.dtype,
-        alpha=alpha,
-        min_reliable=min_reliable,
-        min_eigenvalue=min_eigenvalue,
-        max_iter=max_iter,
-        tol=tol,
+        table.dtype, alpha=alpha, min_reliable=min_reliable, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol
     )
     return Job(
         _CellMcd(),

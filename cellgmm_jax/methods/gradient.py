@@ -23,9 +23,7 @@ from cellgmm_jax.methods.cellgmm import fit_cellgmm
 from cellgmm_jax.methods.job import Job, Problem, fit_function
 from cellgmm_jax.methods.refined import Refined, RefinedOptions
 
-DEFAULT_OPTIMIZER = optax.adam(
-    optax.exponential_decay(0.05, transition_steps=100, decay_rate=0.5, end_value=1e-5)
-)
+DEFAULT_OPTIMIZER = optax.adam(optax.exponential_decay(0.05, transition_steps=100, decay_rate=0.5, end_value=1e-5))
 
 
 class _Free(NamedTuple):
@@ -37,24 +35,16 @@ class _Free(NamedTuple):
 
 
 def _decode(free: _Free, anchor: Params) -> Params:
-    root, identity = (
-        jnp.linalg.cholesky(anchor.covariances),
-        jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype),
-    )
+    root, identity = (jnp.linalg.cholesky(anchor.covariances), jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype))
     factors = root @ (jnp.tril(free.factors, -1) + identity * jnp.exp(identity * free.factors))
     return Params(
-        jax.nn.softmax(free.logits),
-        anchor.means + (root @ free.shifts[..., None])[..., 0],
-        factors @ factors.mT,
+        jax.nn.softmax(free.logits), anchor.means + (root @ free.shifts[..., None])[..., 0], factors @ factors.mT
     )
 
 
 def _encode(params: Params, anchor: Params) -> _Free:
     whiten = functools.partial(solve_triangular, jnp.linalg.cholesky(anchor.covariances), lower=True)
-    factors, diagonal = (
-        whiten(jnp.linalg.cholesky(params.covariances)),
-        jnp.eye(anchor.means.shape[1], dtype=bool),
-    )
+    factors, diagonal = (whiten(jnp.linalg.cholesky(params.covariances)), jnp.eye(anchor.means.shape[1], dtype=bool))
     logged = jnp.where(diagonal, jnp.log(jnp.where(diagonal, factors, 1)), factors)
     return _Free(jnp.log(params.weights), whiten((params.means - anchor.means)[..., None])[..., 0], logged)
 
@@ -67,12 +57,10 @@ class _Gradient(Refined):
     batch_size: int | None = None
     steps_per_flagging: int = 20
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
         x, options = lax.stop_gradient((x, options))
         problem = (
-            self.best_start(key, x, options, self.pilot_starts)
-            if self.pilot_starts
-            else super().begin(key, x, options)
+            self.best_start(key, x, options, self.pilot_starts) if self.pilot_starts else super().begin(key, x, options)
         )
         return problem._replace(starts=problem.starts._replace(key=key))
 
@@ -104,8 +92,7 @@ class _Gradient(Refined):
                 params = _decode(free, anchor)
                 prior = log_prior(params, state.held.shrinkage) - self._extra(problem, params)
                 return (
-                    -smooth_moments(rows, params, reliable).log_likelihood / rows.count(rows.present)
-                    - prior / n_rows
+                    -smooth_moments(rows, params, reliable).log_likelihood / rows.count(rows.present) - prior / n_rows
                 )
 
             value, grad = jax.value_and_grad(loss)(free)
@@ -116,26 +103,21 @@ class _Gradient(Refined):
             0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), *state.held.memory)
         )
         params, regularity = _decode(free, anchor), self._regularity(problem, state.held)
-        covariances = constrain(params.covariances, step.counts + regularity.shrinkage, *regularity[:2])
+        covariances = constrain(params.covariances, step.counts + state.held.shrinkage, *regularity[:2])
         objective = step.objective - self._extra(problem, state.params)
         # An optimiser can overshoot, so only two still iterations in a row count as convergence.
         tol = jnp.maximum(
-            problem.options.tol * jnp.maximum(1, n_rows / 1000),
-            4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective),
+            problem.options.tol * jnp.maximum(1, n_rows / 1000), 4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective)
         )
         converged = (jnp.abs(objective - state.recent) <= tol).all()
         held = state.held._replace(memory=tuple(memory))
-        return Step(
-            params._replace(covariances=covariances), step.reliable, held, objective, step.counts, converged
-        )
+        return Step(params._replace(covariances=covariances), step.reliable, held, objective, step.counts, converged)
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
         fit = super().finish(problem, lax.stop_gradient(x), run)
         objective = fit.objective - self._extra(problem, run.current.params)
         history = jnp.where(
-            jnp.arange(len(fit.history)) == jnp.minimum(fit.n_iter, len(fit.history)) - 1,
-            objective,
-            fit.history,
+            jnp.arange(len(fit.history)) == jnp.minimum(fit.n_iter, len(fit.history)) - 1, objective, fit.history
         )
         return dataclasses.replace(fit, objective=objective, history=history)
 
@@ -174,9 +156,7 @@ def fit_gradient(
         key, x, n_components, start=start, n_init=n_init, max_iter=max_iter, tol=tol, **shared
     )
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
-        )
+        raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}.")
     method = _Gradient(
         slots=n_components,
         n_starts=0,
@@ -212,17 +192,11 @@ class GradientState:
     def result(self) -> Fit:
         """The fit so far. Its status is the iteration limit until the last stage converges."""
         fit = self._method.finish(self._problem, self._x, self._run())
-        unfinished = (fit.status == RUNNING) | (
-            is_sound(fit.status) & (self._stage < self._method.n_stages - 1)
-        )
-        return dataclasses.replace(
-            fit, status=jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), fit.status)
-        )
+        unfinished = (fit.status == RUNNING) | (is_sound(fit.status) & (self._stage < self._method.n_stages - 1))
+        return dataclasses.replace(fit, status=jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), fit.status))
 
 
-def gradient_init(
-    key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any
-) -> GradientState:
+def gradient_init(key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any) -> GradientState:
     """The first state for a loop of `gradient_step`. The arguments are those of `fit_gradient`."""
     return _init(*inspect.unwrap(fit_gradient)(key, x, n_components, **options)[:4])
 

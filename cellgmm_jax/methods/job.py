@@ -56,7 +56,7 @@ class Method(Stages):
         return n * p * p
 
     @abc.abstractmethod
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: Any) -> Problem: ...
+    def begin(self, key: PRNGKeyArray, x: Cells, options: Any) -> Problem: ...
 
     @abc.abstractmethod
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit: ...
@@ -75,7 +75,7 @@ class Job(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("method", "mesh"))
 @full_precision
 def solve(method: Method, key: PRNGKeyArray | None, x: Cells, options: Any, mesh: Mesh | None = None) -> Fit:
-    def fit_rows(key: PRNGKeyArray | None, x: Cells, options: Any) -> Fit:
+    def fit_rows(key: Any, x: Cells, options: Any) -> Fit:
         problem = method.begin(key, x, options)
         return method.finish(problem, x, run_stages(method, lax.stop_gradient(problem)))
 
@@ -86,9 +86,7 @@ def run(job: Job, progress: bool = False) -> Fit:
     """A long job goes to the device in short pieces, unless it is being traced, so that it can be stopped."""
     n, p = job.x.shape
     if job.mesh is not None:
-        return solve(
-            job.method, job.key, place(job.x, job.mesh, spread=n % job.mesh.size == 0), job.options, job.mesh
-        )
+        return solve(job.method, job.key, place(job.x, job.mesh, spread=n % job.mesh.size == 0), job.options, job.mesh)
     if progress or (job.method.cost(n, p) > _LONG_JOB and not is_tracing(job[1:])):
         return solve_in_pieces(*job[:4], progress=progress)
     return solve(*job)

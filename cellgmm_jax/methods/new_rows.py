@@ -27,9 +27,7 @@ def judge(
     table, params = unbudgeted(units.convert(x)), units.to_working(params)
     candidates = unbudgeted(jnp.where(tame(table, units) & (jnp.abs(table.x) <= limit), table.x, jnp.nan))
     reliable, penalty = reassign(candidates, params, alpha)
-    reliable = flag(
-        candidates, params, reliable, quick_surprise, Costs(penalty), None, flips=x.shape[1]
-    ).reliable
+    reliable = flag(candidates, params, reliable, quick_surprise, Costs(penalty), None, flips=x.shape[1]).reliable
     fields, log_likelihood = report(x, table, units, params, reliable, by_label)
     charges = jnp.where(reliable, jnp.log(units.scale), neutral_charge(units.scale, alpha))
     return fields | {"score": log_likelihood - jnp.where(table.observed, charges, 0).sum(1)}

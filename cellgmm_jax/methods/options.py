@@ -81,9 +81,7 @@ def in_range(options: Any) -> Array:
 
 def whole_number(name: str, value: Any, most: float = math.inf) -> int:
     if is_traced(value):
-        raise ValueError(
-            f"{name} fixes the shapes of a fit, so it cannot be traced; make it a static argument."
-        )
+        raise ValueError(f"{name} fixes the shapes of a fit, so it cannot be traced; make it a static argument.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= int(value) <= most:
         limit = "" if most == math.inf else f" and at most {most}"
         raise ValueError(f"{name} must be a whole number, at least 1{limit}; got {value!r}.")
@@ -100,16 +98,10 @@ def as_table(x: ArrayLike) -> Any:
     """`x` as a floating-point matrix of JAX's dtype for it. Integers take the default float."""
     values: Any = x if isinstance(x, jax.Array) else np.asarray(x)
     if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise ValueError(
-            f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns."
-        )
+        raise ValueError(f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns.")
     if values.ndim != 2 or 0 in values.shape:
-        raise ValueError(
-            f"x must have rows and columns; got shape {values.shape}. For one column, pass x[:, None]."
-        )
-    dtype = (
-        jnp.promote_types(values.dtype, np.float32) if jnp.issubdtype(values.dtype, jnp.floating) else float
-    )
+        raise ValueError(f"x must have rows and columns; got shape {values.shape}. For one column, pass x[:, None].")
+    dtype = jnp.promote_types(values.dtype, np.float32) if jnp.issubdtype(values.dtype, jnp.floating) else float
     with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, and is flagged all the same
         return values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
 
@@ -131,9 +123,7 @@ def check_size(n: int, p: int, g: int, itemsize: int, n_devices: int = 1) -> Non
             f"{fewest_rows(p, g)} are needed. Add rows, or use fewer columns or components."
         )
     if p > MOST_COLUMNS:
-        raise ValueError(
-            f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart."
-        )
+        raise ValueError(f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart.")
     if n // n_devices * (p + 2) > MOST_CELLS:
         raise ValueError(
             f"{n} rows of {p} columns are past the limit of 2**31 cells a device. Fit a sample of the rows."
@@ -194,5 +184,5 @@ def as_key(key: Any) -> Any:
 def table_and_components(x: ArrayLike, n_components: Any, n_devices: int = 1) -> tuple[Any, int]:
     g = whole_number("n_components", n_components, MOST_COMPONENTS)
     table = as_table(x)
-    check_size(*table.shape, g, table.dtype.itemsize, n_devices)
+    check_size(len(table), table.shape[1], g, table.dtype.itemsize, n_devices)
     return table, g

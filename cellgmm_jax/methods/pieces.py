@@ -39,7 +39,7 @@ def workers(count: int) -> Iterator[Callable[..., Any]]:
 
     Python acts on Ctrl-C only in the main thread, and not while that thread compiles or runs XLA code.
     """
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def with_settings(function: Callable[..., T], *args: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device):
@@ -72,10 +72,7 @@ def _pieces(method: Any, key: Any, x: Cells, options: Any, bar: tqdm, stopped: t
 
 def solve_in_pieces(method: Any, key: Any, x: Cells, options: Any, progress: bool) -> Fit:
     stopped = threading.Event()
-    with (
-        workers(1) as submit,
-        tqdm(total=method.n_stages, desc="fitting", unit="stage", disable=not progress) as bar,
-    ):
+    with workers(1) as submit, tqdm(total=method.n_stages, desc="fitting", unit="stage", disable=not progress) as bar:
         try:
             return submit(_pieces, method, key, jax.device_put(x), options, bar, stopped).result()
         finally:

@@ -62,7 +62,7 @@ class Published(Method):
     def cost(self, n: int, p: int) -> int:
         return 100 * n * p * p
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: PublishedOptions) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: PublishedOptions) -> Problem:
         units = working_units(*median_and_spread(x), options.standardize)
         problem = pose(x, units, self.n_components, options)
         table = budgeted(problem.table, units, options.min_reliable, of_rows=True)
@@ -73,11 +73,7 @@ class Published(Method):
         table, options, usable = problem.table, problem.options, tame(problem.table, problem.units)
         if options.start is not None:
             params = problem.units.to_working(options.start)
-            mask = (
-                reassign(table, params, options.alpha)[0]
-                if options.start_mask is None
-                else options.start_mask
-            )
+            mask = reassign(table, params, options.alpha)[0] if options.start_mask is None else options.start_mask
             return member(params, None), mask & usable
         keys = jax.random.split(key, 2 + self.n_starts)
         uniforms = jax.random.uniform(keys[0], (pilot_size(table.x.shape[1]),), jnp.float32)
@@ -114,9 +110,7 @@ class Published(Method):
             return lax.cond(penalized, weighted_surprise, mixture_surprise, *tile)
 
         rule = budget_rule(table, exactly_quota=~penalized)
-        reliable, moments, responsibilities = flag(
-            table, state.params, state.reliable, statistic, costs, rule
-        )
+        reliable, moments, responsibilities = flag(table, state.params, state.reliable, statistic, costs, rule)
         objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
         return Step(
             em_update(state.params, moments, _regularity(problem)),

@@ -12,24 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from cellgmm_jax.core.evidence import mixture_surprise, neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
 from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages
 from cellgmm_jax.core.reductions import diagonals
 from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import (
-    Axis,
-    Cells,
-    Fit,
-    Params,
-    Scalar,
-    Table,
-    choose,
-    member,
-    unbudgeted,
-)
+from cellgmm_jax.core.types import Axis, Cells, Fit, Params, Scalar, Table, choose, member, unbudgeted
 from cellgmm_jax.core.updates import Regularity, em_update, log_prior, revised_shrinkage
 from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose
 from cellgmm_jax.starts.kmedians import draw_uniforms, kmedians_starts
@@ -47,7 +37,7 @@ quick_surprise = functools.partial(mixture_surprise, dtype=jnp.float32)
 
 
 class RefinedOptions(NamedTuple):
-    n_components: Array
+    n_components: ArrayLike
     alpha: Scalar
     min_reliable: Scalar
     max_ratio: Scalar
@@ -95,7 +85,7 @@ class Refined(Method):
             else _AfterPilot(self.slots, 0, self.n_final, self.axis, self.n_starts)
         )
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
         return self._pose(key, x, options, self.n_starts)[0]
 
     def _pose(self, key: Any, x: Cells, options: RefinedOptions, n_starts: int) -> tuple[Problem, Cells]:
@@ -155,13 +145,9 @@ class Refined(Method):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, params, held = self._table(problem, stage), state.params, state.held
         costs = Costs(held.penalty)
-        reliable, moments, _ = flag(
-            table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=1
-        )
+        reliable, moments, _ = flag(table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=1)
         objective = (
-            moments.log_likelihood
-            - total_penalty(table, reliable, held.penalty)
-            + log_prior(params, held.shrinkage)
+            moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
         )
         tol = jnp.where(self._is_last(stage), problem.options.tol, _LOOSE_TOLERANCE)
         return Step(
@@ -186,23 +172,17 @@ class Refined(Method):
         held = run.current.held
         return conclude(problem, x, run.current, held.penalty, self._regularity(problem, held))
 
-    def _pilot_run(
-        self, key: Any, x: Cells, options: RefinedOptions, stages: "Refined"
-    ) -> tuple[Problem, Run]:
+    def _pilot_run(self, key: Any, x: Cells, options: RefinedOptions, stages: "Refined") -> tuple[Problem, Run]:
         """The problem, and a run of `stages` on a separate copy of its pilot."""
         problem, rows = self._pose(key, x, options, stages.n_starts)
         pilot = dataclasses.replace(unbudgeted(rows), quota=problem.starts.pilot_quota)
         trial = problem._replace(table=pilot, starts=problem.starts._replace(pilot=pilot.present))
         return problem, run_stages(stages, lax.stop_gradient(trial))
 
-    def best_start(
-        self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int
-    ) -> Problem:
+    def best_start(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int) -> Problem:
         """The problem with one start: the best of `n_starts`."""
         problem, run = self._pilot_run(key, x, options, Refined(self.slots, n_starts, n_final=0))
-        starts = problem.starts._replace(
-            params=member(run.best.params, None), shrinkage=run.best.held.shrinkage
-        )
+        starts = problem.starts._replace(params=member(run.best.params, None), shrinkage=run.best.held.shrinkage)
         return problem._replace(starts=starts)
 
 
@@ -212,7 +192,7 @@ class _AfterPilot(Refined):
 
     pilot_starts: int = 1
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
         return self.best_start(key, x, options, self.pilot_starts)
 
 

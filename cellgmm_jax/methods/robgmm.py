@@ -58,16 +58,12 @@ def fdr_thresholds(table: Table, alpha: Scalar) -> Float[Array, "p n"]:
     return chi2_cutoff(alpha * jnp.minimum(ranks / table.count(table.observed)[:, None], 1))
 
 
-def keep_by_fdr(
-    statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array
-) -> Bool[Array, "n"]:
+def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array) -> Bool[Array, "n"]:
     """Equations 30 and 31: flag the number of largest statistics that gains most over their thresholds."""
     observed = (~jnp.isnan(statistics)).sum(dtype=jnp.int32)
     gains = jnp.cumsum(jnp.minimum(-sort(-statistics), _CERTAIN) - thresholds)
     gains = jnp.where(jnp.arange(len(gains)) < observed - quota, gains, -jnp.inf)
-    return smallest(
-        statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0)
-    )
+    return smallest(statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,16 +74,13 @@ class _RobGmm(Method):
     n_init: int
     n_stages = 1
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
+    def begin(self, key: PRNGKeyArray, x: Cells, options: _Options) -> Problem:
         units = working_units(*median_and_spread(x))
         problem = pose(x, units, self.n_components, options)
         problem = problem._replace(table=budgeted(problem.table, units, _MIN_RELIABLE))
         frozen = lax.stop_gradient(problem)
         return problem._replace(
-            starts=(
-                self._start(key, lax.stop_gradient(x), frozen),
-                fdr_thresholds(frozen.table, frozen.options.alpha),
-            )
+            starts=(self._start(key, lax.stop_gradient(x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha))
         )
 
     def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> Params:
@@ -108,9 +101,7 @@ class _RobGmm(Method):
             rows = subsample(uniforms, dataclasses.replace(table, x=jnp.where(usable, table.x, jnp.nan)))[0]
             params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
             regularity = no_ratio(options.min_eigenvalue)
-            params = params._replace(
-                covariances=constrain(params.covariances, params.weights, *regularity[:2])
-            )
+            params = params._replace(covariances=constrain(params.covariances, params.weights, *regularity[:2]))
         return params
 
     def blank(self, problem: Problem) -> Iterate:
@@ -140,9 +131,7 @@ class _RobGmm(Method):
         # A column's flags share the sum of its thresholds (equation 11).
         flagged = table.count(table.observed & ~reliable)
         charged = jnp.arange(len(table.x)) < jnp.maximum(flagged, 1)[:, None]
-        base = (
-            responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
-        )
+        base = responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
         penalty = jnp.broadcast_to(base + weight * thresholds.mean(1, where=charged), table.x.shape)
         objective = moments.log_likelihood - total_penalty(table, reliable, penalty)
 
@@ -150,19 +139,13 @@ class _RobGmm(Method):
             return expect(table, params._replace(means=means), reliable, responsibilities)[0].outer
 
         tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
-        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(
-            jnp.abs(objective), moments.counts.sum()
-        )
+        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
         updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
-        return Step(
-            updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all()
-        )
+        return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
         state = run.current
-        return rescale_objective(
-            conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1
-        )
+        return rescale_objective(conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1)
 
 
 @fit_function
@@ -204,9 +187,7 @@ def fit_robgmm(
         check.one_of("init", init, INITS),
         check.whole_number("n_init", n_init),
     )
-    numbers = check.numbers_as(
-        table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol
-    )
+    numbers = check.numbers_as(table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol)
     return Job(
         method,
         check.as_key(key),

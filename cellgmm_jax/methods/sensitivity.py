@@ -45,9 +45,7 @@ def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"]) -> Params:
     They come from the curvature of the objective at the fit, and ignore any bound on the eigenvalues. Where
     the objective is not curved like a maximum this raises `ValueError`, or gives NaN under `jit`.
     """
-    errors = _standard_errors(
-        fit, check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype)
-    )
+    errors = _standard_errors(fit, check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype))
     if not check.is_traced(errors.means) and not np.isfinite(errors.means).all():
         raise ValueError(
             "This fit is not a free maximum, so it has no standard errors. It may not have converged, or a bound "
@@ -62,9 +60,7 @@ def _standard_errors(fit: Fit, x: Cells) -> Params:
     params, (g, p) = fit.params, fit.params.means.shape
     table, (rows, columns) = unbudgeted(x), np.tril_indices(p)
     sd = jnp.sqrt(diagonals(params.covariances))
-    origin, unflatten = ravel_pytree(
-        tuple(jnp.zeros(shape, x.dtype) for shape in (g - 1, (g, p), (g, len(rows))))
-    )
+    origin, unflatten = ravel_pytree(tuple(jnp.zeros(shape, x.dtype) for shape in (g - 1, (g, p), (g, len(rows)))))
 
     def moved(flat: Array) -> Params:
         """Free coordinates, each in the fit's own scale."""
@@ -72,19 +68,13 @@ def _standard_errors(fit: Fit, x: Cells) -> Params:
         change = jnp.zeros_like(params.covariances).at[:, rows, columns].set(entries)
         weights = jax.nn.softmax(jnp.log(params.weights).at[1:].add(logits))
         return Params(
-            weights,
-            params.means + sd * shifts,
-            params.covariances + (change + change.mT) * sd[:, None] * sd[..., None],
+            weights, params.means + sd * shifts, params.covariances + (change + change.mT) * sd[:, None] * sd[..., None]
         )
 
     def objective(flat: Array) -> Array:
-        return smooth_moments(table, moved(flat), fit.reliable).log_likelihood + log_prior(
-            moved(flat), fit.shrinkage
-        )
+        return smooth_moments(table, moved(flat), fit.reliable).log_likelihood + log_prior(moved(flat), fit.shrinkage)
 
     identity = jnp.eye(len(origin), dtype=x.dtype)
     root = jnp.linalg.cholesky(-lax.map(jax.linearize(jax.grad(objective), origin)[1], identity))
-    spread = jax.vmap(jax.linearize(moved, origin)[1])(
-        jax.scipy.linalg.solve_triangular(root, identity, lower=True)
-    )
+    spread = jax.vmap(jax.linearize(moved, origin)[1])(jax.scipy.linalg.solve_triangular(root, identity, lower=True))
     return jax.tree.map(lambda a: jnp.sqrt((a**2).sum(0)), spread)

@@ -35,11 +35,9 @@ class _Tclust(Method):
     n_init: int
     n_stages = 1
 
-    def begin(self, key: PRNGKeyArray | None, x: Cells, options: _Options) -> Problem:
-        x, (n, p) = lax.stop_gradient(x), x.shape
-        problem = pose(
-            x, working_units(*median_and_spread(x), options.standardize), self.n_components, options
-        )
+    def begin(self, key: PRNGKeyArray, x: Cells, options: _Options) -> Problem:
+        x, p = lax.stop_gradient(x), x.shape[1]
+        problem = pose(x, working_units(*median_and_spread(x), options.standardize), self.n_components, options)
         # A row with a wild cell is trimmed from the outset, like an incomplete one.
         complete = tame(problem.table, problem.units).all(1)
         usable = jnp.where(complete[:, None], problem.table.x, jnp.nan)

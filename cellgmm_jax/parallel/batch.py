@@ -36,9 +36,7 @@ def _fit_chunk(call: Call, width: int | None, mesh: Mesh | None, shared: Any, ow
     if mesh is None:
         return on_device(shared, own)
     spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    fits = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False)(
-        shared, own
-    )
+    fits = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False)(shared, own)
     return lax.with_sharding_constraint(fits, NamedSharding(mesh, whole))
 
 
@@ -107,17 +105,13 @@ def fit_batch(
     mesh = None if mesh is None else automatic(mesh)
     if check.is_tracing((members.shared, members.own)):
         if mesh is not None and members.size % mesh.size:
-            raise ValueError(
-                f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices."
-            )
+            raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
         return _fit_chunk(members.call, at_once if vectorised else None, mesh, members.shared, members.own)
 
     threaded = on_cpu and not vectorised and mesh is None
     chunks = []
     with tqdm(total=members.size, unit="fit", disable=not progress) as bar:
-        for chunk in (
-            _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh)
-        ):
+        for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
             chunks.append(chunk)
             bar.update(len(chunk.status))
     return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *chunks)

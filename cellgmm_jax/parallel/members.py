@@ -1,5 +1,6 @@
 """Sort `fit_batch`'s arguments into those that fix the compiled code, are shared, or differ by member."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,14 +16,15 @@ from cellgmm_jax.methods.sensitivity import call_fit
 _ARRAY_OPTIONS = {"penalty": 2, "location": 1, "scale": 1}
 
 
-class Call(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Call:
     """The hashable part of a batch: equal calls share their compiled code."""
 
     fit: Callable[..., Fit]
     static: tuple[tuple[str, Any], ...]
 
     def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Fit:
-        arguments = {
+        arguments: dict[str, Any] = {
             name: dict(value) if isinstance(value, frozenset) else value for name, value in self.static
         }
         arguments |= shared | own
@@ -50,13 +52,9 @@ def _stack_tables(xs: Any) -> Any:
         raise ValueError("xs is empty; give at least one table.")
     for index, table in enumerate(tables):
         if table.shape[1] != tables[0].shape[1]:
-            raise ValueError(
-                f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}."
-            )
+            raise ValueError(f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}.")
     library, longest = jnp if any(map(check.is_traced, tables)) else np, max(map(len, tables))
-    return library.stack(
-        [library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
-    )
+    return library.stack([library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables])
 
 
 def _key_data(keys: Any) -> Any:
@@ -64,9 +62,7 @@ def _key_data(keys: Any) -> Any:
     if isinstance(keys, jax.Array) and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
         keys = jax.random.key_data(keys)
     if getattr(keys, "dtype", None) != np.uint32 or keys.ndim not in (1, 2):
-        raise ValueError(
-            "keys must be JAX random keys, such as jax.random.split(jax.random.key(0), len(xs))."
-        )
+        raise ValueError("keys must be JAX random keys, such as jax.random.split(jax.random.key(0), len(xs)).")
     return keys
 
 
@@ -91,9 +87,7 @@ def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[st
         elif value is not None and name == "start":
             arrays[name] = value, jnp.ndim(jax.tree.leaves(value)[0]) == 2
         elif isinstance(value, list | np.ndarray | jax.Array):
-            raise ValueError(
-                f"{name} fixes the compiled code, so it must be one value; call fit_batch for each."
-            )
+            raise ValueError(f"{name} fixes the compiled code, so it must be one value; call fit_batch for each.")
         else:
             static[name] = frozenset(value.items()) if isinstance(value, Mapping) else value
     own = {name: value for name, (value, differs) in arrays.items() if differs}

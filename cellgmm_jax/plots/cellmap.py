@@ -29,12 +29,8 @@ def choose_rows(found: Findings, rows: Sequence[Any] | None, max_rows: int | Non
 
 def _colours(found: Findings, chosen: np.ndarray) -> np.ndarray:
     residuals = np.where(found.flagged[chosen], found.residuals[chosen], 0)[..., None]
-    strength = np.where(
-        found.flagged[chosen][..., None], np.clip(np.abs(residuals) / _FULL_COLOUR, 0.4, 1), 0
-    )
-    colours = strength * np.where(residuals > 0, to_rgb(HIGH), to_rgb(LOW)) + (1 - strength) * np.array(
-        to_rgb(KEPT)
-    )
+    strength = np.where(found.flagged[chosen][..., None], np.clip(np.abs(residuals) / _FULL_COLOUR, 0.4, 1), 0)
+    colours = strength * np.where(residuals > 0, to_rgb(HIGH), to_rgb(LOW)) + (1 - strength) * np.array(to_rgb(KEPT))
     colours[np.isnan(found.x[chosen])] = to_rgb(MISSING)
     return np.stack([band.mean(0) for band in np.array_split(colours, min(len(chosen), _MOST_BANDS))])
 
@@ -42,17 +38,10 @@ def _colours(found: Findings, chosen: np.ndarray) -> np.ndarray:
 def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
     (n, p), shown = found.x.shape, len(chosen)
     ax.imshow(
-        _colours(found, chosen),
-        aspect="auto",
-        interpolation="nearest",
-        extent=(-0.5, p - 0.5, shown - 0.5, -0.5),
+        _colours(found, chosen), aspect="auto", interpolation="nearest", extent=(-0.5, p - 0.5, shown - 0.5, -0.5)
     )
     ax.set_xticks(
-        range(p),
-        [plain(name, 24) for name in found.columns],
-        rotation=45 if p < 25 else 90,
-        ha="left",
-        fontsize=8,
+        range(p), [plain(name, 24) for name in found.columns], rotation=45 if p < 25 else 90, ha="left", fontsize=8
     )
     ax.xaxis.tick_top()
     ax.vlines(np.arange(p) + 0.5, -0.5, shown - 0.5, color="white", linewidth=1)

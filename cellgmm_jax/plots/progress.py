@@ -28,9 +28,7 @@ def selection_plot(model: CellwiseEstimator, *, ax: Axes | None = None) -> Axes:
     """BIC against the number of components, for a `CellGMM` fitted with `n_components="auto"`."""
     check_is_fitted(model)
     if (table := getattr(model, "selection_", None)) is None:
-        raise ValueError(
-            'This model did not choose its number of components; fit CellGMM(n_components="auto").'
-        )
+        raise ValueError('This model did not choose its number of components; fit CellGMM(n_components="auto").')
     sizes, criteria = np.array(table["n_components"]), np.array(table["bic"])
     ax = _line(ax, sizes, criteria, "number of components", "BIC (lower is better)")
     ax.scatter(

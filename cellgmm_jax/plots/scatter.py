@@ -24,27 +24,17 @@ from cellgmm_jax.plots.style import (
 _GUIDE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
 
 
-def _points(
-    ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, flagged: np.ndarray, size: float = 14
-) -> None:
+def _points(ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, flagged: np.ndarray, size: float = 14) -> None:
     g = found.responsibilities.shape[1]
     for index in range(g):
         rows, label = ~flagged & (found.labels == index), f"cluster {index}" if g > 1 else "reliable"
         ax.scatter(x[rows], y[rows], s=size, linewidths=0, alpha=0.8, label=label, **cluster_style(index))
     ax.scatter(
-        x[flagged],
-        y[flagged],
-        s=1.5 * size,
-        marker="x",
-        linewidths=1,
-        color=HIGH if g == 1 else INK,
-        label="flagged",
+        x[flagged], y[flagged], s=1.5 * size, marker="x", linewidths=1, color=HIGH if g == 1 else INK, label="flagged"
     )
 
 
-def _finish(
-    ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, columns: list[int], n_labels: int
-) -> Axes:
+def _finish(ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, columns: list[int], n_labels: int) -> Axes:
     extremity = np.where(found.flagged[:, columns], np.abs(found.residuals[:, columns]), 0).max(1)
     name_extremes(ax, found, x, y, extremity, n_labels)
     if off_scale := int((np.isnan(drawable(found.x[:, columns])) & found.flagged[:, columns]).sum()):
@@ -54,12 +44,7 @@ def _finish(
 
 
 def residual_plot(
-    model: CellwiseEstimator,
-    column: Any,
-    against: str = "index",
-    *,
-    n_labels: int = 5,
-    ax: Axes | None = None,
+    model: CellwiseEstimator, column: Any, against: str = "index", *, n_labels: int = 5, ax: Axes | None = None
 ) -> Axes:
     """One column's standardised residuals against the row's `"index"`, the cell's `"value"` or its `"prediction"`.
 
@@ -67,11 +52,7 @@ def residual_plot(
     """
     found = model._findings()
     j, cutoff = column_index(found, column), np.sqrt(chdtri(1, 0.01))
-    choices = {
-        "index": np.arange(len(found.x)),
-        "value": found.x[:, j],
-        "prediction": found.predictions[:, j],
-    }
+    choices = {"index": np.arange(len(found.x)), "value": found.x[:, j], "prediction": found.predictions[:, j]}
     x, y, name = (
         drawable(choices[one_of("against", against, list(choices))]),
         drawable(found.residuals[:, j]),
@@ -91,9 +72,7 @@ def residual_plot(
     return _finish(ax, found, x, y, [j], n_labels)
 
 
-def prediction_plot(
-    model: CellwiseEstimator, column: Any, *, n_labels: int = 5, ax: Axes | None = None
-) -> Axes:
+def prediction_plot(model: CellwiseEstimator, column: Any, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
     """One column's values against their predictions from the rest of the row."""
     found = model._findings()
     j = column_index(found, column)
@@ -104,9 +83,7 @@ def prediction_plot(
     return _finish(ax, found, x, y, [j], n_labels)
 
 
-def bivariate_plot(
-    model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 5, ax: Axes | None = None
-) -> Axes:
+def bivariate_plot(model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
     """Two columns, with each component's 99% ellipse and a line from each flagged point to its imputed place."""
     found, params = model._findings(), model._mixture()
     pair = [column_index(found, x), column_index(found, y)]
@@ -114,10 +91,10 @@ def bivariate_plot(
         raise ValueError(f"x and y must be two different columns; both are {found.columns[pair[0]]!r}.")
     values, ax = drawable(found.x[:, pair]), axes_or_new(ax)
     flagged = found.flagged[:, pair].any(1) & ~np.isnan(values).any(1)
-    _points(ax, found, *values.T, flagged)  # type: ignore[call-arg]
+    _points(ax, found, values[:, 0], values[:, 1], flagged)
     imputed = found.imputed[flagged][:, pair]
     ax.plot(*np.stack([values[flagged], imputed]).transpose(2, 0, 1), color=HIGH, linewidth=0.6, alpha=0.7)
-    ax.scatter(*imputed.T, s=16, facecolors="white", edgecolors=LOW, label="imputed", zorder=3)  # type: ignore[misc]
+    ax.scatter(imputed[:, 0], imputed[:, 1], s=16, facecolors="white", edgecolors=LOW, label="imputed", zorder=3)
     angle = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(chdtri(2, 0.01)) * np.stack([np.cos(angle), np.sin(angle)])
     for index, (mean, covariance) in enumerate(zip(params.means, params.covariances, strict=True)):
@@ -141,9 +118,7 @@ def pairs_plot(
             size, size, figsize=(2 * size + 1, 2 * size), sharex="col", squeeze=False, layout="constrained"
         )[1]
     if np.shape(axes) != (size, size):
-        raise ValueError(
-            f"axes must be a {size} by {size} array, one for each pair; got shape {np.shape(axes)}."
-        )
+        raise ValueError(f"axes must be a {size} by {size} array, one for each pair; got shape {np.shape(axes)}.")
     for (down, across), ax in np.ndenumerate(axes):
         i, j = chosen[down], chosen[across]
         if down == across:
@@ -158,13 +133,10 @@ def pairs_plot(
                 )
             ax.set_yticks([])
         else:
-            _points(ax, found, values[:, j], values[:, i], found.flagged[:, [i, j]].any(1), size=7)
+            _points(ax, found, values[:, j], values[:, i], found.flagged[:, i] | found.flagged[:, j], size=7)
             extremity = np.where(found.flagged[:, [i, j]], np.abs(found.residuals[:, [i, j]]), 0).max(1)
             name_extremes(ax, found, values[:, j], values[:, i], extremity, n_labels * (down > across))
-        ax.set(
-            xlabel=plain(found.columns[j]) * (down == size - 1),
-            ylabel=plain(found.columns[i]) * (across == 0),
-        )
+        ax.set(xlabel=plain(found.columns[j]) * (down == size - 1), ylabel=plain(found.columns[i]) * (across == 0))
         ax.tick_params(labelsize=7)
     if size > 1:
         axes[0][-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, markerscale=2)

@@ -51,22 +51,17 @@ def name_extremes(
     shown = np.isfinite(x) & np.isfinite(y) & (extremity > 0)
     rows = np.flatnonzero(shown)[np.argsort(-extremity[shown])][:n_labels]
     ax.autoscale_view()
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     taken: list[tuple[float, float, float]] = []
     for row in rows:
-        text, (across, up) = (
-            plain(found.rows[row], 26),
-            ax.transLimits.transform((x[row], y[row])) * (width, height),
-        )
+        text, (across, up) = (plain(found.rows[row], 26), ax.transLimits.transform((x[row], y[row])) * (width, height))
         side, length = -1 if across > width / 2 else 1, 4.6 * len(text)
         centre, step = across + side * (6 + length / 2), -10 if up > height / 2 else 10
         shift = 0
         while any(abs(centre - c) < (length + size) / 2 and abs(up + shift - u) < 10 for c, u, size in taken):
             shift += step
         taken.append((centre, up + shift, length))
-        line = (
-            {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "relpos": (side < 0, 0.5)} if shift else None
-        )
+        line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "relpos": (side < 0, 0.5)} if shift else None
         ha = "left" if side > 0 else "right"
         ax.annotate(
             text,

@@ -55,9 +55,7 @@ def _within_a_component(params: Params, x: Cells) -> Bool[Array, "n"]:
         centred = x - component[0]
         return ((centred @ component[1]) * centred).sum(1)
 
-    return lax.map(distances, (params.means, invert(params.covariances)[0])).min(0) <= chdtri(
-        x.shape[1], 0.01
-    )
+    return lax.map(distances, (params.means, invert(params.covariances)[0])).min(0) <= chdtri(x.shape[1], 0.01)
 
 
 def contaminate(
@@ -82,9 +80,9 @@ def contaminate(
         x = jnp.where(outlying & rows[:, None], values + sample.clean if shift else values, x)
         return turn + 1, x, rows & (_within_a_component(sample.params, x) if redraw else False)
 
-    x = lax.while_loop(
-        lambda s: s[2].any() & (s[0] < _MOST_REDRAWS), spoil, (jnp.int32(0), sample.x, outlying.any(1))
-    )[1]
+    x = lax.while_loop(lambda s: s[2].any() & (s[0] < _MOST_REDRAWS), spoil, (jnp.int32(0), sample.x, outlying.any(1)))[
+        1
+    ]
     return sample._replace(x=x, outlying=outlying)
 
 

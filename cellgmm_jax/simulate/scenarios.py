@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cellgmm_jax.core.types import Params, full_precision
 from cellgmm_jax.methods import options as check
@@ -24,9 +24,12 @@ _MEANS = {
     ),
     3: (
         (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0),
-        (3, 2.7528, 6.8956, 0.319, 7.1669, 5.8239, 8.896, 7.0633, 2.5306, 8.0745, 0.5826, 7.8059, 4.314, 8.0083, 2.9098),
-        (4, 5.2341, 2.6188, 4.4421, 7.4398, 1.8713, 7.4777, 1.0069, 9.0206, 1.7034, 5.8592, 2.1997, 4.0084, 3.3611, 4.9521),
-        (5, 2.02, 7.6352, 2.8524, 2.1413, 6.3529, 3.69, 4.6244, 2.4357, 1.3874, 5.3976, 4.0349, 0.2522, 5.2257, 5.7029),
+        (3, 2.7528, 6.8956, 0.319, 7.1669, 5.8239, 8.896, 7.0633,
+         2.5306, 8.0745, 0.5826, 7.8059, 4.314, 8.0083, 2.9098),
+        (4, 5.2341, 2.6188, 4.4421, 7.4398, 1.8713, 7.4777, 1.0069,
+         9.0206, 1.7034, 5.8592, 2.1997, 4.0084, 3.3611, 4.9521),
+        (5, 2.02, 7.6352, 2.8524, 2.1413, 6.3529, 3.69, 4.6244,
+         2.4357, 1.3874, 5.3976, 4.0349, 0.2522, 5.2257, 5.7029),
     ),
 }
 # fmt: on
@@ -39,9 +42,7 @@ def scenario_params(number: int) -> tuple[Params, int]:
     covariances = jnp.tile(autoregressive(p, 0.9), (g, 1, 1))
     if number > 3:
         # The supplement does not give its rotation. This one is fixed, and the same in either precision.
-        rotation = jnp.linalg.qr(
-            jax.random.normal(jax.random.key(0), (p, p), jnp.float32).astype(means.dtype)
-        )[0]
+        rotation = jnp.linalg.qr(jax.random.normal(jax.random.key(0), (p, p), jnp.float32).astype(means.dtype))[0]
         covariances = covariances.at[g // 2 :].set(rotation @ covariances[0] @ rotation.T)
     weights, n = ((0.3, 0.7), 200) if g == 2 else ((0.2, 0.2, 0.3, 0.3), 400)
     return Params(jnp.array(weights, float), means, covariances), n
@@ -50,11 +51,11 @@ def scenario_params(number: int) -> tuple[Params, int]:
 def scenario(
     key: PRNGKeyArray,
     number: int,
-    contamination: ArrayLike = 0.1,
+    contamination: float | Array = 0.1,
     *,
     n_rows: int | None = None,
     extreme: bool = False,
-    missing: ArrayLike | None = None,
+    missing: float | Array | None = None,
 ) -> Sample:
     """Draw one sample of a scenario, in JAX's default float.
 
@@ -86,7 +87,5 @@ def _scenario(
     key: PRNGKeyArray, number: int, n_rows: int | None, extreme: bool, share: ArrayLike, missing: ArrayLike
 ) -> Sample:
     (params, n), keys, reach = scenario_params(number), jax.random.split(key, 3), 100 if extreme else 10
-    sample = contaminate(
-        keys[1], draw(keys[0], params, n_rows or n), share, -reach, reach, redraw=not extreme
-    )
+    sample = contaminate(keys[1], draw(keys[0], params, n_rows or n), share, -reach, reach, redraw=not extreme)
     return remove(keys[2], sample, missing)

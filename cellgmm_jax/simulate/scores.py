@@ -49,11 +49,7 @@ def score(sample: Sample, fit: Fit) -> Scores:
             f"The fit has means of shape {fit.params.means.shape}, but the truth {sample.params.means.shape}."
         )
     counts = confusion(sample.labels, fit.responsibilities.argmax(1), g)
-    order, flagged, error = (
-        match(counts),
-        (~fit.reliable).astype(fit.imputed.dtype),
-        fit.imputed - sample.clean,
-    )
+    order, flagged, error = (match(counts), (~fit.reliable).astype(fit.imputed.dtype), fit.imputed - sample.clean)
     return Scores(
         100 * (1 - counts[jnp.arange(g), order].sum() / counts.sum()),
         100 * flagged.mean(where=sample.outlying),

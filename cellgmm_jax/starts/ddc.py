@@ -39,9 +39,7 @@ def _slope(response: Values, predictor: Values) -> Estimate:
     """Least squares through the origin, on the points near the line of the median ratio."""
     ratios = response / predictor
     residuals = response - median(jnp.where(jnp.isfinite(ratios), ratios, jnp.nan))[..., None] * predictor
-    near = (residuals**2 <= chi2_cutoff(_ALPHA) * huber_scale(residuals)[..., None] ** 2).astype(
-        response.dtype
-    )
+    near = (residuals**2 <= chi2_cutoff(_ALPHA) * huber_scale(residuals)[..., None] ** 2).astype(response.dtype)
     return weighted_mean(response * predictor, near) / jnp.maximum(weighted_mean(predictor**2, near), 1e-30)
 
 

@@ -25,19 +25,13 @@ def _rescale(covariance: Matrix, scale: Array | float = 1.0) -> Matrix:
     return covariance * jnp.outer(factor, factor)
 
 
-def _wrapped_covariance(
-    columns: Float[Array, "p n"], used: Bool[Array, "n"], guide: Matrix, floor: Scalar
-) -> Matrix:
+def _wrapped_covariance(columns: Float[Array, "p n"], used: Bool[Array, "n"], guide: Matrix, floor: Scalar) -> Matrix:
     """Wrap the rows along the principal axes of `guide`, and turn their covariance back."""
     axes = jnp.linalg.eigh(guide)[1]
     scores = jnp.where(used, axes.T @ columns, jnp.nan)
     location, scale = wrapped_location_and_scale(scores)
     scale = jnp.maximum(scale, floor)
-    covariance = (
-        axes
-        @ _rescale(_covariance(wrap((scores - location[:, None]) / scale[:, None]), used), scale)
-        @ axes.T
-    )
+    covariance = axes @ _rescale(_covariance(wrap((scores - location[:, None]) / scale[:, None]), used), scale) @ axes.T
     return constrain(covariance[None], jnp.ones(1, floor.dtype), jnp.full_like(floor, jnp.inf), floor)[0]
 
 

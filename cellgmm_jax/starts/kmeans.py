@@ -42,6 +42,4 @@ def kmeans_start(key: PRNGKeyArray, x: Cells, scale: Columns, g: int, n_tries: i
     centres = tries[losses.argmin()]
     members = members_of(centres)
     centred, counts = jnp.nan_to_num(x - centres[:, None]), jnp.maximum(members.sum(1), 1)
-    return Params(
-        counts / counts.sum(), centres, (members[..., None] * centred).mT @ centred / counts[:, None, None]
-    )
+    return Params(counts / counts.sum(), centres, (members[..., None] * centred).mT @ centred / counts[:, None, None])

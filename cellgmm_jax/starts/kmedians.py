@@ -23,9 +23,7 @@ ByColumn = Float[Array, "p n"]
 _TRIES = 16
 _ITERATIONS = 6
 _SEED_CANDIDATES = 8
-_HALF_LOSS = (
-    3.5  # the distance, in a column's robust standard deviations, that costs half the most a cell can
-)
+_HALF_LOSS = 3.5  # the distance, in a column's robust standard deviations, that costs half the most a cell can
 _SMOOTHING = 0.1  # of the medians, in the same units
 _SAME_PARTITION = 0.9  # share of rows
 _FAR = 2.5  # in robust standard deviations within the clusters
@@ -38,9 +36,7 @@ class _Clustering(NamedTuple):
     demerits: Float[Array, "2"]  # the loss, and how little the least distinct cluster stands apart
 
 
-def draw_uniforms(
-    key: PRNGKeyArray, slots: int, n_starts: int, n_more: int
-) -> tuple[Array, Float[Array, "n_more"]]:
+def draw_uniforms(key: PRNGKeyArray, slots: int, n_starts: int, n_more: int) -> tuple[Array, Float[Array, "n_more"]]:
     """The random numbers for `kmedians_starts`, and `n_more` others: one draw, since each is slow to compile."""
     shape = slots, max(_TRIES, 2 * n_starts), _SEED_CANDIDATES
     uniforms = jax.random.uniform(key, (n_more + math.prod(shape),), jnp.float32)
@@ -59,16 +55,12 @@ def _losses(columns: ByColumn, centres: Centres) -> Float[Array, "G n"]:
     return add_up(jnp.where(jnp.isnan(distance), 0, distance / (distance + _HALF_LOSS)), 1) / len(columns)
 
 
-def _seed(
-    uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array
-) -> Centres:
+def _seed(uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array) -> Centres:
     def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
         rows = draw_rows(uniforms, jnp.where(present, jnp.where(isolated, nearest**8, nearest**2), 0))
         candidates = jnp.where(jnp.isnan(columns[:, rows]), 0, columns[:, rows]).T
         improved = jnp.minimum(nearest, _losses(columns, candidates))
-        best = add_up(
-            jnp.where(present, jnp.where(isolated, -((nearest - improved) ** 4), improved**2), 0), 1
-        ).argmin()
+        best = add_up(jnp.where(present, jnp.where(isolated, -((nearest - improved) ** 4), improved**2), 0), 1).argmin()
         return improved[best], candidates[best]
 
     return lax.scan(add_centre, jnp.ones(len(present), columns.dtype), uniforms)[1]

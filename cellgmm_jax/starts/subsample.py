@@ -28,6 +28,4 @@ def subsample(uniforms: Float[Array, "size"], table: Table) -> tuple[Cells, Bool
     places = jnp.searchsorted(jnp.cumsum(table.present.astype(jnp.int32)), local + 1)
     places = jnp.where(local >= 0, places, n)
     rows = table.total(table.x.at[places].get(mode="fill", fill_value=0))
-    return jnp.where((wanted < n_total)[:, None], rows, jnp.nan), jnp.zeros(n, bool).at[places].set(
-        True, mode="drop"
-    )
+    return jnp.where((wanted < n_total)[:, None], rows, jnp.nan), jnp.zeros(n, bool).at[places].set(True, mode="drop")

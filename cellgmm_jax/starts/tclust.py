@@ -38,29 +38,19 @@ class Clusters(NamedTuple):
     objective: Scalar  # of the parameters that the last step began with
 
 
-def trimming(
-    x: Cells, complete: Bool[Array, "n"], trim: Scalar, max_ratio: Scalar, floor: Scalar
-) -> Trimming:
+def trimming(x: Cells, complete: Bool[Array, "n"], trim: Scalar, max_ratio: Scalar, floor: Scalar) -> Trimming:
     rows = jnp.where(complete, jnp.concatenate([jnp.ones_like(x.T[:1]), x.T]), 0)
     kept = (1 - trim) * count(complete, 0)
-    return Trimming(
-        rows, jnp.floor(kept * (1 + 4 * jnp.finfo(x.dtype).eps)).astype(jnp.int32), max_ratio, floor
-    )
+    return Trimming(rows, jnp.floor(kept * (1 + 4 * jnp.finfo(x.dtype).eps)).astype(jnp.int32), max_ratio, floor)
 
 
 def _products(rows: Array) -> Array | None:
-    return (
-        (rows[:, None] * rows).reshape(-1, rows.shape[1]) if rows.size * len(rows) <= _MOST_PRODUCTS else None
-    )
+    return (rows[:, None] * rows).reshape(-1, rows.shape[1]) if rows.size * len(rows) <= _MOST_PRODUCTS else None
 
 
 def estimate(problem: Trimming, members: Float[Array, "G n"], objective: Scalar) -> Clusters:
     rows, products, (g, _) = problem.rows, _products(problem.rows), members.shape
-    sums = (
-        (members[:, None] * rows) @ rows.T
-        if products is None
-        else (members @ products.T).reshape(g, len(rows), -1)
-    )
+    sums = (members[:, None] * rows) @ rows.T if products is None else (members @ products.T).reshape(g, len(rows), -1)
     counts = sums[:, 0, 0]
     moments = sums / jnp.maximum(counts, 1)[:, None, None]
     means = moments[:, 0, 1:]
@@ -90,9 +80,7 @@ def concentrate(problem: Trimming, clusters: Clusters) -> Clusters:
     return estimate(problem, members.astype(problem.rows.dtype), objective)
 
 
-def search(
-    key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finalists: int, n_steps: int
-) -> Clusters:
+def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finalists: int, n_steps: int) -> Clusters:
     """Screen random starts of p + 1 rows a cluster by a few steps, and carry the best on for `n_steps`."""
     size, n = problem.rows.shape
 
@@ -108,7 +96,5 @@ def search(
 
     drawn = draw_rows(jax.random.uniform(key, (n_starts, g, size), jnp.float32), problem.rows[0])
     screened, losses = jax.vmap(screen)(drawn)
-    finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(
-        member(screened, jnp.argsort(losses)[:n_finalists])
-    )
+    finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(member(screened, jnp.argsort(losses)[:n_finalists]))
     return member(finalists, losses.argmin())

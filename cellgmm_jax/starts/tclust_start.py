@@ -58,7 +58,7 @@ def initial_mask(
             known = jnp.isfinite(nearest) & ~jnp.isnan(centred[0]).any(0)
             return total.at[:, columns].add(jnp.where(known, nearest, 0)[:, None]), None
 
-        total = lax.scan(add, jnp.zeros_like(cells), (groups, jax.random.split(key, len(groups))))[0]
+        total = lax.scan(add, jnp.zeros_like(cells), (jnp.asarray(groups), jax.random.split(key, len(groups))))[0]
         return jnp.where(jnp.isnan(cells), jnp.nan, total)
 
     def drop_farthest(cells: Cells, groups: np.ndarray, share: Scalar, key: PRNGKeyArray) -> Cells:
@@ -87,9 +87,7 @@ def _group_centres(
     """Trimmed k-means of centres that each know only some columns: the groups, and their total distance."""
 
     def improve(_: int, state: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
-        distances = jnp.nan_to_num(
-            jnp.nanmean((centres - state[0][:, None]) ** 2, 2), nan=jnp.inf, posinf=jnp.inf
-        )
+        distances = jnp.nan_to_num(jnp.nanmean((centres - state[0][:, None]) ** 2, 2), nan=jnp.inf, posinf=jnp.inf)
         nearest = jnp.where(jnp.isfinite(distances.min(0)), distances.min(0), jnp.nan)
         kept = nearest <= quantile(nearest, 1 - trim)
         groups = (distances.argmin(0) == jnp.arange(len(seeds))[:, None]) & kept
@@ -100,9 +98,7 @@ def _group_centres(
     return lax.fori_loop(0, steps, improve, start)[1:]
 
 
-def initial_params(
-    key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort
-) -> Params:
+def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort) -> Params:
     """Step 2.1 and Algorithm 2, on rows whose flagged cells are NaN: cluster random subsets of the columns,
     then cluster their centres.
     """
@@ -112,15 +108,11 @@ def initial_params(
         params = _fit(key, x[:, columns], g, trims.subset_trim, regularity, effort)
         found = jnp.where(params.weights > 0, 0, jnp.nan)[:, None].astype(x.dtype)
         means = jnp.full((g, p), jnp.nan, x.dtype).at[:, columns].set(params.means + found)
-        covariances = (
-            jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)
-        )
+        covariances = jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)
         return means, covariances
 
     keys = jax.random.split(key, 1 + effort.n_subsets)
-    subsets = jnp.argsort(jax.random.uniform(keys[0], (effort.n_subsets, p), jnp.float32))[
-        :, : effort.subset_size
-    ]
+    subsets = jnp.argsort(jax.random.uniform(keys[0], (effort.n_subsets, p), jnp.float32))[:, : effort.subset_size]
     means, covariances = lax.map(lambda job: fit_subset(*job), (keys[1:], subsets))
     centres = means.reshape(-1, p)
     # The subsets are already in random order, so the first few serve as the random seeds.
@@ -132,9 +124,5 @@ def initial_params(
     covariances = _mean_by_group(groups, covariances.reshape(-1, p, p))
     covariances = jnp.where(jnp.isnan(covariances), jnp.eye(p, dtype=x.dtype), covariances)
     nearest = jnp.nansum((x - means[:, None]) ** 2, 2).argmin(0)
-    counts = jnp.maximum(
-        ((nearest == jnp.arange(g)[:, None]) & ~jnp.isnan(x).all(1)).sum(1, dtype=x.dtype), 1
-    )
-    return Params(
-        counts / counts.sum(), means, constrain(covariances, counts, regularity.max_ratio, regularity.floor)
-    )
+    counts = jnp.maximum(((nearest == jnp.arange(g)[:, None]) & ~jnp.isnan(x).all(1)).sum(1, dtype=x.dtype), 1)
+    return Params(counts / counts.sum(), means, constrain(covariances, counts, regularity.max_ratio, regularity.floor))

@@ -28,9 +28,7 @@ def wrap(z: Values) -> Values:
     """The identity near 0, falling back to 0 for far and missing values."""
     size = jnp.where(jnp.abs(z) < _WRAP_OUTER, jnp.abs(z), _WRAP_OUTER)
     return jnp.where(
-        size < _WRAP_INNER,
-        z,
-        jnp.where(z > 0, 1, -1) * _WRAP_HEIGHT * jnp.tanh(_WRAP_RATE * (_WRAP_OUTER - size)),
+        size < _WRAP_INNER, z, jnp.where(z > 0, 1, -1) * _WRAP_HEIGHT * jnp.tanh(_WRAP_RATE * (_WRAP_OUTER - size))
     )
 
 

@@ -47,9 +47,7 @@ def hard_cases() -> Iterator[Row]:
         "20% of cells from [-100, 100]": samples(1, 100, contamination=0.2, extreme=True),
         "10% of cells missing": samples(1, 100, missing=0.1),
         "a cluster with 5% of the rows": variant(params._replace(weights=jnp.array([0.05, 0.95]))),
-        "variances a hundredfold apart": variant(
-            params._replace(covariances=params.covariances.at[1].divide(100))
-        ),
+        "variances a hundredfold apart": variant(params._replace(covariances=params.covariances.at[1].divide(100))),
         "units from 1e-3 to 1e4": [
             s._replace(x=s.x * units, clean=s.clean * units, params=rescaled) for s in samples(1, 100)
         ],
@@ -85,10 +83,7 @@ def coverage() -> Iterator[Row]:
 
 def selection() -> Iterator[Row]:
     """What `n_components="auto"` picks at 10% outliers."""
-    cases = {
-        f"Scenario {number}": [s.x for s in samples(number, 20 if number == 3 else 50)]
-        for number in (1, 2, 3)
-    }
+    cases = {f"Scenario {number}": [s.x for s in samples(number, 20 if number == 3 else 50)] for number in (1, 2, 3)}
     cases["one Gaussian"] = [s.x[s.labels == 1] for s in samples(1, 50)]
     for name, tables in cases.items():
         picks = np.bincount([cg.CellGMM().fit(x).n_components_ for x in tables], minlength=6)

@@ -45,18 +45,13 @@ def one_size(rows: int, columns: int, components: int) -> Row:
     else:
         means = jax.random.uniform(keys[0], (components, columns), maxval=10)
         params = cg.Params(
-            jnp.full(components, 1 / components),
-            means,
-            jnp.tile(autoregressive(columns, 0.9), (components, 1, 1)),
+            jnp.full(components, 1 / components), means, jnp.tile(autoregressive(columns, 0.9), (components, 1, 1))
         )
         sample = contaminate(keys[2], draw(keys[1], params, rows), 0.1, -10, 10, redraw=True)
     cold = seconds(cg.fit_cellgmm, keys[0], sample.x, components)
     fits: list[cg.Fit] = []
     warm = seconds(lambda: fits.append(jax.block_until_ready(cg.fit_cellgmm(keys[0], sample.x, components))))
-    peak, scores = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        score(sample, fits[0])._asdict(),
-    )
+    peak, scores = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, score(sample, fits[0])._asdict())
     return {"cold (s)": cold, "warm (s)": warm, "peak (GiB)": peak} | {
         name: float(scores[name]) for name in scores if name != "mae"
     }

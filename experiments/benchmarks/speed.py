@@ -61,9 +61,7 @@ def cellmcd() -> Iterator[Row]:
             with tempfile.TemporaryDirectory() as folder:
                 np.save(path := Path(folder, "x.npy"), x)
                 peer = float(
-                    subprocess.run(
-                        [python, "-c", _ROBPY, path], check=True, capture_output=True
-                    ).stdout.split()[-1]
+                    subprocess.run([python, "-c", _ROBPY, path], check=True, capture_output=True).stdout.split()[-1]
                 )
             row |= {"peer (s)": peer, "times faster": peer / warm}
         yield row
@@ -94,9 +92,7 @@ def gradient() -> Iterator[Row]:
             return (fit.params.covariances**2).sum() + (fit.imputed**2).mean()
 
         slope = jax.jit(jax.grad(statistic))
-        yield {"scenario": number, "cold (s)": seconds(slope, tables[0])} | race(
-            slope, jax.jit(statistic), tables
-        )
+        yield {"scenario": number, "cold (s)": seconds(slope, tables[0])} | race(slope, jax.jit(statistic), tables)
 
 
 def demo() -> Iterator[Row]:

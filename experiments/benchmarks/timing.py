@@ -30,17 +30,14 @@ def race(ours: Callable[[Any], Any], peer: Callable[[Any], Any], inputs: Sequenc
     return {"ours (s)": mine, "peer (s)": theirs, "ratio": mine / theirs}
 
 
-def plain_mixture(x: Any, g: int, **options: Any) -> None:
+def plain_mixture(x: Any, g: int, **options: Any) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        GaussianMixture(g, **{"n_init": 10, "random_state": 0} | options).fit(x)
+        return GaussianMixture(g, **{"n_init": 10, "random_state": 0} | options).fit(x).n_iter_
 
 
 def samples(number: int, count: int, **options: Any) -> list[Sample]:
-    return [
-        jax.device_get(scenario(key, number, **options))
-        for key in jax.random.split(jax.random.key(number), count)
-    ]
+    return [jax.device_get(scenario(key, number, **options)) for key in jax.random.split(jax.random.key(number), count)]
 
 
 def in_new_process(function: Callable[..., Row], *args: Any) -> Row:

@@ -22,9 +22,7 @@ def read(path):
 @pytest.fixture(scope="module")
 def fitted(sample, tmp_path_factory):
     folder, names = tmp_path_factory.mktemp("fit"), [f"car {i}" for i in range(256)]
-    table = pd.DataFrame(sample.x, columns=list("abcde")).assign(
-        e=lambda t: np.exp(t.e), cluster="NA", zip="00123"
-    )
+    table = pd.DataFrame(sample.x, columns=list("abcde")).assign(e=lambda t: np.exp(t.e), cluster="NA", zip="00123")
     table.insert(0, "name", ["=1+<script>alert(1)</script>", *names[1:]])
     table.loc[0, "a"], table.loc[1, "b"] = 1e4, np.nan
     table.to_csv(folder / "cars.csv", index=False, float_format="%.7e")
@@ -33,18 +31,12 @@ def fitted(sample, tmp_path_factory):
 
 
 def test_cleaned_changes_only_flagged_and_empty_cells(fitted, sample):
-    given, cleaned, flagged = (
-        read(fitted / name) for name in ("cars.csv", "out/cleaned.csv", "out/flagged.csv")
-    )
+    given, cleaned, flagged = (read(fitted / name) for name in ("cars.csv", "out/cleaned.csv", "out/flagged.csv"))
     assert list(cleaned) == [*given, "cluster_2", "probability"] and cleaned.cluster_2.nunique() == 2
-    assert (cleaned[given.columns] != given).sum().sum() == len(
-        flagged
-    ) + 2  # the empty cell, and the formula
+    assert (cleaned[given.columns] != given).sum().sum() == len(flagged) + 2  # the empty cell, and the formula
     assert list(flagged) == ["row", "column", "value", "expected", "residual"]
     assert flagged.residual.astype(float).abs().is_monotonic_decreasing
-    assert (
-        np.median(np.abs(np.log(cleaned.e.astype(float)) - sample.clean[:, 4])[sample.outlying[:, 4]]) < 0.6
-    )
+    assert np.median(np.abs(np.log(cleaned.e.astype(float)) - sample.clean[:, 4])[sample.outlying[:, 4]]) < 0.6
 
 
 def test_users_text_stays_text(fitted):
@@ -62,9 +54,7 @@ def test_apply_matches_columns_by_name(fitted, tmp_path, capsys):
     given, model = read(fitted / "cars.csv"), fitted / "out/model.npz"
     given[given.columns[::-1]].to_csv(tmp_path / "new.csv", index=False)
     assert run("apply", model, tmp_path / "new.csv", "-o", tmp_path) == 0
-    before, after = (
-        pd.read_csv(path / "cleaned.csv")[[*"abcde", "cluster_2"]] for path in (fitted / "out", tmp_path)
-    )
+    before, after = (pd.read_csv(path / "cleaned.csv")[[*"abcde", "cluster_2"]] for path in (fitted / "out", tmp_path))
     assert np.isclose(before, after).mean() > 0.99
     given.drop(columns="c").to_csv(tmp_path / "new.csv", index=False)
     assert run("apply", model, tmp_path / "new.csv", "-o", tmp_path) == 1
@@ -107,11 +97,7 @@ def test_a_failure_while_writing_leaves_earlier_output(fitted, monkeypatch):
 
 def test_installed_demo_beats_a_plain_mixture(tmp_path):
     shown = subprocess.run(
-        [Path(sys.executable).with_name("cellgmm"), "demo"],
-        cwd=tmp_path,
-        check=True,
-        capture_output=True,
-        text=True,
+        [Path(sys.executable).with_name("cellgmm"), "demo"], cwd=tmp_path, check=True, capture_output=True, text=True
     )
     ours, plain = (
         float(re.search(rf"{name} +(-?[\d.]+)", shown.stdout)[1]) for name in ("CellGMM", "Gaussian mixture")

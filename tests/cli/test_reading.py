@@ -21,9 +21,7 @@ def read(tmp_path):
     def read(content, wanted=None, logged=(), **flags):
         (path := tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
         defaults = dict.fromkeys(["encoding", "delimiter", "header", "sheet", "decimal"])
-        return load_dataset(
-            argparse.Namespace(table=path, **defaults | flags), wanted, list(logged), "--columns names"
-        )
+        return load_dataset(argparse.Namespace(table=path, **defaults | flags), wanted, list(logged), "--columns names")
 
     return read
 
@@ -35,9 +33,7 @@ SAVED = {
     "carriage returns": CLEAN.replace("\n", "\r"),
     "semicolons and decimal commas": TABLE.to_csv(sep=";", decimal=","),
     "thousands": TABLE.to_csv(float_format="{:,.2f}".format),
-    "continental thousands": TABLE.to_csv(sep=";", float_format="{:,.2f}".format).translate(
-        str.maketrans(",.", ".,")
-    ),
+    "continental thousands": TABLE.to_csv(sep=";", float_format="{:,.2f}".format).translate(str.maketrans(",.", ".,")),
     "a title": "Cars, as tested\nExported 2020\n\n" + CLEAN,
     "a padded title": "Cars,,\n,,\n" + CLEAN + ",,\n",
     "a declared delimiter": "sep=|\n" + TABLE.to_csv(sep="|"),
@@ -58,9 +54,7 @@ def test_workbook_with_a_title(read, tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         TABLE.to_excel(book, startrow=2, startcol=1)
         book.sheets["Sheet1"]["A1"] = "Cars"
-    pd.testing.assert_frame_equal(
-        read((tmp_path / "book.xlsx").read_bytes()).frame(), TABLE, check_names=False
-    )
+    pd.testing.assert_frame_equal(read((tmp_path / "book.xlsx").read_bytes()).frame(), TABLE, check_names=False)
 
 
 def test_an_ambiguous_number_names_the_flag_that_settles_it(read):
@@ -77,10 +71,11 @@ def test_a_stray_word_is_reported_and_keeps_its_column(read):
 
 
 def test_unfit_columns_are_left_out_with_the_reason(read):
-    wider = TABLE.assign(
-        number=range(8), user_id=np.arange(8) ** 3, one=1, doors=[3, 5] * 4, blank=np.nan
-    ).to_csv()
-    reasons = "car (text), number (identifier), user_id (identifier), one (constant), doors (few-valued: 2 values), blank (empty)"
+    wider = TABLE.assign(number=range(8), user_id=np.arange(8) ** 3, one=1, doors=[3, 5] * 4, blank=np.nan).to_csv()
+    reasons = (
+        "car (text), number (identifier), user_id (identifier), one (constant), doors (few-valued: 2 values), "
+        "blank (empty)"
+    )
     assert reasons in read(wider).notes[0]
     assert list(read(wider, ["doors,size"]).frame()) == ["doors", "size"]
 
@@ -108,7 +103,5 @@ def test_either_convention_gives_the_same_number(value, form):
     text = form.format(value)
     expected = float(text.replace(",", ""))
     assert (
-        float(read_number(text, "."))
-        == float(read_number(text.translate(str.maketrans(",.", ".,")), ","))
-        == expected
+        float(read_number(text, ".")) == float(read_number(text.translate(str.maketrans(",.", ".,")), ",")) == expected
     )

@@ -34,9 +34,7 @@ def fast_step(params, x, reliable):
 @jax.jit
 def one_tile(params, x, reliable):
     components, live = prepare(params), jnp.ones(len(x), bool)
-    found = condition(
-        components, x.T, reliable.T, jnp.full((x.shape[1], *params.means.shape, len(x)), jnp.nan)
-    )
+    found = condition(components, x.T, reliable.T, jnp.full((x.shape[1], *params.means.shape, len(x)), jnp.nan))
     tile = components, Rows(x.T, jnp.ones_like(reliable.T), reliable.T, live, None), found
     cells = found.residual * components.unit, found.variance * components.unit**2
     return found.log_joint, *cells, mixture_surprise(*tile), calibrated_statistic(*tile)
@@ -58,9 +56,7 @@ def test_every_conditional_for_every_mask(p, g):
             plain.log_joint(params, x[i], including)
         )
         spread = plain.responsibilities(params, x[i], including) @ np.log(2 * np.pi * variance[:, j, i])
-        np.testing.assert_allclose(
-            [surprise[j, i], calibrated[j, i]], [difference, 2 * difference - spread], atol=1e-8
-        )
+        np.testing.assert_allclose([surprise[j, i], calibrated[j, i]], [difference, 2 * difference - spread], atol=1e-8)
     if g == 1:
         np.testing.assert_allclose(calibrated, (residual**2 / variance)[0], atol=1e-9)
 
@@ -99,9 +95,7 @@ def test_differentiable_form_equals_the_kernel(monkeypatch):
 def test_masked_cells_leave_no_trace_in_value_or_derivatives(junk):
     params, x, masks = every_mask(3)
     dirty = np.where(masks, x, junk)
-    expected = [
-        plain.log_joint(params, *row)[0] - np.log(params.weights[0]) for row in zip(x, masks, strict=True)
-    ]
+    expected = [plain.log_joint(params, *row)[0] - np.log(params.weights[0]) for row in zip(x, masks, strict=True)]
     np.testing.assert_allclose(
         jax.jit(masked_logpdf)(dirty, masks, params.means[0], params.covariances[0]), expected, atol=1e-12
     )
@@ -110,18 +104,11 @@ def test_masked_cells_leave_no_trace_in_value_or_derivatives(junk):
     assert all(np.isfinite(a).all() for a in jax.tree.leaves(_derivatives(params, dirty, masks)))
 
 
-_derivatives = jax.jit(
-    lambda *a: (jax.grad(log_likelihood, (0, 1))(*a), jax.hessian(log_likelihood, (0, 1))(*a))
-)
+_derivatives = jax.jit(lambda *a: (jax.grad(log_likelihood, (0, 1))(*a), jax.hessian(log_likelihood, (0, 1))(*a)))
 
 
 def test_derivatives_of_the_likelihood_match_differences():
     params, x, masks = every_mask(3)
     check_grads(
-        lambda params, x: log_likelihood(params, x, masks),
-        (params, x),
-        order=2,
-        modes=["fwd"],
-        eps=1e-6,
-        rtol=1e-4,
+        lambda params, x: log_likelihood(params, x, masks), (params, x), order=2, modes=["fwd"], eps=1e-6, rtol=1e-4
     )

@@ -24,9 +24,7 @@ smallest, quantile, by_fdr = jax.jit(order.smallest), jax.jit(order.quantile), j
 @given(arrays(float, 12, elements=st.sampled_from([-1e300, -2.0, 0.0, 0.5, 3.0, np.nan])), st.integers(0, 12))
 def test_selection_is_exact_with_ties_and_gaps(values, wanted):
     wanted = min(wanted, np.sum(~np.isnan(values)))
-    assert set(np.flatnonzero(smallest(values, jnp.int32(wanted)))) == set(
-        np.argsort(values, kind="stable")[:wanted]
-    )
+    assert set(np.flatnonzero(smallest(values, jnp.int32(wanted)))) == set(np.argsort(values, kind="stable")[:wanted])
 
 
 @pytest.mark.parametrize("n", [11, 20_000])
@@ -49,8 +47,7 @@ def test_truncation_beats_every_other_floor(seed, ratio):
     assert found.max() / found.min() <= ratio * (1 + 1e-9)
     assert (
         loss(found)
-        <= min(loss(np.clip(values, m, m * ratio)) for m in np.geomspace(values.min(), values.max(), 300))
-        + 1e-9
+        <= min(loss(np.clip(values, m, m * ratio)) for m in np.geomspace(values.min(), values.max(), 300)) + 1e-9
     )
 
 
@@ -66,9 +63,7 @@ def test_truncation_has_a_derivative_at_tied_eigenvalues():
 
 @jax.jit(static_argnums=4)
 def flagged(table, params, reliable, penalty, flips):
-    return flag(table, params, reliable, mixture_surprise, Costs(penalty), budget_rule(table), flips=flips)[
-        :2
-    ]
+    return flag(table, params, reliable, mixture_surprise, Costs(penalty), budget_rule(table), flips=flips)[:2]
 
 
 @pytest.mark.parametrize("flips", [0, 1])
@@ -81,12 +76,8 @@ def test_flagging_gains_holds_the_budget_and_returns_its_moments(flips, seed, qu
         random.uniform(1, 8, (30, 3)),
     )
     before = random.random((30, 3)).argsort(0) < random.integers(quota, 31)
-    after, moments = flagged(
-        Table(x, np.ones(30, bool), np.full(3, quota, np.int32)), params, before, penalty, flips
-    )
-    gained = [
-        plain.log_likelihood(params, x, mask) - penalty[~np.asarray(mask)].sum() for mask in (before, after)
-    ]
+    after, moments = flagged(Table(x, np.ones(30, bool), np.full(3, quota, np.int32)), params, before, penalty, flips)
+    gained = [plain.log_likelihood(params, x, mask) - penalty[~np.asarray(mask)].sum() for mask in (before, after)]
     assert after.sum(0).min() >= quota
     assert gained[1] >= gained[0] - 1e-9
     np.testing.assert_allclose(moments.log_likelihood, plain.log_likelihood(params, x, after), rtol=1e-9)
@@ -98,9 +89,7 @@ def test_false_discovery_rule_minimises_equation_31(seed):
     statistics = random.chisquare(1, 40) * random.choice([1, 1, 1, 15], 40)
     thresholds, descending = chi2.isf(0.05 * np.arange(1, 41) / 40, 1), np.sort(statistics)[::-1]
     best = np.argmin([descending[k:].sum() + thresholds[:k].sum() for k in range(40)])
-    np.testing.assert_array_equal(
-        by_fdr(statistics, thresholds, jnp.int32(1)), statistics <= descending[best]
-    )
+    np.testing.assert_array_equal(by_fdr(statistics, thresholds, jnp.int32(1)), statistics <= descending[best])
 
 
 def test_aitken_extrapolates_a_slow_climb():

@@ -31,12 +31,9 @@ def changed(x, cells, value):
 
 
 def assert_sound(model, x):
-    covariances = (
-        getattr(model, "covariances_", None) if not hasattr(model, "covariance_") else model.covariance_
-    )
+    covariances = getattr(model, "covariances_", None) if not hasattr(model, "covariance_") else model.covariance_
     assert all(
-        np.isfinite(a).all()
-        for a in (model.imputed_, model.predictions_, model.conditional_sd_, model.objective_)
+        np.isfinite(a).all() for a in (model.imputed_, model.predictions_, model.conditional_sd_, model.objective_)
     )
     assert np.linalg.eigvalsh(covariances).min() > 0
     kept = ~model.flagged_ & ~np.isnan(x)
@@ -93,9 +90,7 @@ def test_float32_far_from_zero_in_float32(sample):
 REFUSED = {
     "'c' is constant": lambda table: table.assign(c=3.0),
     "'c' is empty": lambda table: table.assign(c=np.nan),
-    "'c' has most of its values tied": lambda table: table.assign(
-        c=table.c.where(np.arange(len(table)) < 20, 0)
-    ),
+    "'c' has most of its values tied": lambda table: table.assign(c=table.c.where(np.arange(len(table)) < 20, 0)),
     "'c' holds text: 'oops' in row 'item 9'": lambda table: table.assign(
         c=table.c.astype(object).mask(table.index == "item 9", "oops")
     ),

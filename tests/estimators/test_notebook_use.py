@@ -73,9 +73,7 @@ def test_flagged_cells_come_worst_first_with_names(model, sample):
 def test_pipeline_grid_search_and_pickle(sample):
     pipeline = make_pipeline(cg.CellGMM(2), LogisticRegression()).fit(sample.x, sample.labels)
     assert pickle.loads(pickle.dumps(pipeline)).score(sample.x, sample.labels) > 0.98
-    assert GridSearchCV(cg.CellGMM(2), {"max_ratio": [1, 1e4]}, cv=2).fit(sample.x).best_params_ == {
-        "max_ratio": 1e4
-    }
+    assert GridSearchCV(cg.CellGMM(2), {"max_ratio": [1, 1e4]}, cv=2).fit(sample.x).best_params_ == {"max_ratio": 1e4}
 
 
 def test_draws_follow_the_model(model):

@@ -6,7 +6,9 @@ from tests.support import ROOT, as_frame
 
 
 @pytest.mark.parametrize(
-    "estimator", [cg.CellGMM(), cg.RobGMM(2, random_state=np.random.RandomState(1)), cg.CellMCD()], ids=str
+    "estimator",
+    [cg.CellGMM(), cg.RobGMM(2, random_state=np.random.RandomState(1)), cg.CellMCD()],
+    ids=["CellGMM", "RobGMM", "CellMCD"],
 )
 def test_round_trip_is_whole(estimator, sample, tmp_path):
     estimator.fit(as_frame(sample.x)).save(tmp_path / "model.npz")

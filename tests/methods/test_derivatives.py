@@ -33,9 +33,9 @@ def test_derivative_matches_central_differences_with_free_and_binding_bounds(nam
     gradient = jax.jit(jax.grad(lambda *args: statistic(fit(*args)), (0, 1)))
     for bound in (1e4, 15.0):
         by_cell, by_bound = gradient(x, bound)
-        difference = (
-            statistic(fit(x + h * direction, bound + h)) - statistic(fit(x - h * direction, bound - h))
-        ) / (2 * h)
+        difference = (statistic(fit(x + h * direction, bound + h)) - statistic(fit(x - h * direction, bound - h))) / (
+            2 * h
+        )
         np.testing.assert_allclose((by_cell * direction).sum() + by_bound, difference, rtol=1e-4, atol=1e-5)
         assert (by_bound != 0) == (bound == 15)
 

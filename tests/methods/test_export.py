@@ -28,9 +28,7 @@ def test_exports_for_cuda_under_vmap_with_exact_products(name, monkeypatch):
     )
     code = exported.mlir_module()
     assert not [
-        target
-        for target in re.findall(r"custom_call @([\w$.]+)", code)
-        if re.search("lapack|callback|cpu", target)
+        target for target in re.findall(r"custom_call @([\w$.]+)", code) if re.search("lapack|callback|cpu", target)
     ]
     products = re.findall(r"stablehlo\.dot_general.*", code)
     assert products and all("HIGHEST" in product for product in products)

@@ -50,17 +50,13 @@ def test_cellmcd_steps_match_cellwise(name):
     known = mcd_reference(name)
     location, scale, start = known["location"], known["scale"], known["start"]
     start = cg.Params(
-        np.ones(1),
-        (location + scale * start["mean"])[None],
-        (start["covariance"] * np.outer(scale, scale))[None],
+        np.ones(1), (location + scale * start["mean"])[None], (start["covariance"] * np.outer(scale, scale))[None]
     )
     fit = cg.fit_cellmcd(known["x"], location=location, scale=scale, start=start)
     assert fit.n_iter == known["steps"] and np.diff(fit.history[: fit.n_iter]).max() < 1e-9
     np.testing.assert_array_equal(fit.reliable, known["reliable"])
     np.testing.assert_allclose(fit.params.covariances[0], known["raw_covariance"], rtol=1e-8)
-    plain.assert_trees_close(
-        (fit.predictions, fit.conditional_sd), (known["predictions"], known["conditional_sd"])
-    )
+    plain.assert_trees_close((fit.predictions, fit.conditional_sd), (known["predictions"], known["conditional_sd"]))
 
 
 @pytest.mark.parametrize("name", ["p20", "topgear"])
@@ -108,9 +104,7 @@ def test_mm_follows_its_equations_to_the_fixed_point_of_em(sample):
     np.testing.assert_allclose(params.means[0], mean, atol=1e-9)
     # Equation 55 is the solution of S C S = D.
     np.testing.assert_allclose(
-        params.covariances[0] @ sum(blocks) @ params.covariances[0],
-        (completed.T / weights) @ completed,
-        atol=1e-7,
+        params.covariances[0] @ sum(blocks) @ params.covariances[0], (completed.T / weights) @ completed, atol=1e-7
     )
     for _ in range(400):
         params = step(params)
@@ -133,8 +127,5 @@ def test_robgmm_on_its_papers_design():
     keys = jax.random.split(KEY, 20)
     drawn = designs.draw_samples("robgmm_clustering", keys, contamination=0.1, redraw=True)
     assert (
-        jax.vmap(measure)(drawn, cg.fit_batch(cg.fit_robgmm, keys, drawn.x, n_components=4))[
-            "accuracy"
-        ].mean()
-        >= 0.96
+        jax.vmap(measure)(drawn, cg.fit_batch(cg.fit_robgmm, keys, drawn.x, n_components=4))["accuracy"].mean() >= 0.96
     )

@@ -40,9 +40,7 @@ def test_hard_cases(case, sample):
     }
     if case in changed:
         one = jax.jit(
-            lambda keys: samples.contaminate(
-                keys[0], samples.draw(keys[1], changed[case], 256), 0.1, -10, 10, True
-            )
+            lambda keys: samples.contaminate(keys[0], samples.draw(keys[1], changed[case], 256), 0.1, -10, 10, True)
         )
         drawn = [one(keys) for keys in jax.random.split(KEY, (10, 2))]
     else:
@@ -105,9 +103,7 @@ def test_new_seeds_options_and_rows_compile_nothing(sample, monkeypatch):
     cg.CellGMM(2).fit(sample.x)
     traces, original = [], job.run_stages
     monkeypatch.setattr(job, "run_stages", lambda *args: traces.append(1) or original(*args))
-    cg.CellGMM(2, random_state=5, alpha=0.02, tol=0, max_iter=400, max_ratio=100, standardize=False).fit(
-        sample.x[:231]
-    )
+    cg.CellGMM(2, random_state=5, alpha=0.02, tol=0, max_iter=400, max_ratio=100, standardize=False).fit(sample.x[:231])
     cg.fit_cellgmm(jax.random.PRNGKey(3), sample.x, 2, alpha=np.float32(0.02))
     assert not traces
     jax.eval_shape(lambda x: cg.fit_cellgmm(KEY, x, 2), sample.x[:99])

@@ -14,9 +14,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
 if cluster:
     address = f"127.0.0.1:{cluster[0]}"
-    jax.distributed.initialize(
-        address, num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=address
-    )
+    jax.distributed.initialize(address, num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=address)
 
 given, mesh = np.load(os.path.join(os.path.dirname(output), "given.npz")), jax.make_mesh((4,), ("devices",))
 members = cg.fit_batch(cg.fit_cellgmm, given["keys"], given["tables"], n_components=2, mesh=mesh)

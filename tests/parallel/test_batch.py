@@ -9,9 +9,7 @@ from tests.support import KEY, assert_trees_close, draw
 KEYS = jax.random.split(KEY, 5)
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"memory_budget": 1}, {"strategy": "vmap", "memory_budget": 5e6}], ids=str
-)
+@pytest.mark.parametrize("settings", [{}, {"memory_budget": 1}, {"strategy": "vmap", "memory_budget": 5e6}], ids=str)
 def test_members_equal_single_fits_and_a_failure_stays_alone(settings):
     tables, alphas = [draw(seed).x[: 256 - 9 * seed] for seed in range(5)], np.linspace(0.005, 0.03, 5)
     tables[2][:] = np.nan
@@ -28,9 +26,7 @@ def test_a_sweep_on_one_table_without_keys(sample, capsys):
 
 
 def test_can_be_traced(sample):
-    shapes = jax.eval_shape(
-        lambda xs: cg.fit_batch(cg.fit_cellgmm, KEYS, xs, n_components=2), np.stack([sample.x] * 5)
-    )
+    shapes = jax.eval_shape(lambda xs: cg.fit_batch(cg.fit_cellgmm, KEYS, xs, n_components=2), np.stack([sample.x] * 5))
     assert shapes.params.covariances.shape == (5, 2, 5, 5)
 
 

@@ -13,10 +13,7 @@ from tests.support import KEY, assert_trees_close, draw
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path):
-    keys, tables = (
-        jax.random.key_data(jax.random.split(KEY, 5)),
-        np.stack([draw(seed).x for seed in range(5)]),
-    )
+    keys, tables = (jax.random.key_data(jax.random.split(KEY, 5)), np.stack([draw(seed).x for seed in range(5)]))
     # Sorted, so that the devices hold different clusters and outliers, and only a global budget can match.
     table = tables[0][np.argsort(tables[0][:, 0])]
     np.savez(tmp_path / "given.npz", keys=keys, tables=tables, table=table)

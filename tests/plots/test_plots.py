@@ -53,8 +53,6 @@ def test_scatter_plots_name_the_worst_row(spoiled, ax, plot, arguments):
 def test_pairs_history_and_selection(spoiled, model, ax):
     assert plots.pairs_plot(spoiled, ["a", "e"])[1, 0].get_ylabel() == "e"
     np.testing.assert_array_equal(plots.history_plot(spoiled, ax=ax).lines[0].get_ydata(), spoiled.history_)
-    np.testing.assert_array_equal(
-        plots.selection_plot(spoiled).lines[0].get_ydata(), spoiled.selection_["bic"]
-    )
+    np.testing.assert_array_equal(plots.selection_plot(spoiled).lines[0].get_ydata(), spoiled.selection_["bic"])
     with pytest.raises(ValueError, match="auto"):
         plots.selection_plot(model)

@@ -1,0 +1,79 @@
+"""Fit a study's samples in blocks. Each block is saved whole, so an interrupted run resumes to the same results."""
+
+import functools
+import hashlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from cellgmm_jax import Status
+from cellgmm_jax.core.types import member
+from cellgmm_jax.simulate import Sample
+from experiments.designs import draw_samples
+from experiments.measures import measure
+from experiments.studies.config import Study
+from experiments.studies.methods import run_method
+
+_BLOCK = 20
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@functools.lru_cache(maxsize=1)
+def _block_of_samples(design: str, seed: int, setting: str, indices: range) -> tuple[PRNGKeyArray, Sample]:
+    """Keys for the fits, and the samples. Both depend only on the seed, the setting and the sample's number."""
+    root = jax.random.fold_in(jax.random.key(seed), int(_digest(setting)[:7], 16))
+    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(root, index)))(np.array(indices))
+    return keys[:, 0], draw_samples(design, keys[:, 1], **json.loads(setting))
+
+
+def _run_block(study: Study, setting: dict[str, Any], method: dict[str, Any], indices: range) -> pd.DataFrame:
+    keys, samples = _block_of_samples(study.design, study.seed, json.dumps(setting, sort_keys=True), indices)
+    if "seconds" in study.measures:  # compile first
+        run_method(method, setting, keys[:1], member(samples, slice(1)))
+    began = time.perf_counter()
+    fits = jax.device_get(run_method(method, setting, keys, samples))
+    each = (time.perf_counter() - began) / len(indices)
+    rows = []
+    for place, index in enumerate(indices):
+        status = Status(int(fits.status[place]))
+        found = (
+            measure(member(samples, place), member(fits, place)) | {"seconds": each}
+            if status <= Status.ITERATION_LIMIT
+            else {}
+        )
+        scores = {name: float(found.get(name, np.nan)) for name in study.measures}
+        rows.append(setting | {"method": method["name"], "sample": index, "status": status.name.lower()} | scores)
+    return pd.DataFrame(rows)
+
+
+def run_study(study: Study, folder: Path) -> pd.DataFrame:
+    """A row for each setting, sample and method."""
+    (folder / "blocks").mkdir(parents=True, exist_ok=True)
+    blocks = [range(first, min(first + _BLOCK, study.samples)) for first in range(0, study.samples, _BLOCK)]
+    parts = []
+    with tqdm(
+        total=len(study.settings) * len(study.methods) * study.samples, unit="fit", desc=study.name, disable=None
+    ) as bar:
+        for setting in study.settings:
+            for indices in blocks:
+                for method in study.methods:
+                    # Named by all that decides its rows, so that an edited config never reuses stale ones.
+                    name = _digest(
+                        study.design, study.seed, study.measures, setting, method, indices.start, indices.stop
+                    )
+                    if not (path := folder / "blocks" / f"{name}.csv").exists():
+                        _run_block(study, setting, method, indices).to_csv(path.with_suffix(".draft"), index=False)
+                        path.with_suffix(".draft").replace(path)
+                    parts.append(pd.read_csv(path, float_precision="round_trip"))
+                    bar.update(len(indices))
+    return pd.concat(parts, ignore_index=True)
