@@ -1,47 +1,59 @@
 """`cellgmm demo`: spoil some cells of a real table, then find them."""
 
+import json
+import subprocess
+import sys
+from typing import Any
+
 import numpy as np
-from sklearn.datasets import load_wine
-from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
-from cellgmm_jax.estimators.mixtures import CellGMM
-from cellgmm_jax.estimators.reports import worst_first
+from cellgmm_jax.cli.cache import cached_program
+
+_SHAPE, _CULTIVARS = (178, 13), 3
 
 
-def spoil(clean: np.ndarray, seed: int) -> np.ndarray:
-    """Shift 5% of the cells up or down by 4 to 8 of their column's standard deviations."""
-    random = np.random.default_rng(seed)
-    chosen = random.permutation(clean.size).reshape(clean.shape) < round(0.05 * clean.size)
-    return clean + chosen * random.choice([-1, 1], clean.shape) * random.uniform(4, 8, clean.shape) * clean.std(0)
+def _compile() -> Any:
+    import jax
+
+    from cellgmm_jax import fit_cellgmm
+    from cellgmm_jax.methods.compiling import compiler_options
+
+    def fit(seed: jax.Array, x: jax.Array) -> tuple[jax.Array, ...]:
+        found = fit_cellgmm(jax.random.key(seed), x, _CULTIVARS)
+        return found.labels, ~found.reliable, found.predictions, found.residuals
+
+    return jax.jit(fit).lower(np.uint32(0), np.zeros(_SHAPE)).compile(compiler_options())
+
+
+def adjusted_rand_index(counts: np.ndarray) -> float:
+    """From the table of two labellings. scikit-learn's would take longer to import than the demo to run."""
+    both, first, second, total = ((a * (a - 1)).sum() for a in (counts, counts.sum(0), counts.sum(1), counts.sum()))
+    return (both - first * second / total) / ((first + second) / 2 - first * second / total)
 
 
 def demo(seed: int) -> None:
-    wine = load_wine()
-    x = spoil(wine.data, seed)
-    spoiled = x != wine.data
-    print(f"Wine data: {len(x)} wines of 3 cultivars, {x.shape[1]} measurements.")
-    print(f"{spoiled.sum()} cells (5%) were shifted by 4 to 8 standard deviations.\n", flush=True)
-    model = CellGMM(3, random_state=seed).fit(x)
-    plain = GaussianMixture(3, n_init=3, random_state=seed).fit_predict((x - x.mean(0)) / x.std(0))
+    # scikit-learn and JAX each take seconds to load, so they load side by side.
+    with subprocess.Popen([sys.executable, "-m", "cellgmm_jax.cli.wine", str(seed)], stdout=subprocess.PIPE) as child:
+        print("Wine data: 178 wines of 3 cultivars, 13 measurements. The first run compiles for a while.", flush=True)
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        fit, data = cached_program("demo", _compile), child.communicate()[0]
+    if child.returncode:
+        raise OSError("scikit-learn could not load the wine data; check that it is installed.")
+    x, clean, cultivars, names, plain = map(np.array, json.loads(data))
+    labels, flagged, expected, residuals = jax.device_get(fit(np.uint32(seed), x))
+    spoiled = x != clean
+    print(f"{spoiled.sum()} cells (5%) were shifted by 4 to 8 standard deviations.\n")
 
     print(f"{'':18}{'adjusted Rand index':>20}   wines of each cultivar in each cluster")
-    for name, labels in (("CellGMM", model.labels_), ("Gaussian mixture", plain)):
-        counts = sorted(
-            (np.bincount(wine.target[labels == index], minlength=3).tolist() for index in range(3)), key=np.argmax
-        )
-        print(
-            f"{name:18}{adjusted_rand_score(wine.target, labels):20.2f}   "
-            f"{'  '.join('/'.join(map(str, c)) for c in counts)}"
-        )
+    for name, found in (("CellGMM", labels), ("Gaussian mixture", plain)):
+        counts = np.array([np.bincount(cultivars[found == index], minlength=_CULTIVARS) for index in range(_CULTIVARS)])
+        clusters = "  ".join("/".join(map(str, row)) for row in sorted(counts, key=np.argmax))
+        print(f"{name:18}{adjusted_rand_index(counts):20.2f}   {clusters}")
 
-    found, others = (model.flagged_ & spoiled).sum(), (model.flagged_ & ~spoiled).sum()
-    print(
-        f"\nFlagged {found} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} "
-        "others. The worst:"
-    )
-    print(f"{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
-    for i, j in list(zip(*worst_first(model._findings()), strict=True))[:10]:
-        print(
-            f"{i:4}  {wine.feature_names[j]:30}{x[i, j]:10.2f}{model.predictions_[i, j]:10.2f}{wine.data[i, j]:10.2f}"
-        )
+    caught, others = (flagged & spoiled).sum(), (flagged & ~spoiled).sum()
+    print(f"\nFlagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others.")
+    print(f"The worst:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
+    for i, j in zip(*np.unravel_index(np.argsort(-np.abs(residuals), axis=None)[:10], x.shape), strict=True):
+        print(f"{i:4}  {names[j]:30}{x[i, j]:10.2f}{expected[i, j]:10.2f}{clean[i, j]:10.2f}")

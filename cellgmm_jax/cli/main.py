@@ -1,18 +1,17 @@
-"""The arguments of `cellgmm`, its compilation cache, and its errors."""
+"""The arguments of `cellgmm`, and its errors. It loads JAX only when a command needs it."""
 
 import argparse
 import gc
 import io
 import os
 import sys
-import warnings
 from pathlib import Path
 from typing import NoReturn
 
-import jax
-
 from cellgmm_jax import __version__
-from cellgmm_jax.methods.cellgmm import METHODS
+from cellgmm_jax.cli.cache import use_cache
+
+_METHODS = "refined", "penalized", "unpenalized", "cellmcd", "robgmm"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "-k", type=_count_or_auto, default="auto", metavar="N|auto", help="number of clusters (default: auto)"
     )
-    fit.add_argument("--method", choices=[*METHODS, "cellmcd", "robgmm"], default="refined", help="default: refined")
+    fit.add_argument("--method", choices=_METHODS, default="refined", help="default: refined")
     fit.add_argument("--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns")
     fit.add_argument(
         "--log", nargs="+", action="extend", default=[], metavar="NAME", help="model the logarithms of these columns"
@@ -63,16 +62,6 @@ def _parser() -> argparse.ArgumentParser:
         reading.add_argument("--header", type=int, metavar="LINE", help="the line that names the columns; 0 for none")
         reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
     return parser
-
-
-def _use_cache() -> None:
-    """Keep compiled code between runs. A cache that cannot be used costs only time."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    jax.config.update(
-        "jax_compilation_cache_dir", os.environ.get("CELLGMM_CACHE", os.path.join(home, "cellgmm")) or None
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -98,7 +87,7 @@ def run() -> NoReturn:
     """The installed command."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    _use_cache()
+    use_cache()
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     try:
         code = main()

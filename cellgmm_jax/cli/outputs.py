@@ -11,7 +11,6 @@ import numpy as np
 
 from cellgmm_jax.cli.columns import unique_names
 from cellgmm_jax.cli.dataset import Dataset
-from cellgmm_jax.cli.numbers import is_missing
 from cellgmm_jax.estimators.base import Findings
 from cellgmm_jax.estimators.reports import worst_first
 
@@ -49,7 +48,7 @@ def write_cleaned(path: Path, data: Dataset, found: Findings) -> None:
             columns.append(map(inert, column.cells))
         else:
             cells = zip(column.numbers, column.cells, strict=True)
-            columns.append([number or ("" if is_missing(cell) else inert(cell)) for number, cell in cells])
+            columns.append([number or inert(cell) for number, cell in cells])
     added = unique_names([*(column.name for column in data.columns), "cluster", "probability"])[-2:]
     header = data.header if any(data.header) else [column.name for column in data.columns]
     probabilities = (f"{value:.6g}" for value in found.responsibilities.max(1))

@@ -14,6 +14,7 @@ RUNNING = -1
 
 _FEWEST_ROWS = 0.5  # a component with less summed responsibility is empty
 _ROWS_PER_TOLERANCE = 1000
+_FINE_TOLERANCE = 1e-7
 
 
 class Iterate(NamedTuple):
@@ -67,6 +68,10 @@ class Stages(abc.ABC):
     def max_iter(self, problem: Any, stage: Array) -> Array:
         return problem.options.max_iter
 
+    def remember(self, state: Iterate) -> Iterate:
+        """What is worth keeping of the best stage."""
+        return state
+
     def score(self, problem: Any, state: Iterate, stage: Array) -> Scalar:
         """How a finished stage competes to be the result: the highest wins, and -inf does not compete."""
         return state.recent[1]
@@ -88,6 +93,12 @@ def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, 
     remaining = jnp.where(rate < 1, jnp.abs(now) / (1 - jnp.maximum(rate, 0)), jnp.inf)
     noise = 2 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
     return (remaining < tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)) | (jnp.abs(now) <= noise)
+
+
+def settled(before: Params, after: Params, tol: Scalar) -> Array:
+    """A tolerance too fine for the objective to resolve also bounds the parameters' last move."""
+    moves = [(jnp.abs(a - b) / (1 + jnp.abs(a))).max() for a, b in zip(before[1:], after[1:], strict=True)]
+    return (tol >= _FINE_TOLERANCE) | (jnp.maximum(*moves) <= jnp.maximum(tol, 1e4 * jnp.finfo(moves[0].dtype).eps))
 
 
 def iterate(stages: Stages, problem: Any, state: Iterate, stage: Array, until: Array | None = None) -> Iterate:
@@ -124,14 +135,16 @@ def record(history: Float[Array, "history"], index: Array, objective: Scalar) ->
 
 def first_run(stages: Stages, problem: Any) -> Run:
     blank = stages.blank(problem)
-    return Run(blank, blank, jnp.full_like(blank.recent[0], -jnp.inf))
+    return Run(blank, stages.remember(blank), jnp.full_like(blank.recent[0], -jnp.inf))
 
 
 def leave(stages: Stages, problem: Any, run: Run, stage: Array) -> Run:
     """Close a stage. A failed one never displaces a sound one that competed."""
     score = jnp.where(is_sound(run.current.status), stages.score(problem, run.current, stage), -jnp.inf)
     wins = (score > run.best_score) | (run.best_score == -jnp.inf)
-    return Run(run.current, choose(wins, run.current, run.best), jnp.where(wins, score, run.best_score))
+    return Run(
+        run.current, choose(wins, stages.remember(run.current), run.best), jnp.where(wins, score, run.best_score)
+    )
 
 
 def run_stages(stages: Stages, problem: Any) -> Run:

@@ -57,7 +57,7 @@ def over_tiles(
         rows = lax.dynamic_slice_in_dim(order, index * width, width)
         live = rows < n
         values, kept, more = jax.tree.map(
-            lambda a: jnp.moveaxis(a.at[rows].get(mode="clip"), 0, -1), (x, reliable, extras)
+            lambda a: jnp.moveaxis(jnp.take(a, rows, 0, mode="clip"), 0, -1), (x, reliable, extras)
         )
         observed = ~jnp.isnan(values) & live
         tile = Rows(jnp.where(observed, values, 0), observed, kept | ~live, live, more)

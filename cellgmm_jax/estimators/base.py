@@ -99,7 +99,12 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return inspect.unwrap(fit)(x=x if by_row else inputs.pad_rows(x), **options)
 
     def _run(self, job: Job, n: int, quiet: bool = False) -> Fit:
-        return map_rows(lambda a: a[:n], jax.device_get(run(job, progress=bool(self.verbose) and not quiet)))
+        def to_host(rows: jax.Array) -> np.ndarray:
+            copy = np.asarray(rows)[:n].copy()
+            rows.delete()  # at once, so that a long table's results are never held twice
+            return copy
+
+        return jax.device_get(map_rows(to_host, run(job, progress=bool(self.verbose) and not quiet)))
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Fit to an array or data frame in which NaN or null is missing. A failed fit changes nothing."""
@@ -122,8 +127,8 @@ class CellwiseEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._notes: dict[str, Any] = {}  # what the command line saves with a model
         self._responsibilities = np.array(fit.responsibilities)
         self.flagged_ = ~fit.reliable & ~np.isnan(x)
-        self.imputed_, self.predictions_ = np.array(fit.imputed), np.array(fit.predictions)
-        self.conditional_sd_, self.residuals_ = np.array(fit.conditional_sd), np.array(fit.residuals)
+        self.imputed_, self.predictions_ = np.asarray(fit.imputed), np.asarray(fit.predictions)
+        self.conditional_sd_, self.residuals_ = np.asarray(fit.conditional_sd), np.asarray(fit.residuals)
         self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
         self.objective_, self.history_ = float(fit.objective), np.array(fit.history[: self.n_iter_])
         self.__dict__.update(own)

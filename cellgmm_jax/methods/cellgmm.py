@@ -81,7 +81,8 @@ def fit_cellgmm(
         standardize: Whether that ratio applies to robustly scaled columns. By default only for `"refined"`.
         n_init: How many starts are compared.
         max_iter: The most iterations of a stage.
-        tol: Aitken's tolerance on the objective, for each 1,000 rows or fewer.
+        tol: Aitken's tolerance on the objective, for each 1,000 rows or fewer. Below 1e-7 it also
+            bounds the last change in the parameters.
         shrinkage: `"refined"` only. How many rows' worth each covariance is pulled towards the common one;
             0 for none. By default it is estimated.
         penalty: `"penalized"` only. The cost of a flag (a number, or one for each column or cell), in place
@@ -110,7 +111,8 @@ def fit_cellgmm(
         "start": params,
     }
     if refined:
-        options = RefinedOptions(np.int32(g), **check.numbers_as(table.dtype, shrinkage=shrinkage), **shared)
+        amount = None if shrinkage is None else check.number("shrinkage", shrinkage, table.dtype)
+        options = RefinedOptions(np.int32(g), shrinkage=amount, **shared)
         stages = Refined(g, n_starts if params is None else 0, axis=None if mesh is None else mesh.axis_names)
         return Job(
             stages.for_rows(len(table)), check.as_key(key), table, options, None if mesh is None else automatic(mesh)

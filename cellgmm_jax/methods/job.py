@@ -7,7 +7,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -17,25 +16,15 @@ from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
 from cellgmm_jax.core.loop import Iterate, Run, Stages, is_sound, record, run_stages
 from cellgmm_jax.core.sharding import over_rows, place
-from cellgmm_jax.core.types import (
-    Arguments,
-    Axis,
-    Cells,
-    Fit,
-    Mask,
-    Params,
-    Scalar,
-    Status,
-    Table,
-    full_precision,
-    unbudgeted,
-)
+from cellgmm_jax.core.types import Arguments, Axis, Cells, Fit, Mask, Params, Scalar, Status, Table, unbudgeted
 from cellgmm_jax.core.updates import Regularity, log_prior
+from cellgmm_jax.methods.compiling import compiled
 from cellgmm_jax.methods.options import fewest_rows, in_range, is_tracing
 from cellgmm_jax.methods.pieces import solve_in_pieces
 from cellgmm_jax.starts.scales import Units
 
 _LONG_JOB = 4e6
+_FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
 
 
 class Problem(NamedTuple):
@@ -44,6 +33,7 @@ class Problem(NamedTuple):
     table: Table
     units: Units
     valid: Bool[Array, ""]
+    floor: Scalar
     options: Any
     starts: Any = None
 
@@ -72,8 +62,7 @@ class Job(NamedTuple):
     mesh: Mesh | None = None  # to spread the rows over
 
 
-@functools.partial(jax.jit, static_argnames=("method", "mesh"))
-@full_precision
+@compiled(static_argnums=(0, 4))
 def solve(method: Method, key: PRNGKeyArray | None, x: Cells, options: Any, mesh: Mesh | None = None) -> Fit:
     def fit_rows(key: Any, x: Cells, options: Any) -> Fit:
         problem = method.begin(key, x, options)
@@ -124,12 +113,18 @@ def pose(x: Cells, units: Units, n_components: ArrayLike, options: Any, axis: Ax
     """The problem in working units, so far without a budget or a start."""
     table = unbudgeted(units.convert(x), axis)
     enough_rows = table.count(table.present) >= fewest_rows(x.shape[1], n_components)
-    return Problem(table, units, units.usable.all() & enough_rows & in_range(options), options)
+    return Problem(table, units, units.usable.all() & enough_rows & in_range(options), _least_variance(table), options)
 
 
-def least_variance(x: Cells) -> Scalar:
-    """A floor for eigenvalues in working units, for when every component closes in on repeated rows."""
-    return jnp.asarray(jnp.finfo(x.dtype).eps ** 0.75, x.dtype)
+def _least_variance(table: Table) -> Scalar:
+    """A floor for eigenvalues, or a component could close in on tied values. If every column is rounded, it is
+    the variance that the finest rounding adds.
+    """
+    distance, tiny = jnp.abs(lax.stop_gradient(table.x)), jnp.finfo(table.x.dtype).eps ** 0.75
+    step = jnp.where(distance > 0, distance, jnp.inf).min(0)
+    step = step if table.axis is None else lax.pmin(step, table.axis)
+    rounded = (table.count(distance <= step) >= _FEWEST_TIES).all()
+    return jnp.where(rounded, jnp.clip(step.min() ** 2 / 12, tiny, 1), tiny)
 
 
 def report(

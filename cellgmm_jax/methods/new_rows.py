@@ -2,21 +2,20 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cellgmm_jax.core.evidence import neutral_charge
 from cellgmm_jax.core.flagging import Costs, flag
 from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import Cells, Columns, Params, Scalar, full_precision, unbudgeted
+from cellgmm_jax.core.types import Cells, Columns, Params, Scalar, unbudgeted
+from cellgmm_jax.methods.compiling import compiled
 from cellgmm_jax.methods.job import report, tame
 from cellgmm_jax.methods.refined import quick_surprise
 from cellgmm_jax.starts.scales import working_units
 
 
-@jax.jit(static_argnames="by_label")
-@full_precision
+@compiled(static_argnums=5)
 def judge(
     x: Cells, params: Params, scales: Float[Array, "2 p"], alpha: Scalar, limit: Columns, by_label: bool
 ) -> dict[str, Any]:

@@ -66,11 +66,7 @@ def number(name: str, value: Any, dtype: Any) -> Any:
 
 
 def numbers_as(dtype: Any, **options: Any) -> dict[str, Any]:
-    """`number` for each option that is not None."""
-    return {
-        name: None if value is None else number(name, value, np.int32 if name == "max_iter" else dtype)
-        for name, value in options.items()
-    }
+    return {name: number(name, value, np.int32 if name == "max_iter" else dtype) for name, value in options.items()}
 
 
 def in_range(options: Any) -> Array:

@@ -12,13 +12,14 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from cellgmm_jax.core.loop import RUNNING, Iterate, Run, first_run, iterate, leave
-from cellgmm_jax.core.types import Cells, Fit, T, full_precision
+from cellgmm_jax.core.types import Cells, Fit, T
+from cellgmm_jax.methods.compiling import compiled
 
 _PIECE_SECONDS = 0.5
 
 
 def _piece(function: Callable[..., T], *donated: int) -> Callable[..., T]:
-    return jax.jit(full_precision(function), static_argnums=0, donate_argnums=donated)
+    return compiled(static_argnums=0, donate_argnums=donated)(function)
 
 
 def _begin(method: Any, key: Any, x: Cells, options: Any) -> tuple[Any, Run]:
@@ -29,7 +30,7 @@ def _begin(method: Any, key: Any, x: Cells, options: Any) -> tuple[Any, Run]:
 begin = _piece(_begin)
 enter = _piece(lambda method, problem, run, stage: method.enter(problem, run, stage))
 advance = _piece(iterate, 2)
-close = _piece(leave)
+close = _piece(leave, 2)
 finish = _piece(lambda method, problem, x, run: method.finish(problem, x, run))
 
 
@@ -57,6 +58,7 @@ def _pieces(method: Any, key: Any, x: Cells, options: Any, bar: tqdm, stopped: t
     stride = 1
     for stage in np.arange(method.n_stages, dtype=np.int32):
         state: Iterate = enter(method, problem, run, stage)
+        run = run._replace(current=state)  # lets go of the last stage's rows
         while int(state.status) == RUNNING:
             if stopped.is_set():
                 return None

@@ -12,12 +12,12 @@ from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, tot
 from cellgmm_jax.core.expectation import expect
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
 from cellgmm_jax.core.kernel import Components, Conditional, prepare
-from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, is_sound
+from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, is_sound, settled
 from cellgmm_jax.core.search import reassign
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells, Fit, Mask, Params, Scalar, choose, member
 from cellgmm_jax.core.updates import Regularity, em_update
-from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose, tame
+from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, pose, tame
 from cellgmm_jax.methods.options import in_range
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -43,7 +43,7 @@ class _Held(NamedTuple):
 
 
 def _regularity(problem: Problem) -> Regularity:
-    return Regularity(problem.options.max_ratio, least_variance(problem.table.x))
+    return Regularity(problem.options.max_ratio, problem.floor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,13 +112,14 @@ class Published(Method):
         rule = budget_rule(table, exactly_quota=~penalized)
         reliable, moments, responsibilities = flag(table, state.params, state.reliable, statistic, costs, rule)
         objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
+        updated, tol = em_update(state.params, moments, _regularity(problem)), problem.options.tol
         return Step(
-            em_update(state.params, moments, _regularity(problem)),
+            updated,
             reliable,
             state.held._replace(costs=costs._replace(weights=responsibilities)),
             objective,
             moments.counts,
-            aitken_converged(state.recent, objective, problem.options.tol, moments.counts.sum()),
+            aitken_converged(state.recent, objective, tol, moments.counts.sum()) & settled(state.params, updated, tol),
         )
 
     def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:

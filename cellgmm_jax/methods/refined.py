@@ -16,12 +16,12 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from cellgmm_jax.core.evidence import mixture_surprise, neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages
+from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages, settled
 from cellgmm_jax.core.reductions import diagonals
 from cellgmm_jax.core.search import reassign
 from cellgmm_jax.core.types import Axis, Cells, Fit, Params, Scalar, Table, choose, member, unbudgeted
 from cellgmm_jax.core.updates import Regularity, em_update, log_prior, revised_shrinkage
-from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, least_variance, pose
+from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, pose
 from cellgmm_jax.starts.kmedians import draw_uniforms, kmedians_starts
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -114,7 +114,7 @@ class Refined(Method):
         return Table(table.x, present, quota, table.axis)
 
     def _regularity(self, problem: Problem, held: _Held) -> Regularity:
-        return Regularity(problem.options.max_ratio, least_variance(held.penalty), held.shrinkage)
+        return Regularity(problem.options.max_ratio, problem.floor, held.shrinkage)
 
     def blank(self, problem: Problem) -> Iterate:
         held = _Held(jnp.zeros_like(problem.table.x), problem.starts.shrinkage)
@@ -150,14 +150,19 @@ class Refined(Method):
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
         )
         tol = jnp.where(self._is_last(stage), problem.options.tol, _LOOSE_TOLERANCE)
+        updated = em_update(params, moments, self._regularity(problem, held))
         return Step(
-            em_update(params, moments, self._regularity(problem, held)),
+            updated,
             reliable,
             held,
             objective,
             moments.counts,
-            aitken_converged(state.recent, objective, tol, moments.counts.sum()),
+            aitken_converged(state.recent, objective, tol, moments.counts.sum()) & settled(params, updated, tol),
         )
+
+    def remember(self, state: Iterate) -> Iterate:
+        """No rows: the next stage begins from parameters alone."""
+        return state._replace(reliable=state.reliable[:0], held=_Held(state.held.penalty[:0], state.held.shrinkage))
 
     def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:
         """The objective with one charge for a flag in place of the start's own penalty."""

@@ -13,7 +13,7 @@ from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture
 from cellgmm_jax.core.expectation import expect
 from cellgmm_jax.core.flagging import Costs, flag
 from cellgmm_jax.core.kernel import prepare
-from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
+from cellgmm_jax.core.loop import Iterate, Run, Step, fresh, settled
 from cellgmm_jax.core.order import smallest, sort
 from cellgmm_jax.core.search import reassign
 from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Params, Scalar, Table
@@ -141,6 +141,7 @@ class _RobGmm(Method):
         tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
         steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
         updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
+        steady &= settled(params, updated, problem.options.tol)
         return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
 
     def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:

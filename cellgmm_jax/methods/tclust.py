@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from cellgmm_jax.core.loop import Iterate, Run, Step, fresh, record
 from cellgmm_jax.core.types import Cells, Fit, Scalar, Status
 from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import Job, Method, Problem, fit_function, least_variance, pose, report, tame
+from cellgmm_jax.methods.job import Job, Method, Problem, fit_function, pose, report, tame
 from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -26,7 +26,7 @@ class _Options(NamedTuple):
 
 def _trimming(problem: Problem, x: Cells) -> tclust.Trimming:
     options = problem.options
-    return tclust.trimming(x, ~jnp.isnan(x).any(1), options.trim, options.max_ratio, least_variance(x))
+    return tclust.trimming(x, ~jnp.isnan(x).any(1), options.trim, options.max_ratio, problem.floor)
 
 
 @dataclasses.dataclass(frozen=True)

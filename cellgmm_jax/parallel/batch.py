@@ -15,13 +15,14 @@ from tqdm.auto import tqdm
 from cellgmm_jax.core.sharding import automatic, place
 from cellgmm_jax.core.types import Fit, member
 from cellgmm_jax.methods import options as check
+from cellgmm_jax.methods.compiling import compiled
 from cellgmm_jax.methods.pieces import workers
 from cellgmm_jax.parallel.members import Call, Members, sort_arguments
 
 _MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(static_argnums=0)
 def _fit_one(call: Call, shared: Any, own: Any) -> Fit:
     return call(shared, own)
 

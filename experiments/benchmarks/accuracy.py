@@ -9,7 +9,7 @@ from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 import cellgmm_jax as cg
-from cellgmm_jax.cli.demo import spoil
+from cellgmm_jax.cli.wine import spoil
 from cellgmm_jax.simulate import Sample, score
 from cellgmm_jax.simulate.samples import contaminate, draw
 from cellgmm_jax.simulate.scenarios import scenario_params

@@ -22,7 +22,7 @@ from experiments.rivals.mixtures import fit_from_params, fit_mixture
 
 def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
     """The default method's flagging, at the true parameters."""
-    reliable = judge(x, start, jnp.stack(median_and_spread(x)), alpha, jnp.inf, by_label=False)["reliable"]
+    reliable = judge(x, start, jnp.stack(median_and_spread(x)), alpha, jnp.inf, False)["reliable"]
     return fit_from_params(x, start, reliable, reliable)
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 from cellgmm_jax.cli import commands
+from cellgmm_jax.cli.demo import adjusted_rand_index
 from cellgmm_jax.cli.main import main
 
 
@@ -95,11 +97,13 @@ def test_a_failure_while_writing_leaves_earlier_output(fitted, monkeypatch):
     assert before == {path: path.read_bytes() for path in (fitted / "out").iterdir()}
 
 
-def test_installed_demo_beats_a_plain_mixture(tmp_path):
-    shown = subprocess.run(
-        [Path(sys.executable).with_name("cellgmm"), "demo"], cwd=tmp_path, check=True, capture_output=True, text=True
-    )
-    ours, plain = (
-        float(re.search(rf"{name} +(-?[\d.]+)", shown.stdout)[1]) for name in ("CellGMM", "Gaussian mixture")
-    )
-    assert ours >= 0.85 and plain < ours - 0.2
+def test_installed_demo_beats_a_plain_mixture_and_repeats_from_its_cache(tmp_path):
+    command = [Path(sys.executable).with_name("cellgmm"), "demo"]
+    first, second = (subprocess.check_output(command, cwd=tmp_path, text=True) for _ in range(2))
+    ours, plain = (float(re.search(rf"{name} +(-?[\d.]+)", first)[1]) for name in ("CellGMM", "Gaussian mixture"))
+    assert ours >= 0.85 and plain < ours - 0.2 and second == first
+
+
+def test_adjusted_rand_index_is_that_of_scikit_learn():
+    labels = np.random.default_rng(0).integers(3, size=(2, 50))
+    assert adjusted_rand_index(pd.crosstab(*labels).to_numpy()) == pytest.approx(adjusted_rand_score(*labels))

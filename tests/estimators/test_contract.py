@@ -67,10 +67,11 @@ def test_fits_soundly(estimator, case):
 
 
 def test_new_rows_may_have_bad_cells(estimator, sample):
-    new = changed(sample.clean[:4], ([0, 1, 2], [1, 2, 3]), [1e300, np.nan, 60])
+    clean = sample.clean[sample.labels == 1][:4]
+    new = changed(clean, ([0, 1, 2], [1, 2, 3]), [1e300, np.nan, 60])
     estimator.fit(draw(4, contamination=0.05).x)
     assert estimator.flag(new)[[0, 1, 2], [1, 2, 3]].tolist() == [True, False, True]
-    assert np.abs(estimator.transform(new) - sample.clean[:4]).max() < 3
+    assert np.abs(estimator.transform(new) - clean).max() < 3
     assert np.isfinite(estimator.score_samples(changed(new, 3, np.nan))).all()
 
 

@@ -9,7 +9,7 @@ from experiments import designs
 from experiments.__main__ import main
 from experiments.rivals.covariances import ESTIMATORS
 from experiments.rivals.mixtures import fit_mixture
-from tests.support import KEY
+from tests.support import KEY, reference
 
 CONFIG = """
 design = "cellgmm_scenario"
@@ -81,10 +81,16 @@ def test_cellmcd_design_has_its_condition_number_and_distances():
 COVARIANCE = np.array([[1, 1.2, 0], [1.2, 4, -1], [0, -1, 1]])
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "ddcw"])
 def test_covariance_rivals_recover_a_known_covariance(name):
     x = np.random.default_rng(0).multivariate_normal(np.zeros(3), COVARIANCE, 3000)
     np.testing.assert_allclose(ESTIMATORS[name](x), COVARIANCE, atol=0.08, rtol=0.15)
+
+
+def test_ddcw_is_close_to_that_of_cellwise():
+    known = reference("cellmcd_p20")
+    found = ESTIMATORS["ddcw"](known["x"]) / np.outer(known["scale"], known["scale"])
+    np.testing.assert_allclose(found, known["start"]["covariance"], atol=0.03)
 
 
 def test_gaussian_mixture_agrees_with_scikit_learn(sample):

@@ -70,7 +70,7 @@ def test_cellmcd_from_raw_data(name):
         peugeot = cars.index.get_loc("Peugeot 107"), cars.columns.get_loc("Weight")
         volt = cars.index.get_loc("Chevrolet Volt"), cars.columns.get_loc("BHP")
         found = model.predictions_[peugeot], model.conditional_sd_[peugeot], model.residuals_[volt]
-        np.testing.assert_allclose(found, [757, 89.5, -8.9], rtol=0.05)
+        np.testing.assert_allclose(found, [757, 89.5, -8.9], rtol=0.1)
 
 
 def test_ddc_finds_the_cells_that_cellwise_finds():

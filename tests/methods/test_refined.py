@@ -127,7 +127,7 @@ def test_a_job_past_the_limits_is_refused_at_once(shape, words):
 
 def test_import_is_light_and_changes_no_setting():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import cellgmm_jax;"
+        "import sys, jax; before = dict(jax.config.values); from cellgmm_jax import fit_batch, fit_cellgmm;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not {'pandas', 'matplotlib', 'sklearn'} & set(sys.modules)"
     )

@@ -1,0 +1,38 @@
+import re
+
+import nbformat
+from matplotlib import pyplot
+
+import cellgmm_jax as cg
+from tests.support import ROOT
+
+
+def run(blocks):
+    names = {}
+    for block in blocks:
+        exec(block, names)
+    pyplot.close("all")
+    return names
+
+
+def test_gradient_examples():
+    names = run(re.findall(r"```python\n(.*?)```", (ROOT / "docs/gradients.md").read_text(), re.DOTALL))
+    assert abs(names["power"]) < 0.1
+
+
+def test_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run(
+        cell.source for cell in nbformat.read(ROOT / "docs/tutorial.ipynb", 4).cells if cell.cell_type == "code"
+    )
+    assert {"wine 5", "wine 80", "wine 150"} <= set(names["worst"].row)
+    assert names["cleaned"].proline.iloc[0] < 2000 and names["cleaned"].proline.iloc[1] == 1050
+
+
+def test_reference_has_every_public_name():
+    methods = [
+        name for name in dir(cg.CellGMM) if getattr(getattr(cg.CellGMM, name), "__module__", "").startswith("cellgmm")
+    ]
+    names = [*cg.__all__, *cg.plots.__all__, *cg.simulate.__all__, *(name for name in methods if name[0] != "_")]
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert not [name for name in names if not re.search(rf"`{name}\b", reference)]
