@@ -1,3 +1,4 @@
+import inspect
 import re
 
 import nbformat
@@ -31,7 +32,7 @@ def test_tutorial(tmp_path, monkeypatch):
 
 def test_reference_has_every_public_name():
     methods = [
-        name for name in dir(cg.CellGMM) if getattr(getattr(cg.CellGMM, name), "__module__", "").startswith("cellgmm")
+        name for name, found in inspect.getmembers(cg.CellGMM, inspect.isfunction) if "cellgmm" in found.__module__
     ]
     names = [*cg.__all__, *cg.plots.__all__, *cg.simulate.__all__, *(name for name in methods if name[0] != "_")]
     reference = (ROOT / "docs/reference.md").read_text()

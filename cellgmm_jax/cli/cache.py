@@ -40,6 +40,8 @@ def cached_program(name: str, build: Callable[[], Any]) -> Any:
         os.environ.get("XLA_FLAGS"),
     )
     path = Path(cache_folder(), f"{name}-{hashlib.sha256(repr((sources, machine)).encode()).hexdigest()[:32]}")
+    # JAX finds LAPACK only when it first lowers a call to it, and loaded code that calls it sooner would crash.
+    jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     with contextlib.suppress(Exception):  # absent or damaged
         return serialize_executable.deserialize_and_load(
             *pickle.loads(path.read_bytes()), execution_devices=jax.devices()[:1]

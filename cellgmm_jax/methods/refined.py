@@ -30,6 +30,7 @@ _STAGES_PER_START = 2
 _FINAL_STAGES = 3
 _TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
 _LOOSE_TOLERANCE = 0.01
+_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 # Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
 _LONGEST_IN_PLACE = 32768
 
@@ -145,7 +146,7 @@ class Refined(Method):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, params, held = self._table(problem, stage), state.params, state.held
         costs = Costs(held.penalty)
-        reliable, moments, _ = flag(table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=1)
+        reliable, moments, _ = flag(table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=_FLIPS)
         objective = (
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
         )

@@ -31,7 +31,10 @@ def _wrapped_covariance(columns: Float[Array, "p n"], used: Bool[Array, "n"], gu
     scores = jnp.where(used, axes.T @ columns, jnp.nan)
     location, scale = wrapped_location_and_scale(scores)
     scale = jnp.maximum(scale, floor)
-    covariance = axes @ _rescale(_covariance(wrap((scores - location[:, None]) / scale[:, None]), used), scale) @ axes.T
+    return axes @ _rescale(_covariance(wrap((scores - location[:, None]) / scale[:, None]), used), scale) @ axes.T
+
+
+def _floored(covariance: Matrix, floor: Scalar) -> Matrix:
     return constrain(covariance[None], jnp.ones(1, floor.dtype), jnp.full_like(floor, jnp.inf), floor)[0]
 
 
@@ -49,7 +52,8 @@ def ddcw(z: Cells, min_reliable: Scalar, floor: Scalar) -> Matrix:
     def wrap_and_reject(state: tuple[Matrix, Array], _: None) -> tuple[tuple[Matrix, Array], None]:
         guide, used = state
         covariance = _wrapped_covariance(imputed, used, guide, floor)
-        distances = jnp.where(used, (jnp.linalg.solve(covariance, clipped) * clipped).sum(0), jnp.nan)
+        # The next guide has no floor, since tied eigenvalues would leave its axes to rounding error.
+        distances = jnp.where(used, (jnp.linalg.solve(_floored(covariance, floor), clipped) * clipped).sum(0), jnp.nan)
         return (covariance, distances <= median(distances) * float(chdtri(p, 0.01) / chdtri(p, 0.5))), None
 
-    return _rescale(lax.scan(wrap_and_reject, (_covariance(imputed, used), used), length=2)[0][0])
+    return _rescale(_floored(lax.scan(wrap_and_reject, (_covariance(imputed, used), used), length=2)[0][0], floor))

@@ -74,6 +74,6 @@ def run_study(study: Study, folder: Path) -> pd.DataFrame:
                     if not (path := folder / "blocks" / f"{name}.csv").exists():
                         _run_block(study, setting, method, indices).to_csv(path.with_suffix(".draft"), index=False)
                         path.with_suffix(".draft").replace(path)
-                    parts.append(pd.read_csv(path, float_precision="round_trip"))
+                    parts.append(pd.read_csv(path))
                     bar.update(len(indices))
     return pd.concat(parts, ignore_index=True)

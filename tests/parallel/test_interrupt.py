@@ -19,7 +19,7 @@ def test_ctrl_c_stops_a_long_fit_at_the_next_piece(sample, monkeypatch):
         return state._replace(n_iter=until)
 
     state = pieces.Iterate(None, None, None, jax.numpy.zeros(2), None, 0, pieces.RUNNING)
-    monkeypatch.setattr(pieces, "begin", lambda *_: (None, None))
+    monkeypatch.setattr(pieces, "begin", lambda *_: (None, pieces.Run(state, state, 0)))
     monkeypatch.setattr(pieces, "enter", lambda *_: state)
     monkeypatch.setattr(pieces, "advance", never_finish)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
