@@ -36,9 +36,7 @@ def main(argv: list[str] | None = None) -> int:
     rows.to_csv(folder / "results.csv", index=False)
     summary = summarise(study, rows)
     summary.to_csv(folder / "summary.csv", index=False, float_format="%.4g")
-    table = (
-        f"{study.samples} sample(s): ours ± standard error [published].\n\n{markdown(side_by_side(study, summary))}\n"
-    )
+    table = f"Ours ± Monte Carlo standard error [published].\n\n{markdown(side_by_side(study, summary))}\n"
     (folder / "summary.md").write_text(table, encoding="utf-8")
     draw_figures(study, summary, folder)
     for name in study.pictures:

@@ -16,6 +16,7 @@ from cellgmm_jax.methods.refined import Refined, RefinedOptions
 from cellgmm_jax.starts.tclust_start import Effort, Trims
 
 METHODS = "refined", "penalized", "unpenalized"
+_TCLUST_RATIO: Any = 12  # the supplement gives none; this one reproduces the starts of the authors' program
 
 
 def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, Effort]:
@@ -24,7 +25,7 @@ def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, 
     for name in given:
         check.one_of("Each key of start_options", name, ("contamination", *Trims._fields, *Effort._fields))
     level = check.number("contamination", given.get("contamination", 0.05), dtype)
-    trims = Trims(2 * level, level, level, level, 2 * level)._asdict()
+    trims = Trims(2 * level, level, level, level, 2 * level, _TCLUST_RATIO)._asdict()
     effort = Effort(p // 2 + 1)._asdict()
     return (
         Trims(**check.numbers_as(dtype, **{name: given.get(name, value) for name, value in trims.items()})),

@@ -23,7 +23,8 @@ from cellgmm_jax.methods.cellgmm import fit_cellgmm
 from cellgmm_jax.methods.job import Job, Problem, fit_function
 from cellgmm_jax.methods.refined import Refined, RefinedOptions
 
-DEFAULT_OPTIMIZER = optax.adam(optax.exponential_decay(0.05, transition_steps=100, decay_rate=0.5, end_value=1e-5))
+# Little momentum, since an overshoot flags borderline cells, and a flag tends to stay.
+DEFAULT_OPTIMIZER = optax.adam(optax.exponential_decay(0.02, 100, decay_rate=0.5, end_value=1e-5), b1=0.5)
 
 
 class _Free(NamedTuple):
@@ -67,6 +68,12 @@ class _Gradient(Refined):
     def blank(self, problem: Problem) -> Iterate:
         state = super().blank(problem)
         memory = self.optimizer.init(_encode(state.params, state.params)), jnp.int32(0)
+        return state._replace(held=state.held._replace(memory=memory))
+
+    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
+        """A stage has a new penalty and mask, so the optimiser begins again; a decayed rate could not follow."""
+        state = super().enter(problem, run, stage)
+        memory = self.blank(problem).held.memory[0], state.held.memory[1]
         return state._replace(held=state.held._replace(memory=memory))
 
     def _extra(self, problem: Problem, params: Params) -> Scalar:

@@ -34,7 +34,7 @@ _TRIM = Range(0, 0.5, "between 0 and 0.5")
 RANGES = {
     "alpha": Range(0, 1, "strictly between 0 and 1, such as 0.01", open=True),
     "min_reliable": Range(0.5, 1, "between 0.5 and 1, such as 0.75"),
-    "max_ratio": Range(1, math.inf, "at least 1"),
+    **dict.fromkeys(["max_ratio", "tclust_ratio"], Range(1, math.inf, "at least 1")),
     "min_eigenvalue": Range(0, math.inf, "above 0, such as 1e-4", open=True),
     "max_iter": Range(1, 2**31 - 1, "at least 1"),
     "tol": Range(0, math.inf, "0 or more"),

@@ -146,7 +146,9 @@ class Refined(Method):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, params, held = self._table(problem, stage), state.params, state.held
         costs = Costs(held.penalty)
-        reliable, moments, _ = flag(table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=_FLIPS)
+        reliable, moments, _ = flag(
+            table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=_FLIPS
+        )
         objective = (
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
         )

@@ -17,13 +17,14 @@ from cellgmm_jax.starts import tclust
 
 
 class Trims(NamedTuple):
-    """The supplement's alpha_tclust, alpha_1, alpha_2, alpha_A1 and alpha_A2."""
+    """The supplement's alpha_tclust, alpha_1, alpha_2, alpha_A1 and alpha_A2, and the small TCLUSTs' ratio."""
 
     trim: Scalar
     marginal_share: Scalar
     pairwise_share: Scalar
     subset_trim: Scalar
     centre_trim: Scalar
+    tclust_ratio: Scalar
 
 
 class Effort(NamedTuple):
@@ -36,8 +37,8 @@ class Effort(NamedTuple):
     n_tclust_starts: int = 24
 
 
-def _fit(key: PRNGKeyArray, x: Cells, g: int, trim: Scalar, regularity: Regularity, effort: Effort) -> Params:
-    problem = tclust.trimming(x, ~jnp.isnan(x).any(1), trim, regularity.max_ratio, regularity.floor)
+def _fit(key: PRNGKeyArray, x: Cells, g: int, trim: Scalar, ratio: Scalar, floor: Scalar, effort: Effort) -> Params:
+    problem = tclust.trimming(x, ~jnp.isnan(x).any(1), trim, ratio, floor)
     return tclust.search(key, problem, g, effort.n_tclust_starts, n_finalists=2, n_steps=10).params
 
 
@@ -51,7 +52,7 @@ def initial_mask(
 
         def add(total: Cells, job: tuple[Array, Array]) -> tuple[Cells, None]:
             columns, key = job
-            params = _fit(key, pilot[:, columns], g, trims.trim, regularity, effort)
+            params = _fit(key, pilot[:, columns], g, trims.trim, trims.tclust_ratio, regularity.floor, effort)
             centred = cells[:, columns].T - params.means[..., None]
             squared = ((invert(params.covariances)[0] @ centred) * centred).sum(1)
             nearest = jnp.where(params.weights[:, None] > 0, squared, jnp.inf).min(0)
@@ -105,7 +106,7 @@ def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity
     p = x.shape[1]
 
     def fit_subset(key: PRNGKeyArray, columns: Array) -> tuple[Array, Array]:
-        params = _fit(key, x[:, columns], g, trims.subset_trim, regularity, effort)
+        params = _fit(key, x[:, columns], g, trims.subset_trim, trims.tclust_ratio, regularity.floor, effort)
         found = jnp.where(params.weights > 0, 0, jnp.nan)[:, None].astype(x.dtype)
         means = jnp.full((g, p), jnp.nan, x.dtype).at[:, columns].set(params.means + found)
         covariances = jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)

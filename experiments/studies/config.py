@@ -19,7 +19,7 @@ _QUICK_SAMPLES = 2
 class Study(NamedTuple):
     name: str
     design: str
-    samples: int
+    samples: list[int]  # for each setting
     seed: int
     measures: list[str]
     settings: list[dict[str, Any]]
@@ -73,21 +73,26 @@ def read_study(path: Path, quick: bool = False, samples: int | None = None) -> S
     """`quick` keeps two samples of the settings that share the first one's shape, and so its compiled code."""
     config = tomllib.loads(path.read_text(encoding="utf-8"))
     _known("The key", config, Study._fields[1:])
+    settings = [setting for grid in _typed(config, "settings", list, of=dict) for setting in _expand(grid)]
+    counts = [_typed(config | setting, "samples", int) for setting in settings]
+    forced = _QUICK_SAMPLES if quick and samples is None else samples
     study = Study(
         path.stem,
         _typed(config, "design", str),
-        samples or (_QUICK_SAMPLES if quick else _typed(config, "samples", int)),
+        counts if forced is None else [forced] * len(counts),
         _typed(config, "seed", int, 0),
         _typed(config, "measures", list, of=str),
-        [setting for grid in _typed(config, "settings", list, of=dict) for setting in _expand(grid)],
+        [{name: value for name, value in setting.items() if name != "samples"} for setting in settings],
         _typed(config, "methods", list, of=dict),
         _typed(config, "figures", list, [], of=dict),
         _typed(config, "pictures", list, [], of=str),
         config.get("relative_to"),
     )
     names = [_typed(method, "name", str) for method in study.methods]
-    if study.samples < 1 or len(set(names)) < len(names):
-        raise ValueError("samples must be at least 1, and each method needs a name of its own.")
+    if not settings or min(study.samples) < 1 or len(set(names)) < len(names):
+        raise ValueError("Give a setting, samples of at least 1, and each method a name of its own.")
+    if any(setting.keys() != study.settings[0].keys() for setting in study.settings):
+        raise ValueError(f"Every entry of settings must give the same keys, here {', '.join(study.settings[0])}.")
     _known("The design", [study.design], DESIGNS)
     _known("The measure", study.measures, [*MEASURES, "seconds"])
     _known("The fit", [method.get("fit") for method in study.methods], FITS)
@@ -98,6 +103,5 @@ def read_study(path: Path, quick: bool = False, samples: int | None = None) -> S
         _known("A figure's x", [figure.get("x")], list(study.settings[0]))
         _known("A figure's y", [figure.get("y")], study.measures)
     shapes = _try_out(study)
-    return study._replace(
-        settings=[s for s, shape in zip(study.settings, shapes, strict=True) if not quick or shape == shapes[0]]
-    )
+    kept = [index for index, shape in enumerate(shapes) if not quick or shape == shapes[0]]
+    return study._replace(settings=[study.settings[i] for i in kept], samples=[study.samples[i] for i in kept])

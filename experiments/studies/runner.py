@@ -59,13 +59,10 @@ def _run_block(study: Study, setting: dict[str, Any], method: dict[str, Any], in
 def run_study(study: Study, folder: Path) -> pd.DataFrame:
     """A row for each setting, sample and method."""
     (folder / "blocks").mkdir(parents=True, exist_ok=True)
-    blocks = [range(first, min(first + _BLOCK, study.samples)) for first in range(0, study.samples, _BLOCK)]
     parts = []
-    with tqdm(
-        total=len(study.settings) * len(study.methods) * study.samples, unit="fit", desc=study.name, disable=None
-    ) as bar:
-        for setting in study.settings:
-            for indices in blocks:
+    with tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None) as bar:
+        for setting, count in zip(study.settings, study.samples, strict=True):
+            for indices in (range(count)[first : first + _BLOCK] for first in range(0, count, _BLOCK)):
                 for method in study.methods:
                     # Named by all that decides its rows, so that an edited config never reuses stale ones.
                     name = _digest(

@@ -50,10 +50,11 @@ def side_by_side(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
     """One column for each measure, as `ours ± standard error [published]`."""
 
     def cell(row: pd.Series) -> str:
-        parts = f"{row.ours:.3g}", f"± {row['standard error']:.1g}", f"[{row.published:g}]"
+        error = row["standard error"]
+        parts = f"{float(f'{row.ours:.3g}'):g}", f"± {float(f'{error:.1g}'):g}", f"[{row.published:g}]"
         return " ".join(part for part in parts if "nan" not in part)
 
-    index = [*study.settings[0], "method", "failed"]
+    index = [*study.settings[0], "method", "samples", "failed"]
     table = summary.assign(cell=summary.apply(cell, axis=1)).pivot_table("cell", index, "measure", "first", sort=False)
     return table.fillna("").reset_index()
 

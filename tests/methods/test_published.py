@@ -1,3 +1,4 @@
+import inspect
 import os
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import pytest
 
 import cellgmm_jax as cg
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.types import unbudgeted
+from cellgmm_jax.core.types import member, unbudgeted
 from cellgmm_jax.core.updates import mm_update
+from cellgmm_jax.methods import pieces
 from cellgmm_jax.starts.ddc import detect_deviating_cells
 from experiments import designs
 from experiments.measures import measure
@@ -28,6 +30,16 @@ def test_cellgmm_matches_its_authors(name, case):
     np.testing.assert_array_equal(fit.labels, known[method]["labels"])
     np.testing.assert_allclose(fit.params.covariances, known[method]["covariances"], atol=1e-3)
     np.testing.assert_allclose(fit.imputed, known[method]["imputed"], atol=1e-3)
+
+
+def test_cellgmm_start_is_close_to_its_authors():
+    known = reference("cellgmm_close")
+    job = inspect.unwrap(cg.fit_cellgmm)(KEY, known["x"], 2, "unpenalized", max_ratio=known["max_ratio"], n_init=1)
+    problem = pieces.begin(*job[:4])[0]
+    params, mask = problem.units.to_data(member(problem.starts[0], 0)), problem.starts[1]
+    assert np.mean(mask == known["start"]["reliable"]) > 0.95  # both starts are random
+    pooled = params.covariances.mean(0), known["start"]["covariances"].mean(0)
+    assert np.abs(np.subtract(*pooled)).mean() < 0.04
 
 
 @pytest.mark.parametrize("name", ["p2", "p5"])
