@@ -1,6 +1,7 @@
 """A file's table as the model sees it."""
 
 import argparse
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from cellgmm_jax.cli.files import read_sheet
 from cellgmm_jax.estimators.base import Findings
 
 _MOST_STRAYS_LISTED = 10
+_SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 class Dataset(NamedTuple):
@@ -58,6 +60,8 @@ def load_dataset(arguments: argparse.Namespace, wanted: list[str] | None, logged
     def place(row: int) -> str:
         return f"row {row + 1} ({f'{names[row]}, ' if labels else ''}line {sheet.lines[row]})"
 
+    if labels and _SUMMARY_ROW.fullmatch(labels.cells[-1]):
+        notes.append(f"Warning: {place(len(names) - 1)} looks like a summary, but was cleaned as data. Delete it.")
     for column in modelled:
         strays = column.strays
         notes += [

@@ -32,6 +32,14 @@ class Sheet(NamedTuple):
     notes: list[str]
 
 
+def _refuse_damaged_utf8(data: bytes) -> None:
+    """Reading UTF-8 with a stray byte as Windows-1252 would garble every accent in it."""
+    text = data.decode("utf-8", "replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", text)) > text.count("\ufffd"):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(f"Line {line} is not UTF-8, unlike the rest. Retype it, or give --encoding cp1252.")
+
+
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:
@@ -46,6 +54,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if "\0" in text:
             break
         if name == "cp1252" and not encoding:
+            _refuse_damaged_utf8(data)
             notes.append("The file is not UTF-8, so it was read as Windows-1252; --encoding sets another.")
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise ValueError("The file is not text in a known encoding. Give --encoding, or save it as CSV, xlsx or Parquet.")

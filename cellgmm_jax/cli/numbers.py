@@ -25,6 +25,7 @@ _MISSING = {
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _DECORATION = re.compile(r"^'|(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])|\s*[$€£¥%]$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_TO_ASCII = str.maketrans("−０１２３４５６７８９．，＋－", "-0123456789.,+-")
 _PLAIN = re.compile(r"-?[0-9]+\.[0-9]+|-?[0-9]+")
 
 
@@ -48,7 +49,7 @@ def read_number(text: str, decimal: str) -> str | None:
     """The same digits as Python writes them, or None if `text` is no number with this decimal mark."""
     if isinstance(text, Typed) or (decimal == "." and _PLAIN.fullmatch(text)) or _INFINITY.fullmatch(text):
         return text
-    text = text.replace("−", "-")
+    text = text.translate(_TO_ASCII)
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     text = _SPACED_GROUP.sub("", _DECORATION.sub("", text))

@@ -1,8 +1,8 @@
 """The default method: cellGMM's penalized likelihood (Zaccaria et al., equation 9), by a better search.
 
 Every stage begins from parameters alone: it chooses each row's mask afresh and sets the penalty by equation
-12, then alternates flagging and EM. Each start gets two short stages on a pilot sample. The best goes on to
-the whole table, and only its last stage runs to full tolerance. `docs/methods.md` gives the reasons.
+12, then alternates flagging and EM. Each start gets two short stages on a pilot sample. The best gets a third
+there and two on the whole table, the last to full tolerance. `docs/methods.md` gives the reasons.
 """
 
 import dataclasses
@@ -80,11 +80,9 @@ class Refined(Method):
 
     def for_rows(self, n: int) -> "Method":
         in_place = n <= _LONGEST_IN_PLACE and self.axis is None
-        return (
-            self
-            if in_place or not self.n_starts
-            else _AfterPilot(self.slots, 0, self.n_final, self.axis, self.n_starts)
-        )
+        if in_place or not self.n_starts:
+            return self
+        return _AfterPilot(self.slots, 0, self.n_final - 1, self.axis, self.n_starts)
 
     def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
         return self._pose(key, x, options, self.n_starts)[0]
@@ -109,9 +107,8 @@ class Refined(Method):
 
     def _table(self, problem: Problem, stage: Array) -> Table:
         table, starts = problem.table, problem.starts
-        present, quota = choose(
-            stage < self._n_trials, (starts.pilot, starts.pilot_quota), (table.present, table.quota)
-        )
+        on_pilot = stage < self._n_trials + (self.n_starts > 0)
+        present, quota = choose(on_pilot, (starts.pilot, starts.pilot_quota), (table.present, table.quota))
         return Table(table.x, present, quota, table.axis)
 
     def _regularity(self, problem: Problem, held: _Held) -> Regularity:
@@ -141,7 +138,7 @@ class Refined(Method):
         return jnp.where(self._is_last(stage), most, jnp.minimum(most, short))
 
     def _is_last(self, stage: Array) -> Array:
-        return (stage == self.n_stages - 1) & (self.n_final > 0)
+        return (stage == self.n_stages - 1) & (self.n_final > 1)
 
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, params, held = self._table(problem, stage), state.params, state.held
@@ -188,9 +185,11 @@ class Refined(Method):
         return problem, run_stages(stages, lax.stop_gradient(trial))
 
     def best_start(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int) -> Problem:
-        """The problem with one start: the best of `n_starts`."""
-        problem, run = self._pilot_run(key, x, options, Refined(self.slots, n_starts, n_final=0))
-        starts = problem.starts._replace(params=member(run.best.params, None), shrinkage=run.best.held.shrinkage)
+        """The problem with one start: the best of `n_starts`, after the stages that this method leaves out."""
+        n_left_out = _FINAL_STAGES - self.n_final
+        problem, run = self._pilot_run(key, x, options, Refined(self.slots, n_starts, n_left_out))
+        state = run.current if n_left_out else run.best
+        starts = problem.starts._replace(params=member(state.params, None), shrinkage=state.held.shrinkage)
         return problem._replace(starts=starts)
 
 

@@ -54,7 +54,9 @@ def name_extremes(
     width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     taken: list[tuple[float, float, float]] = []
     for row in rows:
-        text, (across, up) = (plain(found.rows[row], 26), ax.transLimits.transform((x[row], y[row])) * (width, height))
+        across, up = ax.transLimits.transform((x[row], y[row])) * (width, height)
+        room = int(max(across, width - across) / 4.6)  # letters, on the wider side
+        text = plain(found.rows[row], min(26, max(10, room)))
         side, length = -1 if across > width / 2 else 1, 4.6 * len(text)
         centre, step = across + side * (6 + length / 2), -10 if up > height / 2 else 10
         shift = 0

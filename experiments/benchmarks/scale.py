@@ -38,6 +38,13 @@ def iteration() -> Iterator[Row]:
     yield {"ours (s)": mine, "peer (s)": theirs, "ratio": mine / theirs}
 
 
+def peak_gib() -> float:
+    """Of this process. On Linux `getrusage` would include the peak of the process that started it."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30  # macOS counts bytes
+
+
 def one_size(rows: int, columns: int, components: int) -> Row:
     keys = jax.random.split(jax.random.key(0), 3)
     if (columns, components) == (15, 4):
@@ -51,7 +58,7 @@ def one_size(rows: int, columns: int, components: int) -> Row:
     cold = seconds(cg.fit_cellgmm, keys[0], sample.x, components)
     fits: list[cg.Fit] = []
     warm = seconds(lambda: fits.append(jax.block_until_ready(cg.fit_cellgmm(keys[0], sample.x, components))))
-    peak, scores = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, score(sample, fits[0])._asdict())
+    peak, scores = peak_gib(), score(sample, fits[0])._asdict()
     return {"cold (s)": cold, "warm (s)": warm, "peak (GiB)": peak} | {
         name: float(scores[name]) for name in scores if name != "mae"
     }

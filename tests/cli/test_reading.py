@@ -29,6 +29,7 @@ def read(tmp_path):
 SAVED = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "full-width digits": CLEAN.replace("3.75", "３．７５"),
     "tabs": TABLE.to_csv(sep="\t"),
     "carriage returns": CLEAN.replace("\n", "\r"),
     "semicolons and decimal commas": TABLE.to_csv(sep=";", decimal=","),
@@ -105,3 +106,12 @@ def test_either_convention_gives_the_same_number(value, form):
     assert (
         float(read_number(text, ".")) == float(read_number(text.translate(str.maketrans(",.", ".,")), ",")) == expected
     )
+
+
+def test_a_stray_byte_in_utf8_is_named_and_garbles_nothing(read):
+    with pytest.raises(ValueError, match="Line 4 is not UTF-8"):
+        read(CLEAN.encode().replace("ën 2".encode(), b"\xebn 2"))
+
+
+def test_a_row_of_totals_is_pointed_out(read):
+    assert "row 9 (Total, line 10) looks like a summary" in read(CLEAN + "Total,37876,28.5\n").notes[-1]
