@@ -43,9 +43,8 @@ def cached_program(name: str, build: Callable[[], Any]) -> Any:
     # JAX finds LAPACK only when it first lowers a call to it, and loaded code that calls it sooner would crash.
     jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     with contextlib.suppress(Exception):  # absent or damaged
-        return serialize_executable.deserialize_and_load(
-            *pickle.loads(path.read_bytes()), execution_devices=jax.devices()[:1]
-        )
+        code, inputs, outputs = pickle.loads(path.read_bytes())
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     # Code that JAX loaded from its own cache cannot be saved again.
     jax.config.update("jax_enable_compilation_cache", False)
     program = build()

@@ -12,6 +12,8 @@ from cellgmm_jax.core.expectation import expect
 from cellgmm_jax.core.types import member, unbudgeted
 from cellgmm_jax.core.updates import mm_update
 from cellgmm_jax.methods import pieces
+from cellgmm_jax.simulate.samples import autoregressive
+from cellgmm_jax.simulate.scores import kl_discrepancy
 from cellgmm_jax.starts.ddc import detect_deviating_cells
 from experiments import designs
 from experiments.measures import measure
@@ -77,7 +79,11 @@ def test_cellmcd_from_raw_data(name):
     model = cg.CellMCD().fit(known["x"])
     assert np.mean((model.flagged_ | np.isnan(known["x"])) == (known["reliable"] == 0)) >= 0.98
     np.testing.assert_allclose(np.diag(model.covariance_), np.diag(known["covariance"]), rtol=0.03)
-    if name == "topgear":
+    if name == "p20":
+        truth = autoregressive(20, 0.9)[None]
+        ours, theirs = (kl_discrepancy(found[None], truth) for found in (model.covariance_, known["covariance"]))
+        np.testing.assert_allclose(ours, theirs, rtol=0.1)
+    else:
         cars = plain.top_gear()
         peugeot = cars.index.get_loc("Peugeot 107"), cars.columns.get_loc("Weight")
         volt = cars.index.get_loc("Chevrolet Volt"), cars.columns.get_loc("BHP")
