@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from cellgmm_jax.core.lapack import eigh
 from cellgmm_jax.core.types import Matrices, Scalar
 
 Spectra = Float[Array, "G p"]
@@ -39,14 +40,14 @@ def _rebuild(vectors: Matrices, values: Spectra) -> Matrices:
 
 def bounded_spectra(covariances: Matrices, weights: Array, max_ratio: Array, floor: Array) -> tuple[Spectra, Matrices]:
     """The eigenvalues and eigenvectors of `constrain`'s result."""
-    values, vectors = jnp.linalg.eigh(covariances)
+    values, vectors = eigh(covariances)
     return jnp.clip(values, *_bounds(values, weights, max_ratio, floor)), vectors
 
 
 @jax.custom_jvp
 def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar, floor: Scalar) -> Matrices:
     """The likeliest covariances whose eigenvalues are at least `floor` and within `max_ratio` of each other."""
-    values, vectors = jnp.linalg.eigh(covariances)
+    values, vectors = eigh(covariances)
     clipped = jnp.clip(values, *_bounds(values, weights, max_ratio, floor))
     return jnp.where((clipped == values).all(), (covariances + covariances.mT) / 2, _rebuild(vectors, clipped))
 
@@ -54,7 +55,7 @@ def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scal
 @constrain.defjvp
 def _constrain_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
     """The Daleckii-Krein formula, in which a tie takes the slope in place of a divided difference."""
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     turned = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
     d_values = jnp.diagonal(turned, axis1=1, axis2=2)
     (low, high), (d_low, d_high) = jax.jvp(_bounds, (values, *primals[1:]), (d_values, *tangents[1:]))

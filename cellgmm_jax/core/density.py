@@ -6,9 +6,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cellgmm_jax.core.types import LOG_2PI, Params, Scalar, full_precision
-
-_ENTRIES_AT_ONCE = 2**21
+from cellgmm_jax.core.lapack import in_turn
+from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Params, Scalar, full_precision
 
 
 @full_precision
@@ -24,24 +23,26 @@ def masked_logpdf(
     """
     keep = jnp.asarray(reliable, bool) & ~jnp.isnan(x)
     centred = jnp.where(keep, jnp.where(keep, x, 0) - jnp.asarray(mean), 0)
-    identity = jnp.eye(keep.shape[-1], dtype=centred.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(keep[..., None] & keep[..., None, :], covariance, identity))
-    white = solve_triangular(factor, centred[..., None].astype(factor.dtype), lower=True)[..., 0]
-    log_sd = jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1))
-    return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + log_sd, 0).sum(-1)
+    p = centred.shape[-1]
+    rows = centred.reshape(-1, p), jnp.broadcast_to(keep, centred.shape).reshape(-1, p)
+    return _centred_logpdf(*rows, jnp.asarray(covariance)).reshape(centred.shape[:-1])
 
 
-def row_log_likelihood(params: Params, x: Float[Array, "n p"], reliable: Bool[Array, "n p"]) -> Float[Array, "n"]:
+@jax.jit
+def _centred_logpdf(centred: Cells, keep: Mask, covariance: Float[Array, "p p"]) -> Float[Array, "n"]:
     @jax.checkpoint
-    def one_row(row: tuple[Array, Array]) -> Scalar:
-        densities = jax.vmap(masked_logpdf, (None, None, 0, 0))(*row, params.means, params.covariances)
-        return jax.nn.logsumexp(densities + jnp.log(params.weights))
+    def one_row(centred: Array, keep: Array) -> Scalar:
+        identity = jnp.eye(len(keep), dtype=centred.dtype)
+        factor = jnp.linalg.cholesky(jnp.where(keep[:, None] & keep, covariance, identity))
+        white = solve_triangular(factor, centred.astype(factor.dtype), lower=True)
+        return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + jnp.log(jnp.diagonal(factor)), 0).sum()
 
-    rows_at_once = max(1, min(len(x), _ENTRIES_AT_ONCE // params.covariances.size))
-    return lax.map(one_row, (x, reliable), batch_size=rows_at_once)
+    return in_turn(one_row, len(covariance), centred, keep)
 
 
 @jax.jit
 def log_likelihood(params: Params, x: Float[ArrayLike, "n p"], reliable: Bool[ArrayLike, "n p"]) -> Scalar:
     """Mixture log-likelihood of the reliable cells, summed over rows (Zaccaria et al., equation 2)."""
-    return row_log_likelihood(params, jnp.atleast_2d(x), jnp.atleast_2d(reliable)).sum()
+    rows = jnp.atleast_2d(x), jnp.atleast_2d(reliable)
+    densities = lax.map(lambda component: masked_logpdf(*rows, *component), (params.means, params.covariances))
+    return jax.nn.logsumexp(densities.T + jnp.log(params.weights), -1).sum()

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.kernel import invert
+from cellgmm_jax.core.lapack import eigh
 from cellgmm_jax.core.types import Matrices, Params, Scalar, choose
 
 
@@ -71,7 +72,7 @@ def em_update(params: Params, moments: Moments, regularity: Regularity) -> Param
 
 
 def _power(matrices: Matrices, exponent: float) -> Matrices:
-    values, vectors = jnp.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
@@ -89,6 +90,6 @@ def mm_update(params: Params, moments: Moments, scatter_about: Callable[[Array],
     covariances = root @ _power(root @ information @ root, -0.5) @ root
     updated = Params(moments.counts / moments.counts.sum(), means, (covariances + covariances.mT) / 2)
     # Squaring the condition number, as equation 55 does, can also exhaust the digits.
-    values = jnp.linalg.eigvalsh(updated.covariances)
+    values = eigh(updated.covariances)[0]
     least = jnp.maximum(2 * floor, values.max(1) * jnp.finfo(values.dtype).eps ** 0.5)
     return choose((values.min(1) > least).all(), updated, em_update(params, moments, no_ratio(floor)))

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from cellgmm_jax.core.constraints import constrain
+from cellgmm_jax.core.lapack import in_turn
 from cellgmm_jax.core.loop import RUNNING, Iterate, Run, Step, first_run, is_sound, iterate
 from cellgmm_jax.core.smooth import smooth_moments
 from cellgmm_jax.core.types import Cells, Fit, Params, Scalar, Status, Table, full_precision, member
@@ -35,8 +36,12 @@ class _Free(NamedTuple):
     factors: Float[Array, "G p p"]  # lower triangular, with the logarithm on the diagonal
 
 
+def _roots(params: Params) -> Float[Array, "G p p"]:
+    return in_turn(jnp.linalg.cholesky, params.means.shape[1], params.covariances)
+
+
 def _decode(free: _Free, anchor: Params) -> Params:
-    root, identity = (jnp.linalg.cholesky(anchor.covariances), jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype))
+    root, identity = _roots(anchor), jnp.eye(anchor.means.shape[1], dtype=anchor.means.dtype)
     factors = root @ (jnp.tril(free.factors, -1) + identity * jnp.exp(identity * free.factors))
     return Params(
         jax.nn.softmax(free.logits), anchor.means + (root @ free.shifts[..., None])[..., 0], factors @ factors.mT
@@ -44,8 +49,9 @@ def _decode(free: _Free, anchor: Params) -> Params:
 
 
 def _encode(params: Params, anchor: Params) -> _Free:
-    whiten = functools.partial(solve_triangular, jnp.linalg.cholesky(anchor.covariances), lower=True)
-    factors, diagonal = (whiten(jnp.linalg.cholesky(params.covariances)), jnp.eye(anchor.means.shape[1], dtype=bool))
+    p = anchor.means.shape[1]
+    whiten = functools.partial(in_turn, functools.partial(solve_triangular, lower=True), p, _roots(anchor))
+    factors, diagonal = whiten(_roots(params)), jnp.eye(p, dtype=bool)
     logged = jnp.where(diagonal, jnp.log(jnp.where(diagonal, factors, 1)), factors)
     return _Free(jnp.log(params.weights), whiten((params.means - anchor.means)[..., None])[..., 0], logged)
 

@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
 from cellgmm_jax.core.constraints import constrain
+from cellgmm_jax.core.lapack import eigh
 from cellgmm_jax.core.order import median, order_statistics
 from cellgmm_jax.core.reductions import count
 from cellgmm_jax.core.types import Cells, Scalar
@@ -27,7 +28,7 @@ def _rescale(covariance: Matrix, scale: Array | float = 1.0) -> Matrix:
 
 def _wrapped_covariance(columns: Float[Array, "p n"], used: Bool[Array, "n"], guide: Matrix, floor: Scalar) -> Matrix:
     """Wrap the rows along the principal axes of `guide`, and turn their covariance back."""
-    axes = jnp.linalg.eigh(guide)[1]
+    axes = eigh(guide)[1]
     scores = jnp.where(used, axes.T @ columns, jnp.nan)
     location, scale = wrapped_location_and_scale(scores)
     scale = jnp.maximum(scale, floor)

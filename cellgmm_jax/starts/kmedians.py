@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cellgmm_jax.core.lapack import eigh
 from cellgmm_jax.core.order import median
 from cellgmm_jax.core.reductions import add_up, count, first_maximum
 from cellgmm_jax.core.types import Cells, Params
@@ -98,7 +99,7 @@ def _mixture_around(columns: ByColumn, centres: Centres, members: Float[Array, "
     residuals = jnp.where(near, residuals, 0)
     # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
     squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
-    values, vectors = jnp.linalg.eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
+    values, vectors = eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
     root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
     weights = jnp.where(used, add_up(members, 1) + 1, 0)
     return Params(
