@@ -20,6 +20,13 @@ def _label(setting: dict) -> str:
     )
 
 
+def ratio_of_means(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:
+    """With its standard error by the delta method. The two are paired by index, and unpaired values left out."""
+    pairs = pd.DataFrame({"top": top, "bottom": bottom}, dtype=float).dropna()
+    ratio = pairs.top.mean() / pairs.bottom.mean()
+    return ratio, (pairs.top - ratio * pairs.bottom).sem() / abs(pairs.bottom.mean())
+
+
 def summarise(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each setting, method and measure. Failed fits are counted, and left out of the means."""
     published = pd.read_csv(_PUBLISHED, comment="#", keep_default_na=False).query("design == @study.design")
@@ -33,7 +40,8 @@ def summarise(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
             found = {name: (fits[name].mean(), fits[name].sem()) for name in study.measures}
             if study.relative_to:
                 base = ours[ours.method == study.relative_to]
-                found |= {f"relative {name}": (base[name].mean() / found[name][0], np.nan) for name in study.measures}
+                paired = base.set_index("sample"), fits.set_index("sample")
+                found |= {f"relative {name}": ratio_of_means(*(p[name] for p in paired)) for name in study.measures}
             for name, (mean, error) in found.items():
                 values = {"published": theirs.get((method, name), np.nan), "ours": mean, "standard error": error}
                 if not np.isnan([values["published"], mean]).all():
@@ -50,8 +58,8 @@ def side_by_side(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
     """One column for each measure, as `ours ± standard error [published]`."""
 
     def cell(row: pd.Series) -> str:
-        error = row["standard error"]
-        parts = f"{float(f'{row.ours:.3g}'):g}", f"± {float(f'{error:.1g}'):g}", f"[{row.published:g}]"
+        ours, error = np.round([row.ours, row["standard error"]], 10) + 0.0  # rounding noise shows as 0
+        parts = f"{float(f'{ours:.3g}'):g}", f"± {float(f'{error:.1g}'):g}", f"[{row.published:g}]"
         return " ".join(part for part in parts if "nan" not in part)
 
     index = [*study.settings[0], "method", "samples", "failed"]

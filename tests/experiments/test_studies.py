@@ -9,6 +9,7 @@ from experiments import designs
 from experiments.__main__ import main
 from experiments.rivals.covariances import ESTIMATORS
 from experiments.rivals.mixtures import fit_mixture
+from experiments.studies.summary import ratio_of_means
 from tests.support import KEY, reference
 
 CONFIG = """
@@ -24,6 +25,13 @@ figures = [{ x = "contamination", y = "kl", log = true }]
 def run(tmp_path, config=CONFIG):
     (tmp_path / "study.toml").write_text(config)
     return main([str(tmp_path / "study.toml"), "-o", str(tmp_path / "out")])
+
+
+def test_the_error_of_a_ratio_is_its_spread_over_studies():
+    shared, own = np.random.default_rng(0).exponential(size=(2, 300, 200))
+    found = np.array([ratio_of_means(pd.Series(a), pd.Series(a + b)) for a, b in zip(shared, own, strict=True)])
+    assert found[:, 0].mean() == pytest.approx(0.5, abs=0.01)
+    assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.15)
 
 
 def test_a_study_resumes_to_the_same_results(tmp_path):
