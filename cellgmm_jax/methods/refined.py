@@ -2,8 +2,7 @@
 
 Every stage begins from parameters alone: it chooses each row's mask afresh and sets the penalty by equation
 12, then alternates flagging and EM. Each start gets two short stages on a pilot sample. The best gets a third
-there and two on the whole table. The last runs to full tolerance, and the two before it flag sparingly.
-`docs/methods.md` gives the reasons.
+there and two on the whole table, the last to full tolerance. `docs/methods.md` gives the reasons.
 """
 
 import dataclasses
@@ -31,8 +30,6 @@ _STAGES_PER_START = 2
 _FINAL_STAGES = 3
 _TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
 _LOOSE_TOLERANCE = 0.01
-# Flags on clean cells shrink the covariances, which lowers the next stage's penalty and brings more such flags.
-_WARM_UP_ALPHA_SHARE = 0.1
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 # Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
 _LONGEST_IN_PLACE = 32768
@@ -132,9 +129,7 @@ class Refined(Method):
             shrinkage = revised_shrinkage(params, table.count(table.present), shrinkage)
         else:
             shrinkage = options.shrinkage
-        warms_up = (stage >= self._n_trials) & ~self._is_last(stage)
-        alpha = jnp.where(warms_up, _WARM_UP_ALPHA_SHARE * options.alpha, options.alpha)
-        reliable, penalty = reassign(table, params, alpha)
+        reliable, penalty = reassign(table, params, options.alpha)
         return fresh(params, reliable, _Held(penalty, shrinkage, run.current.held.memory))
 
     def max_iter(self, problem: Problem, stage: Array) -> Array:

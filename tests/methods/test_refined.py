@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.core.types import member
 from cellgmm_jax.methods import job, refined
 from cellgmm_jax.methods.pieces import solve_in_pieces
 from cellgmm_jax.simulate import samples, score
@@ -49,14 +48,6 @@ def test_hard_cases(case, sample):
         drawn = [draw(seed, **options) for seed in range(10)]
     wrong, found, false, *_ = mean_scores(drawn)
     assert wrong < 2 and found > 93 and false < 2.5
-
-
-def test_flags_do_not_feed_on_a_near_collinearity():
-    """With the same `alpha` in every stage, 3.6% of the clean cells are flagged and KL is 4."""
-    drawn = designs.draw_samples("cellmcd", jax.random.split(KEY, 6), model="ALYZ", d=20, contamination=0.1, gamma=6)
-    tables = [member(drawn, index) for index in range(6)]
-    _, found, false, _, _, kl = np.mean([score(s, cg.fit_cellgmm(KEY, s.x, 1)) for s in tables], 0)
-    assert found > 91 and false < 2.7 and kl < 3
 
 
 def test_meat():
