@@ -64,7 +64,8 @@ def side_by_side(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
 
     index = [*study.settings[0], "method", "samples", "failed"]
     table = summary.assign(cell=summary.apply(cell, axis=1)).pivot_table("cell", index, "measure", "first", sort=False)
-    return table.fillna("").reset_index()
+    order = [*study.measures, *(f"relative {name}" for name in study.measures)]
+    return table[[name for name in order if name in table]].fillna("").reset_index()
 
 
 def draw_figures(study: Study, summary: pd.DataFrame, folder: Path) -> None:
