@@ -20,10 +20,11 @@ Matrix = Float[np.ndarray, "p p"]
 
 
 def qn(column: Float[np.ndarray, "n"]) -> float:
-    """The scale of Rousseeuw and Croux (1993)."""
-    half = len(column) // 2 + 1
+    """The scale of Rousseeuw and Croux (1993), with their correction for samples of ten or more."""
+    n = len(column)
+    half = n // 2 + 1
     rank = half * (half - 1) // 2 - 1
-    return 2.2219 * np.partition(pdist(column[:, None], "cityblock"), rank)[rank]
+    return 2.2219 * n / (n + (1.4 if n % 2 else 3.8)) * np.partition(pdist(column[:, None], "cityblock"), rank)[rank]
 
 
 def _with_scales(x: Values, correlation: Matrix) -> Matrix:

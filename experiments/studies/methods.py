@@ -30,10 +30,10 @@ def flag_nothing(x: Cells, start: cg.Params) -> cg.Fit:
     return fit_from_params(x, start, ~jnp.isnan(x), ~jnp.isnan(x))
 
 
-def cellmcd(x: Cells, alpha: float = 0.01, min_reliable: float = 0.75) -> cg.Fit:
-    """With the covariance that cellWise reports: the fit's correlations at the robust scales."""
+def cellmcd(x: Cells, alpha: float = 0.01, min_reliable: float = 0.75, raw: bool = False) -> cg.Fit:
+    """Unless `raw`, with the covariance that cellWise reports: the fit's correlations at the robust scales."""
     fit = cg.fit_cellmcd(x, alpha=alpha, min_reliable=min_reliable)
-    factor = robust_units(x).scale / jnp.sqrt(jnp.diag(fit.params.covariances[0]))
+    factor = jnp.where(raw, 1, robust_units(x).scale / jnp.sqrt(jnp.diag(fit.params.covariances[0])))
     return dataclasses.replace(
         fit, params=fit.params._replace(covariances=fit.params.covariances * jnp.outer(factor, factor))
     )

@@ -7,7 +7,7 @@ from sklearn.mixture import GaussianMixture
 
 from experiments import designs
 from experiments.__main__ import main
-from experiments.rivals.covariances import ESTIMATORS
+from experiments.rivals.covariances import ESTIMATORS, qn
 from experiments.rivals.mixtures import fit_mixture
 from experiments.studies.summary import ratio_of_means
 from tests.support import KEY, reference
@@ -93,6 +93,11 @@ COVARIANCE = np.array([[1, 1.2, 0], [1.2, 4, -1], [0, -1, 1]])
 def test_covariance_rivals_recover_a_known_covariance(name):
     x = np.random.default_rng(0).multivariate_normal(np.zeros(3), COVARIANCE, 3000)
     np.testing.assert_allclose(ESTIMATORS[name](x), COVARIANCE, atol=0.08, rtol=0.15)
+
+
+@pytest.mark.parametrize("n", [50, 51])
+def test_qn_is_unbiased_in_small_samples(n):
+    assert np.mean([qn(x) for x in np.random.default_rng(0).normal(size=(2000, n))]) == pytest.approx(1, abs=0.01)
 
 
 def test_ddcw_is_close_to_that_of_cellwise():

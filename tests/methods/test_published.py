@@ -141,9 +141,9 @@ def test_calibrated_statistic_ignores_units_and_spares_clean_data(sample):
     assert np.mean(~cg.fit_robgmm(KEY, sample.clean, 2).reliable) < 0.003
 
 
-def test_robgmm_on_its_papers_design():
+@pytest.mark.parametrize(("contamination", "least"), [(0.1, 0.96), (0.2, 0.93)])
+def test_robgmm_on_its_papers_design(contamination, least):
     keys = jax.random.split(KEY, 20)
-    drawn = designs.draw_samples("robgmm_clustering", keys, contamination=0.1, redraw=True)
-    assert (
-        jax.vmap(measure)(drawn, cg.fit_batch(cg.fit_robgmm, keys, drawn.x, n_components=4))["accuracy"].mean() >= 0.96
-    )
+    drawn = designs.draw_samples("robgmm_clustering", keys, contamination=contamination, redraw=True)
+    fits = cg.fit_batch(cg.fit_robgmm, keys, drawn.x, n_components=4)
+    assert jax.vmap(measure)(drawn, fits)["accuracy"].mean() >= least
