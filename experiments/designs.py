@@ -54,12 +54,13 @@ def cellgmm_scenario(
 
 
 def _structural(key: PRNGKeyArray, sample: Sample, share: float, gamma: float, largest: bool) -> Sample:
-    """In each column spoil a share of the first component's cells. A row's k spoiled cells go to Mahalanobis
-    distance gamma sqrt(k) along the axis of least, or `largest`, variance of their own block.
+    """Spoil a share of each whole column, all in the first component: the false positives in the cellGMM
+    supplement's Tables 6-7 imply that count. A row's k spoiled cells go to Mahalanobis distance gamma sqrt(k)
+    along the axis of least, or `largest`, variance of their own block.
     """
     covariance, eligible = sample.params.covariances[0], sample.labels == 0
     keys = jax.random.split(key, len(covariance))
-    outlying = jax.vmap(pick, (0, None, None), 1)(keys, eligible, share * eligible.sum())
+    outlying = jax.vmap(pick, (0, None, None), 1)(keys, eligible, share * len(eligible))
 
     def one_row(cells: Array) -> Array:
         filler = 0 if largest else 2 * jnp.trace(covariance)

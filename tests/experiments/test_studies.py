@@ -86,6 +86,11 @@ def test_cellmcd_design_has_its_condition_number_and_distances():
         )
 
 
+def test_structural_outliers_are_a_share_of_each_whole_column():
+    drawn = designs.draw_samples("cellgmm_structural", KEY[None], number=1, contamination=0.2, gamma=5)
+    assert (drawn.outlying.sum(1) == 40).all() and not drawn.outlying[drawn.labels != 0].any()
+
+
 COVARIANCE = np.array([[1, 1.2, 0], [1.2, 4, -1], [0, -1, 1]])
 
 
