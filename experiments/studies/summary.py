@@ -38,6 +38,8 @@ def summarise(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
             fits = ours[ours.method == method]
             failed = int((~fits.status.isin(["converged", "iteration_limit"])).sum())
             found = {name: (fits[name].mean(), fits[name].sem()) for name in study.measures}
+            if "seconds" in found:  # a batch is timed as a whole, so its members show no spread
+                found["seconds"] = fits.seconds.mean(), np.nan
             if study.relative_to:
                 base = ours[ours.method == study.relative_to]
                 paired = base.set_index("sample"), fits.set_index("sample")

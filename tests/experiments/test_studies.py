@@ -52,6 +52,13 @@ def test_a_study_resumes_to_the_same_results(tmp_path):
     )
 
 
+def test_a_time_claims_no_standard_error(tmp_path):
+    assert run(tmp_path, CONFIG.replace('"misclassified"', '"seconds"').replace("21", "20")) == 0
+    summary = pd.read_csv(tmp_path / "out/summary.csv").set_index("measure")
+    assert summary.ours["seconds"] > 0 and np.isnan(summary["standard error"]["seconds"])
+    assert summary["standard error"]["kl"] > 0
+
+
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
