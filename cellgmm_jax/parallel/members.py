@@ -1,7 +1,7 @@
 """Sort `fit_batch`'s arguments into those that fix the compiled code, are shared, or differ by member."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +24,10 @@ class Call:
     static: tuple[tuple[str, Any], ...]
 
     def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Fit:
-        arguments: dict[str, Any] = {
-            name: dict(value) if isinstance(value, frozenset) else value for name, value in self.static
-        }
-        arguments |= shared | own
+        arguments: dict[str, Any] = {}
+        for path, value in (dict(self.static) | shared | own).items():
+            group, _, name = path.rpartition(".")
+            (arguments.setdefault(group, {}) if group else arguments)[name] = value
         key = arguments.pop("key", None)
         return call_fit(self.fit, key, arguments.pop("x"), arguments)
 
@@ -72,15 +72,24 @@ def _numbers(name: str, value: Any, dtype: Any) -> Any:
     return np.array([check.numbers_as(dtype, **{name: each})[name] for each in np.asarray(value)])
 
 
+def _flattened(options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A dict's entries come as `option.entry`, so that its numbers are traced like any others."""
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{name}.{entry}", each) for entry, each in value.items())
+        else:
+            yield name, value
+
+
 def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[str, Any]) -> Members:
     xs = _stack_tables(xs)
     arrays, static = {"x": (xs, xs.ndim == 3)}, {}
     if keys is not None:
         keys = _key_data(keys)
         arrays["key"] = keys, keys.ndim == 2
-    for name, value in options.items():
-        if value is not None and name in check.RANGES:
-            value = _numbers(name, value, xs.dtype)
+    for name, value in _flattened(options):
+        if value is not None and (last := name.rpartition(".")[2]) in check.RANGES:
+            value = _numbers(last, value, xs.dtype)
             arrays[name] = value, value.ndim == 1
         elif value is not None and name in _ARRAY_OPTIONS:
             arrays[name] = jnp.asarray(value), jnp.ndim(value) > _ARRAY_OPTIONS[name]
@@ -89,7 +98,7 @@ def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[st
         elif isinstance(value, list | np.ndarray | jax.Array):
             raise ValueError(f"{name} fixes the compiled code, so it must be one value; call fit_batch for each.")
         else:
-            static[name] = frozenset(value.items()) if isinstance(value, Mapping) else value
+            static[name] = value
     own = {name: value for name, (value, differs) in arrays.items() if differs}
     sizes = {name: len(jax.tree.leaves(value)[0]) for name, value in own.items()}
     if len(set(sizes.values())) != 1 or 0 in sizes.values():

@@ -1,3 +1,5 @@
+from collections import namedtuple
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from cellgmm_jax.core.types import member
 from tests.support import KEY, assert_trees_close, draw
 
 KEYS = jax.random.split(KEY, 5)
+SimpleFit = namedtuple("SimpleFit", "status trim")
 
 
 @pytest.mark.parametrize("settings", [{}, {"memory_budget": 1}, {"strategy": "vmap", "memory_budget": 5e6}], ids=str)
@@ -25,6 +28,21 @@ def test_a_sweep_on_one_table_without_keys(sample, capsys):
     assert fits.reliable[0].sum() > fits.reliable[1].sum() and "2/2" in capsys.readouterr().err
 
 
+def test_numbers_inside_a_dict_option_compile_nothing_and_can_be_swept(sample):
+    traces = []
+
+    def echo(key, x, start_options):
+        traces.append(start_options["n_subsets"])
+        return SimpleFit(status=0, trim=start_options["trim"])
+
+    for trim in (0, 0.1):
+        fits = cg.fit_batch(echo, KEYS, sample.x, start_options={"trim": trim, "n_subsets": 7})
+        assert fits.trim.tolist() == [trim] * 5
+    assert traces == [7]
+    fits = cg.fit_batch(echo, KEY, sample.x, start_options={"trim": [0.1, 0.2], "n_subsets": 7})
+    assert fits.trim.tolist() == [0.1, 0.2]
+
+
 def test_can_be_traced(sample):
     shapes = jax.eval_shape(lambda xs: cg.fit_batch(cg.fit_cellgmm, KEYS, xs, n_components=2), np.stack([sample.x] * 5))
     assert shapes.params.covariances.shape == (5, 2, 5, 5)
@@ -37,6 +55,8 @@ def test_can_be_traced(sample):
         ({"xs": [np.ones((20, 2)), np.ones((20, 3))]}, "Table 1 has 3 columns"),
         ({"alpha": [0.1, 0.1, 2, 0.1, 0.1]}, "alpha must"),
         ({"n_components": [1, 2]}, "n_components fixes"),
+        ({"method": "penalized", "start_options": {"trim": 0.9}}, "trim must"),
+        ({"method": "penalized", "start_options": {"trm": 0.1}}, "'trm'"),
         ({"memory_budget": 0}, "memory_budget"),
     ],
 )
