@@ -29,7 +29,7 @@ def main(argv: list[str] | None = None) -> int:
         return 2
     folder = arguments.output or Path("runs", study.name)
     try:
-        rows = run_study(study, folder)
+        rows = run_study(study, folder, overlap=arguments.quick)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes the run.", file=sys.stderr)
         return 130

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -56,21 +57,30 @@ def _run_block(study: Study, setting: dict[str, Any], method: dict[str, Any], in
     return pd.DataFrame(rows)
 
 
-def run_study(study: Study, folder: Path) -> pd.DataFrame:
-    """A row for each setting, sample and method."""
+def _saved_block(
+    study: Study, folder: Path, setting: dict[str, Any], indices: range, method: dict[str, Any]
+) -> pd.DataFrame:
+    # Named by all that decides its rows, so that an edited config never reuses stale ones.
+    name = _digest(study.design, study.seed, study.measures, setting, method, indices.start, indices.stop)
+    if not (path := folder / "blocks" / f"{name}.csv").exists():
+        _run_block(study, setting, method, indices).to_csv(path.with_suffix(".draft"), index=False)
+        path.with_suffix(".draft").replace(path)
+    return pd.read_csv(path)
+
+
+def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame:
+    """A row for each setting, sample and method.
+
+    `overlap` runs two methods at a time, unless they are being timed. It suits a run that is mostly compilation.
+    """
     (folder / "blocks").mkdir(parents=True, exist_ok=True)
     parts = []
-    with tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None) as bar:
+    bar = tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None)
+    with bar, ThreadPoolExecutor(2) as pool:
+        each: Any = pool.map if overlap and "seconds" not in study.measures else map
         for setting, count in zip(study.settings, study.samples, strict=True):
             for indices in (range(count)[first : first + _BLOCK] for first in range(0, count, _BLOCK)):
-                for method in study.methods:
-                    # Named by all that decides its rows, so that an edited config never reuses stale ones.
-                    name = _digest(
-                        study.design, study.seed, study.measures, setting, method, indices.start, indices.stop
-                    )
-                    if not (path := folder / "blocks" / f"{name}.csv").exists():
-                        _run_block(study, setting, method, indices).to_csv(path.with_suffix(".draft"), index=False)
-                        path.with_suffix(".draft").replace(path)
-                    parts.append(pd.read_csv(path))
+                for part in each(functools.partial(_saved_block, study, folder, setting, indices), study.methods):
+                    parts.append(part)
                     bar.update(len(indices))
     return pd.concat(parts, ignore_index=True)
