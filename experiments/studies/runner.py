@@ -4,7 +4,6 @@ import functools
 import hashlib
 import json
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from tqdm.auto import tqdm
 
 from cellgmm_jax import Status
 from cellgmm_jax.core.types import member
+from cellgmm_jax.methods.pieces import workers
 from cellgmm_jax.simulate import Sample
 from experiments.designs import draw_samples
 from experiments.measures import measure
@@ -76,11 +76,13 @@ def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame
     (folder / "blocks").mkdir(parents=True, exist_ok=True)
     parts = []
     bar = tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None)
-    with bar, ThreadPoolExecutor(2) as pool:
-        each: Any = pool.map if overlap and "seconds" not in study.measures else map
+    with bar, workers(2) as submit:
         for setting, count in zip(study.settings, study.samples, strict=True):
             for indices in (range(count)[first : first + _BLOCK] for first in range(0, count, _BLOCK)):
-                for part in each(functools.partial(_saved_block, study, folder, setting, indices), study.methods):
-                    parts.append(part)
+                jobs = [functools.partial(_saved_block, study, folder, setting, indices, m) for m in study.methods]
+                if overlap and "seconds" not in study.measures:
+                    jobs = [submit(job).result for job in jobs]
+                for job in jobs:
+                    parts.append(job())
                     bar.update(len(indices))
     return pd.concat(parts, ignore_index=True)
