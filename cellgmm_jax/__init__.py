@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cellgmm_jax.core.density import log_likelihood, masked_logpdf
     from cellgmm_jax.core.types import Fit, Params, Status
+    from cellgmm_jax.engine.batch import fit_batch
+    from cellgmm_jax.engine.sensitivity import cell_influence, standard_errors
     from cellgmm_jax.estimators.cellmcd import CellMCD
     from cellgmm_jax.estimators.mixtures import CellGMM, RobGMM
     from cellgmm_jax.estimators.storage import load
@@ -13,9 +15,7 @@ if TYPE_CHECKING:
     from cellgmm_jax.methods.cellmcd import fit_cellmcd
     from cellgmm_jax.methods.gradient import fit_gradient, gradient_init, gradient_step
     from cellgmm_jax.methods.robgmm import fit_robgmm
-    from cellgmm_jax.methods.sensitivity import cell_influence, standard_errors
     from cellgmm_jax.methods.tclust import fit_tclust
-    from cellgmm_jax.parallel.batch import fit_batch
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,8 +49,8 @@ _MODULES = {
     "methods.robgmm": ["fit_robgmm"],
     "methods.tclust": ["fit_tclust"],
     "methods.gradient": ["fit_gradient", "gradient_init", "gradient_step"],
-    "methods.sensitivity": ["cell_influence", "standard_errors"],
-    "parallel.batch": ["fit_batch"],
+    "engine.sensitivity": ["cell_influence", "standard_errors"],
+    "engine.batch": ["fit_batch"],
     "estimators.mixtures": ["CellGMM", "RobGMM"],
     "estimators.cellmcd": ["CellMCD"],
     "estimators.storage": ["load"],

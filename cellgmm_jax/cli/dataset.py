@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cellgmm_jax.cli.columns import Column, by_name, read_columns, why_left_out
-from cellgmm_jax.cli.files import read_sheet
 from cellgmm_jax.estimators.base import Findings
+from cellgmm_jax.tables.columns import Column, by_name, read_columns, why_left_out
+from cellgmm_jax.tables.files import read_sheet
 
 _MOST_STRAYS_LISTED = 10
 _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)

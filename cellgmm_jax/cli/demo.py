@@ -16,7 +16,7 @@ def _compile() -> Any:
     import jax
 
     from cellgmm_jax import fit_cellgmm
-    from cellgmm_jax.methods.compiling import compiler_options
+    from cellgmm_jax.backend.compiling import compiler_options
 
     def fit(seed: jax.Array, x: jax.Array) -> tuple[jax.Array, ...]:
         found = fit_cellgmm(jax.random.key(seed), x, _CULTIVARS)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.cli.columns import unique_names
 from cellgmm_jax.cli.dataset import Dataset
 from cellgmm_jax.estimators.base import Findings
 from cellgmm_jax.estimators.reports import worst_first
+from cellgmm_jax.tables.columns import unique_names
 
 FILES = "cleaned.csv", "flagged.csv", "model.npz", "report.html"
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from cellgmm_jax.core.lapack import eigh
+from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.core.types import Matrices, Scalar
 
 Spectra = Float[Array, "G p"]

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cellgmm_jax.core.lapack import in_turn
-from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Params, Scalar, full_precision
+from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Params, Scalar
+
+_ENTRIES_AT_ONCE = 2**20
 
 
 @full_precision
@@ -33,11 +35,11 @@ def _centred_logpdf(centred: Cells, keep: Mask, covariance: Float[Array, "p p"])
     @jax.checkpoint
     def one_row(centred: Array, keep: Array) -> Scalar:
         identity = jnp.eye(len(keep), dtype=centred.dtype)
-        factor = jnp.linalg.cholesky(jnp.where(keep[:, None] & keep, covariance, identity))
-        white = solve_triangular(factor, centred.astype(factor.dtype), lower=True)
+        factor = cholesky(jnp.where(keep[:, None] & keep, covariance, identity))
+        white = invert_lower(factor) @ centred.astype(factor.dtype)
         return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + jnp.log(jnp.diagonal(factor)), 0).sum()
 
-    return in_turn(one_row, len(covariance), centred, keep)
+    return lax.map(lambda row: one_row(*row), (centred, keep), batch_size=max(1, _ENTRIES_AT_ONCE // covariance.size))
 
 
 @jax.jit

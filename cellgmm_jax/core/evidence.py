@@ -5,10 +5,16 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from cellgmm_jax.core.kernel import Components, Conditional
-from cellgmm_jax.core.reductions import add_up
+from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.kernel import Conditional
+from cellgmm_jax.core.sweeps import Tile
+from cellgmm_jax.core.tails import constant
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Scalar, Table
+
+# A flip must gain more than rounding can, or a cell on the threshold would flip back and forth.
+LEAST_GAIN = 1e-4
 
 
 def chi2_cutoff(alpha: ArrayLike) -> Array:
@@ -27,24 +33,45 @@ def neutral_charge(spread: Columns, alpha: Scalar) -> Columns:
 
 
 def total_penalty(table: Table, reliable: Mask, penalty: Cells) -> Scalar:
-    return table.total(add_up(jnp.where(table.observed & ~reliable, penalty, 0).sum(1), 0))
+    return table.sum(add_up(jnp.where(table.observed & ~reliable, penalty, 0), 1))
+
+
+def flip_changes(components: Components, rows: Rows, conditional: Conditional, dtype: DTypeLike) -> Tile:
+    """How each component's log-density of the row's reliable cells would change if one cell were flipped.
+
+    Dropping a cell takes its squared standardised residual from the distance, and its variance from the determinant.
+    """
+    residual, variance, unit = (a.astype(dtype) for a in (conditional.residual, conditional.variance, components.unit))
+    dropping = jnp.where(rows.reliable, 1, -1).astype(dtype)
+    squared = jnp.minimum(residual**2 / variance, 1e36)
+    spread = dropping * jnp.log(2 * jnp.pi * variance * unit**2) / 2
+    if (tails := components.tails) is None:
+        return spread + dropping * squared / 2
+    k, freedom = conditional.n_reliable, tails.freedom
+    distance = jnp.maximum(conditional.distance, 0)
+    now = constant(tails, k) - (freedom + k) / 2 * jnp.log1p(distance / freedom)
+    fewer, more = ((constant(tails, k + step) - now).astype(dtype)[:, None] for step in (-1, 1))
+    distance, freedom = distance.astype(dtype)[:, None], freedom.astype(dtype)[..., None]
+    moved = jnp.maximum(distance - dropping * squared, 0)
+    fall = (freedom + k.astype(dtype) - dropping) / 2 * jnp.log(1 + moved / freedom)
+    return spread + jnp.where(rows.reliable, fewer, more) - fall
 
 
 def mixture_surprise(
     components: Components, rows: Rows, conditional: Conditional, dtype: DTypeLike | None = None
 ) -> Float[Array, "p rows"]:
     """Minus the mixture's log-density of each cell given the row's other reliable cells (equation 7)."""
-    shifted, residual, variance, unit = (
-        a.astype(dtype or a.dtype)
-        for a in (conditional.log_joint - conditional.log_joint.max(0), *conditional[1:3], components.unit)
-    )
-    # A flagged cell multiplies each component's joint density by its own; a kept one divides it out.
-    sign = jnp.where(rows.reliable, 1, -1).astype(shifted.dtype)
-    squared = jnp.minimum(residual**2 / variance, 1e36)
-    exponent = shifted[:, None] + sign * (squared + jnp.log(2 * jnp.pi * variance * unit**2)) / 2
-    peak = exponent.max(0)
-    surprise = sign * (peak + jnp.log(add_up(jnp.exp(exponent - peak), 0) / jnp.exp(shifted).sum(0)))
-    return surprise.astype(rows.x.dtype)
+    dtype = dtype or rows.x.dtype
+    before = (conditional.log_joint - conditional.log_joint.max(0)).astype(dtype)
+    after = before[:, None] + flip_changes(components, rows, conditional, dtype)
+    peak = after.max(0)
+    change = peak + jnp.log(add_up(jnp.exp(after - peak), 0) / jnp.exp(before).sum(0))
+    return jnp.where(rows.reliable, change, -change).astype(rows.x.dtype)
+
+
+def quick_surprise(components: Components, rows: Rows, conditional: Conditional) -> Float[Array, "p rows"]:
+    """In single precision, which is ample for choosing a flip."""
+    return mixture_surprise(components, rows, conditional, jnp.float32)
 
 
 def log_variance(components: Components, conditional: Conditional) -> Float[Array, "G p rows"]:

@@ -6,20 +6,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cellgmm_jax.core.kernel import Components, Conditional, expected_scatter, posterior, prepare
-from cellgmm_jax.core.reductions import add_up, diagonals
-from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Matrices, Memberships, Params, Scalar, Table
+from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior, summed_uncertainty
+from cellgmm_jax.core.sweeps import Tile
+from cellgmm_jax.core.tails import FREEDOMS, freedom_scores, tightness
+from cellgmm_jax.core.tiles import Rows, condition_rows, label_prior
+from cellgmm_jax.core.types import Cells, Mask, Matrices, Memberships, Scalar, Table
 
 
 class Moments(NamedTuple):
     """Responsibility-weighted sums over rows, about the current means."""
 
-    log_likelihood: Scalar
+    log_likelihoods: Float[Array, "G"]
     counts: Float[Array, "G"]
+    masses: Float[Array, "G"]  # the counts, with each row scaled by its tightness, as in the next two
     sums: Float[Array, "G p"]
     outer: Matrices  # of the completed rows
     uncertainty: Matrices  # the conditional covariances of the unreliable cells
+    freedom_scores: Float[Array, "G freedoms"] | None = None
+
+    @property
+    def log_likelihood(self) -> Scalar:
+        return self.log_likelihoods.sum()
 
 
 class Description(NamedTuple):
@@ -31,22 +40,27 @@ class Description(NamedTuple):
     variances: Cells
 
 
-def no_moments(params: Params) -> Moments:
-    return jax.tree.map(jnp.zeros_like, Moments(params.weights[0], *params, params.covariances))
+def no_moments(components: Components) -> Moments:
+    each, matrices = jnp.zeros_like(components.log_dets[:, 0]), jnp.zeros_like(components.precisions)
+    scores = None if components.tails is None else jnp.zeros((len(each), len(FREEDOMS)), each.dtype)
+    return Moments(each, each, each, matrices[:, 0], matrices, matrices, scores)
 
 
 def tile_moments(
-    conditional: Conditional,
-    responsibilities: Float[Array, "G rows"],
-    log_likelihood: Float[Array, "rows"],
-    include: Array,
+    components: Components, conditional: Conditional, weights: ByComponent, log_likelihood: Array
 ) -> Moments:
-    weights = jnp.where(include, responsibilities, 0)
+    """`weights` are the responsibilities, times the rows' own weights."""
+    tails, distance, k = components.tails, conditional.distance, conditional.n_reliable
+    masses = weights * tightness(tails, distance, k)
+    weighted = conditional.completed * masses[:, None]
     return Moments(
-        add_up(jnp.where(include, log_likelihood, 0), 0),
-        add_up(weights, 1),
-        add_up(conditional.completed * weights[:, None], 2),
-        *expected_scatter(conditional, weights),
+        log_likelihoods=add_up(jnp.where(weights == 0, 0, weights * log_likelihood), 1),
+        counts=add_up(weights, 1),
+        masses=add_up(masses, 1),
+        sums=add_up(weighted, 2),
+        outer=weighted @ conditional.completed.mT,
+        uncertainty=summed_uncertainty(conditional, weights),
+        freedom_scores=None if tails is None else freedom_scores(weights, distance, k, len(conditional.rank)),
     )
 
 
@@ -60,29 +74,32 @@ def gather_moments(table: Table, components: Components, local: Moments) -> Mome
     )
 
 
+def _prior(table: Table, components: Components) -> Memberships:
+    """The responsibilities of rows with no cells."""
+    weights = jnp.exp(components.log_weights)
+    if table.labels is None:
+        return jnp.tile(weights.T, (len(table.x), 1))
+    return jax.nn.softmax(components.log_weights + label_prior(table.labels, len(weights), weights.dtype), 0).T
+
+
 def expect(
-    table: Table, params: Params, reliable: Mask, held: Memberships | None = None
+    table: Table, components: Components, reliable: Mask, held: Memberships | None = None
 ) -> tuple[Moments, Memberships]:
     """Moments and responsibilities under a mask. Responsibilities that are `held` weight the moments."""
 
-    def read(rows: Rows, conditional: Conditional) -> tuple[Array, Moments]:
+    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, Moments]:
         responsibilities, log_likelihood = posterior(conditional)
-        weights = responsibilities if held is None else rows.extras
-        return responsibilities, tile_moments(conditional, weights, log_likelihood, rows.live)
+        weights = (responsibilities if held is None else rows.extras) * rows.weight
+        return responsibilities, tile_moments(components, conditional, weights, log_likelihood)
 
-    components = prepare(params)
-    prior = jnp.tile(params.weights, (len(table.x), 1))
     responsibilities, moments = condition_rows(
-        read, components, table.x, reliable, table.present, held, prior, no_moments(params)
+        read, components, table, reliable, held, _prior(table, components), no_moments(components)
     )
     return gather_moments(table, components, moments), responsibilities
 
 
 def blend(
-    responsibilities: Float[Array, "G rows"],
-    means: Float[Array, "G p rows"],
-    variances: Float[Array, "G p rows"],
-    by_label: bool,
+    responsibilities: ByComponent, means: Tile, variances: Tile, by_label: bool
 ) -> tuple[Float[Array, "p rows"], Float[Array, "p rows"]]:
     """A cell's mean and variance over the components, or in the likeliest one alone."""
     if by_label:
@@ -92,19 +109,34 @@ def blend(
     return mean, (weights * (variances + (means - mean) ** 2)).sum(0)
 
 
-def describe(table: Table, params: Params, reliable: Mask, by_label: bool) -> Description:
-    """Predict every cell from the other reliable cells of its row."""
-    components = prepare(params)
+def inflation(freedom: Array, distance: Array, k: Array) -> Array:
+    """A t's conditional variance over the Gaussian's, given k cells at that distance. Finite, though it may not be."""
+    return (freedom + jnp.maximum(distance, 0)) / jnp.maximum(freedom + k - 2, 0.5)
 
-    def read(rows: Rows, conditional: Conditional) -> tuple[Description, None]:
+
+def cell_moments(components: Components, rows: Rows, conditional: Conditional) -> tuple[Tile, Tile]:
+    """Each cell's mean and variance under each component, given the row's other reliable cells."""
+    own = jnp.where(rows.reliable, conditional.residual, 0)
+    means = components.means + (conditional.completed - own) * components.unit
+    variances = conditional.variance * components.unit**2
+    if components.tails is not None:
+        others = conditional.distance[:, None] - own**2 / conditional.variance
+        variances *= inflation(components.tails.freedom[..., None], others, conditional.n_reliable - rows.reliable)
+    return means, variances
+
+
+def describe(table: Table, components: Components, reliable: Mask, by_label: bool) -> Description:
+    """Predict every cell from the other reliable cells of its row."""
+
+    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Description, None]:
         responsibilities, log_likelihood = posterior(conditional)
-        kept = jnp.where(rows.reliable, conditional.residual, 0)
-        means = components.means + (conditional.completed - kept) * components.unit
-        cells = blend(responsibilities, means, conditional.variance * components.unit**2, by_label)
+        cells = blend(responsibilities, *cell_moments(components, rows, conditional), by_label)
         return Description(log_likelihood, responsibilities, *cells), None
 
-    variances = diagonals(params.covariances)[..., None]
-    mean, variance = blend(params.weights[:, None], components.means, variances, by_label)
-    empty_row = Description(jnp.zeros((), table.x.dtype), params.weights, mean[:, 0], variance[:, 0])
-    empty_rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(table.x), *a.shape)), empty_row)
-    return condition_rows(read, components, table.x, reliable, table.present, outputs=empty_rows)[0]
+    prior, variances = _prior(table, components), components.marginal_sd**2
+    if components.tails is not None:
+        variances *= inflation(components.tails.freedom[..., None], jnp.zeros(()), jnp.zeros((), int))
+    shares = jnp.exp(components.log_weights) if table.labels is None else prior.T
+    cells = (jnp.broadcast_to(a.T, table.x.shape) for a in blend(shares, components.means, variances, by_label))
+    empty_rows = Description(jnp.zeros_like(table.x[:, 0]), prior, *cells)
+    return condition_rows(read, components, table.replace(homes=None), reliable, outputs=empty_rows)[0]

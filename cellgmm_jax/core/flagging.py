@@ -1,47 +1,118 @@
-"""The flagging step: change the mask at fixed parameters, within each column's budget, and take its moments."""
+"""The flagging step: change the mask at fixed parameters, by rows or by columns.
 
-import functools
+Flagging a cell gains its statistic less its penalty. Both ways condition again only the rows that change.
+"""
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cellgmm_jax.backend.loops import repeat, when
+from cellgmm_jax.backend.order import smallest
+from cellgmm_jax.backend.reductions import add_up, first_maximum
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.evidence import LEAST_GAIN, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
-from cellgmm_jax.core.kernel import Components, Conditional, posterior, prepare
-from cellgmm_jax.core.order import smallest
-from cellgmm_jax.core.reductions import batch_max, first_maximum
+from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Memberships, Params, Table, choose
+from cellgmm_jax.core.types import Cells, Mask, Memberships, Table
 
 Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
 # From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
 ColumnRule = Callable[[Int[Array, ""], Float[Array, "n"]], Bool[Array, "n"]]
 
-# A flip must gain more than rounding can, or a cell on the threshold would flip back and forth.
-_LEAST_GAIN = 1e-4
-
 
 class Costs(NamedTuple):
-    """What a statistic may read about a row. Flagging a cell gains its statistic less its penalty."""
+    """What a statistic may read about a row."""
 
     penalty: Cells | None = None
     weights: Memberships | None = None
 
 
-class Flagged(NamedTuple):
+class Flipped(NamedTuple):
     reliable: Mask
+    surprise: Cells  # minus each cell's log-density given the row's other reliable cells, in single precision
+    completed: Cells | None  # with expectations in the unreliable cells, if asked for
     moments: Moments
-    responsibilities: Any  # from the papers' step; None with `flips`
 
 
-class _Pass(NamedTuple):
-    turn: Int[Array, ""]  # -p to -1 decide a column each; from 0 on, rows flip and add to the moments
-    flips: Int[Array, ""]
-    stale: Bool[Array, "n"]  # the rows to condition again
-    gains: Cells
-    result: Flagged
+def _unflipped(table: Table, components: Components, reliable: Mask, complete: bool) -> Flipped:
+    return Flipped(
+        reliable, jnp.zeros_like(table.x, jnp.float32), table.x if complete else None, no_moments(components)
+    )
+
+
+def best_flip(gain: Float[Array, "p rows"], rows: Rows) -> Bool[Array, "p rows"]:
+    """The one cell of each row that gains most by changing its flag, if any gains."""
+    benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
+    return first_maximum(benefit) & (benefit > LEAST_GAIN)
+
+
+def flip_rows(
+    table: Table,
+    components: Components,
+    reliable: Mask,
+    penalty: Cells,
+    most_flips: int,
+    frozen: Array | bool = False,
+    complete: bool = False,
+    moments: bool = True,
+) -> Flipped:
+    """Each row flips its most gainful cell until none gains, and then adds to the moments. There is no budget."""
+
+    def one_pass(turn: Array, state: tuple[Array, Flipped]) -> tuple[Array, Flipped]:
+        def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
+            surprise = quick_surprise(components, rows, conditional)
+            flip = best_flip(surprise - rows.extras, rows) & (turn < most_flips) & jnp.logical_not(frozen)
+            moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
+            weights = responsibilities * jnp.where(moved, 0, rows.weight)
+            rows_by_component = components.means + conditional.completed * components.unit
+            completed = add_up(responsibilities[:, None] * rows_by_component, 0) if complete else None
+            outputs = moved, rows.reliable ^ flip, surprise.astype(jnp.float32), completed
+            found = (
+                tile_moments(components, conditional, weights, log_likelihood) if moments else no_moments(components)
+            )
+            return outputs, found
+
+        stale, last = state
+        outputs, rows = (stale, last.reliable, last.surprise, last.completed), table.replace(present=stale)
+        (stale, mask, surprise, completed), totals = condition_rows(
+            read, components, rows, last.reliable, penalty, outputs, last.moments
+        )
+        return stale, Flipped(mask, surprise, completed, totals)
+
+    blank = _unflipped(table, components, reliable, complete)
+    result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any(), most_flips + 1)[1]
+    return result._replace(moments=gather_moments(table, components, result.moments))
+
+
+def flag_columns(
+    table: Table,
+    components: Components,
+    reliable: Mask,
+    statistic: Statistic,
+    costs: Costs,
+    rule: ColumnRule,
+    order: Int[Array, "p"] | None = None,
+) -> Mask:
+    """The papers' step: `rule` decides one column at a time, in `order`."""
+
+    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
+        gain = statistic(components, rows, conditional) - (0 if costs.penalty is None else rows.extras.penalty)
+        return jnp.where(rows.observed, gain, jnp.nan), None
+
+    def decide(state: tuple[Mask, Array, Cells], column: Array) -> tuple[tuple[Mask, Array, Cells], None]:
+        mask, stale, gains = state
+        gains = condition_rows(read, components, table.replace(present=stale), mask, costs, gains)[0]
+        keep = rule(column, gains[:, column])
+        changed = (keep != mask[:, column]) & table.present
+        return (lax.dynamic_update_index_in_dim(mask, keep, column, 1), changed, gains), None
+
+    columns = jnp.arange(table.x.shape[1]) if order is None else order
+    return lax.scan(decide, (reliable, table.present, jnp.full_like(table.x, jnp.nan)), columns)[0][0]
 
 
 def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule:
@@ -49,83 +120,31 @@ def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule
 
     def rule(column: Array, gain: Array) -> Array:
         quota = table.quota[column]
-        return lax.cond(
-            exactly_quota | (table.count(gain <= 0) < quota),
-            lambda: smallest(gain, quota, table.axis),
-            lambda: gain <= 0,
-        )
+        binds = exactly_quota | (table.count(gain <= 0) < quota)
+        return when(binds, lambda _: smallest(gain, quota, table.axis, table.weights), gain <= 0)
 
     return rule
 
 
-def flag(
-    table: Table,
-    params: Params,
-    reliable: Mask,
-    statistic: Statistic,
-    costs: Costs,
-    rule: ColumnRule | None,
-    order: Int[Array, "p"] | None = None,
-    flips: int = 0,
-) -> Flagged:
-    """Improve the mask, conditioning again only the rows that change.
+def flip_within_budget(
+    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, complete: bool = False
+) -> Flipped:
+    """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
-    With no `flips` this is the papers' step: `rule` decides one column at a time, in `order`. Otherwise each
-    row flips its most gainful cell up to `flips` times, so that most rows are conditioned only once. When a
-    budget binds, cells must trade places within a column, and the papers' step takes over; with no `rule`
-    there is no budget.
-    """
-    components, p = prepare(params), table.x.shape[1]
-
-    def condition_stale(state: _Pass) -> _Pass:
-        def read(rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
-            gain = statistic(components, rows, conditional)
-            gain = gain if costs.penalty is None else gain - rows.extras.penalty
-            flip = jnp.zeros_like(rows.reliable)
-            if flips:
-                benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
-                flip = first_maximum(benefit) & (benefit > _LEAST_GAIN) & (state.turn >= 0) & (state.turn < state.flips)
-            moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
-            settle = functools.partial(tile_moments, conditional, responsibilities, log_likelihood, rows.live & ~moved)
-            settled = lax.cond(state.turn >= 0, settle, lambda: no_moments(params))
-            gain = jnp.where(rows.observed, gain, jnp.nan)
-            return (rows.reliable ^ flip, moved, gain, None if flips else responsibilities), settled
-
-        mask, moments, responsibilities = state.result
-        outputs = mask, state.stale, state.gains, responsibilities
-        (mask, stale, gains, responsibilities), moments = condition_rows(
-            read, components, table.x, mask, state.stale, costs, outputs, moments
+    def by_columns(mask: Mask) -> Mask:
+        return flag_columns(
+            table.replace(homes=None), components, mask, quick_surprise, Costs(penalty), budget_rule(table)
         )
-        return _Pass(state.turn + 1, state.flips, stale, gains, Flagged(mask, moments, responsibilities))
 
-    def one_pass(state: _Pass) -> _Pass:
-        turn, state = state.turn, condition_stale(state)
-        if rule is None:
-            return state
-        mask = state.result.reliable
-        column = jnp.minimum(turn + p, p - 1) if order is None else order[jnp.minimum(turn + p, p - 1)]
-        before = lax.dynamic_index_in_dim(mask, column, 1, keepdims=False)
-        keep = lax.cond(turn < 0, lambda: rule(column, state.gains[:, column]), lambda: before)
-        mask = lax.dynamic_update_index_in_dim(mask, keep, column, 1)
-        stale = jnp.where(turn == -1, table.present, state.stale | (keep != before))
-        state = state._replace(stale=stale, result=state.result._replace(reliable=mask))
-        if not flips:
-            return state
-        overdrawn = (turn >= 0) & (turn < state.flips) & (table.count(mask) < table.quota).any()
-        return choose(overdrawn, first_pass(True)._replace(gains=state.gains), state)
-
-    def first_pass(by_column: Array | bool) -> _Pass:
-        prior = None if flips else jnp.tile(params.weights, (len(reliable), 1))
-        turn, allowed = choose(by_column, (jnp.int32(-p), jnp.int32(0)), (jnp.int32(0), jnp.int32(flips)))
-        gains = jnp.full_like(table.x, jnp.nan)
-        return _Pass(turn, allowed, table.present, gains, Flagged(reliable, no_moments(params), prior))
-
-    def unfinished(state: _Pass) -> Array:
-        return batch_max((state.turn < 0) | (table.count(state.stale) > 0))
+    def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
+        binds = state[1]
+        mask = when(binds, by_columns, reliable)
+        result = flip_rows(table, components, mask, penalty, most_flips, binds, complete)
+        overdrawn = ~binds & (table.count(result.reliable) < table.quota).any()
+        return overdrawn, overdrawn, result
 
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
     binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
-    start = first_pass(rule is not None and (not flips or binds))
-    result = lax.while_loop(unfinished, one_pass, start).result
-    return result._replace(moments=gather_moments(table, components, result.moments))
+    blank = _unflipped(table, components, reliable, complete)
+    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]

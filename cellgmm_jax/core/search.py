@@ -2,98 +2,132 @@
 
 Flipping one cell at a time under the mixture leaves a row stuck in the wrong cluster with its good cells
 flagged. This search has no memory, so it frees such rows, and it treats new rows exactly like fitted ones.
+
+Under one Gaussian a mask's *value* is log weight + log-density of the kept cells - the flagged cells' penalties.
+In the terms of `sweeps`, flipping cell j raises twice the value by
+
+    direction (s_j^2 / |A_jj| - cutoff_j) - log |A_jj|,      cutoff_j = 2 penalty_j - log(2 pi unit_j^2)
+
+Components with t tails are searched as Gaussians; the flagging step that follows takes back what that overdoes.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.core.evidence import chi2_cutoff, component_penalties
-from cellgmm_jax.core.kernel import Components, Swept, Workspace, over_cells, prepare, swept_column
-from cellgmm_jax.core.reductions import batch_max, diagonals, first_maximum, put
-from cellgmm_jax.core.tiles import Rows, over_tiles
-from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Params, Scalar, Table
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.loops import repeat
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.evidence import LEAST_GAIN, chi2_cutoff, component_penalties
+from cellgmm_jax.core.sweeps import PerRow, Swept, Tile, Workspace, over_cells, sweep, unswept
+from cellgmm_jax.core.tiles import Rows, Visited, label_prior, over_tiles
+from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Scalar, Table
 
 _SPARE_STEPS = 4  # beyond one flip a cell, for taking flags back
 _FARTHEST = 100.0  # marginal standard deviations; a cell this far is flagged, and clipping it saves digits
-_LEAST_GAIN = 1e-4
 _SLACK = 3.0  # about what taking one flag back can gain
+_FAR = 6.635  # squared marginal standard deviations, which 1% of clean cells exceed
+_CLEAR_LEAD = 12.0  # nats by which a component must lead the screening to be a row's home
+_LEAST_SCREENED = 3e6  # rows times columns squared
 
 
 class _Search(NamedTuple):
-    step: Array
     swept: Swept
     signs: Float[Array, "steps G 1 rows"]
     kept: Bool[Array, "G p rows"]
-    log_det: Float[Array, "G 1 rows"]
-    value: Float[Array, "G 1 rows"]
+    value: PerRow
     moving: Bool[Array, ""]
 
 
-def _search_tile(
-    components: Components, marginal_sd: Array, penalties: Array, cutoff: Scalar, rows: Rows, workspace: Workspace
-) -> tuple[tuple[Array, Array], None, Workspace]:
+def _search(
+    components: Components, rows: Rows, workspace: Workspace, cutoff: Tile, charge: Array, far: Array
+) -> tuple[Bool[Array, "p rows"], Bool[Array, "G rows"], Workspace]:
+    """The best mask and its component. `cutoff` decides the flips, and `charge` is a flag's cost in the contest."""
+    marginal_sd = components.marginal_sd
     distance = jnp.where(rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_FARTHEST, _FARTHEST), 0)
     centred = distance * (marginal_sd / components.unit)
     missing = ~rows.observed & rows.live
+    n_missing, cutoff = count(missing, 0), cutoff.astype(jnp.float32)
     # Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first.
-    urgency = jnp.where(distance**2 > cutoff, 1e4, 1).astype(jnp.float32)
+    urgency = jnp.where(distance**2 > far, 1e4, 1).astype(jnp.float32)
+    least_cost = LOG_2PI / 2 + jnp.log(components.unit)
+    base = (components.log_weights + rows.log_prior - components.log_dets / 2)[:, None]
+
+    def flip_best(step: Array, state: _Search) -> _Search:
+        swept, kept = state.swept, state.kept
+        # `ceiling` bounds what further flags can reach, so a component far below the best one can stop.
+        ceiling = base - over_cells(jnp.where(kept, least_cost, jnp.where(missing, 0, charge))) - swept.log_det / 2
+        value = ceiling - over_cells(jnp.where(kept, swept.score * centred, 0)) / 2
+        hopeless = (step >= n_missing) & (ceiling + _SLACK < value.max(0))
+        # Single precision is ample for choosing a flip, and far cheaper.
+        direction = jnp.where(kept, 1, -1).astype(jnp.float32)
+        size, score = jnp.abs(swept.diagonal).astype(jnp.float32), swept.score.astype(jnp.float32)
+        gain = direction * (score**2 / size - cutoff) - jnp.log(size)
+        gain = jnp.where(missing, direction * jnp.inf, gain) * urgency
+        allowed = ~hopeless & rows.live & (step < len(workspace))
+        flipped = first_maximum(gain) & (gain > LEAST_GAIN) & allowed
+        pivot = flipped.astype(centred.dtype)
+        taken = over_cells(jnp.where(kept, pivot, -pivot))
+        signs = put(state.signs, step, taken)
+        swept = sweep(components.precisions, swept, step, pivot, signs)
+        return _Search(swept, signs, kept ^ (pivot > 0), value, (taken != 0).any())
+
+    signs = jnp.zeros_like(workspace[:, :, :1])
+    swept = unswept(components.precisions, centred, workspace)
+    start = _Search(swept, signs, jnp.ones(centred.shape, bool), signs[0], jnp.bool_(True))
+    end = repeat(flip_best, start, lambda _, state: state.moving, len(workspace) + 1)
+    best = first_maximum(end.value[:, 0])
+    return (end.kept & best[:, None]).any(0) & rows.observed, best, end.swept.vectors
+
+
+def search_at_level(table: Table, components: Components, alpha: Scalar) -> tuple[Mask, Cells]:
+    """Each row's best mask under equation 12, and its best component's penalty. Ignores the budget."""
+    penalties, cutoff = component_penalties(components, alpha), chi2_cutoff(alpha)
     # Components compete under the highest of their penalties, or a tight one would win by cheap flags.
     widest = jnp.where(components.log_weights > -jnp.inf, penalties, -jnp.inf).max(0)[:, None]
-    least_cost = LOG_2PI / 2 + jnp.log(components.unit)
 
-    def flip_best(state: _Search) -> _Search:
-        step, (vectors, diagonal, score), signs, kept, log_det, _, _ = state
-        fixed_cost = over_cells(jnp.where(kept, least_cost, jnp.where(missing, 0, widest))) + log_det / 2
-        ceiling = (components.log_weights - components.log_dets / 2)[:, None] - fixed_cost
-        value = ceiling - over_cells(jnp.where(kept, score * centred, 0)) / 2
-        # `ceiling` bounds what further flags can reach, so a component far below the best one can stop.
-        filled = step >= n_missing
-        hopeless = filled & (ceiling + _SLACK < value.max(0))
-        sign = jnp.where(kept, 1, -1).astype(jnp.float32)
-        # Single precision is ample for choosing a flip, and far cheaper.
-        size = jnp.abs(diagonal).astype(jnp.float32)
-        gain = sign * (score.astype(jnp.float32) ** 2 / size - cutoff.astype(jnp.float32)) - jnp.log(size)
-        gain = jnp.where(missing, sign * jnp.inf, gain) * urgency
-        go = ~hopeless & rows.live & (step < len(vectors))
-        pivot = (first_maximum(gain) & (gain > _LEAST_GAIN) & go).astype(score.dtype)
-        direction = over_cells(jnp.where(kept, pivot, -pivot))
-        size = over_cells(pivot * jnp.abs(diagonal)) + (direction == 0)
-        scale = lax.rsqrt(size)
-        vector = (swept_column(components, vectors, step, pivot, signs) - direction * pivot) * scale
-        swept = Swept(
-            put(vectors, step, vector),
-            diagonal - direction * (vector**2 + 2 * pivot),
-            score - vector * (direction * over_cells(score * pivot) * scale),
-        )
-        signs = put(signs, step, direction)
-        moving = batch_max((direction != 0).any())
-        return _Search(step + 1, swept, signs, kept ^ (pivot > 0), log_det + jnp.log(size), value, moving)
+    def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
+        reliable, best, workspace = _search(components, rows, workspace, cutoff, widest, cutoff)
+        return Visited((reliable, penalties.T @ best.astype(penalties.dtype)), None, workspace)
 
-    n_missing = missing.sum(0, dtype=jnp.int32)
-    swept = Swept(workspace, jnp.ones_like(centred), components.precisions @ centred)
-    zeros = jnp.zeros_like(workspace[:, :, :1])
-    start = _Search(jnp.int32(0), swept, zeros, jnp.ones(centred.shape, bool), zeros[0], zeros[0], jnp.bool_(True))
-    end = lax.while_loop(lambda state: state.moving, flip_best, start)
-    best = first_maximum(end.value[:, 0])
-    reliable = (end.kept & best[:, None]).any(0) & rows.observed
-    return (reliable, penalties.T @ best.astype(centred.dtype)), None, end.swept.vectors
+    outputs = table.observed, jnp.zeros_like(table.x)
+    return over_tiles(visit, components, table, table.observed, outputs=outputs, spare_steps=_SPARE_STEPS)[0]
 
 
-def reassign(table: Table, params: Params, alpha: Scalar) -> tuple[Mask, Cells]:
-    """Each row's best mask over the components, and that component's penalty. Ignores the budget."""
-    components = prepare(params)
-    penalties = component_penalties(components, alpha)
-    marginal_sd = jnp.sqrt(diagonals(params.covariances))[..., None]
-    cutoff = chi2_cutoff(alpha)
-    return over_tiles(
-        lambda rows, workspace: _search_tile(components, marginal_sd, penalties, cutoff, rows, workspace),
-        components,
-        table.x,
-        table.observed,
-        table.present,
-        outputs=(table.observed, jnp.zeros_like(table.x)),
-        spare_steps=_SPARE_STEPS,
-    )[0]
+def search_at_penalty(table: Table, components: Components, penalty: Cells) -> Mask:
+    """Each row's best mask when each cell has its own penalty. Ignores the budget."""
+
+    def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
+        cutoff = 2 * (rows.extras - jnp.log(components.unit)) - LOG_2PI
+        reliable, _, workspace = _search(components, rows, workspace, cutoff, rows.extras, jnp.asarray(_FAR))
+        return Visited(reliable, None, workspace)
+
+    return over_tiles(visit, components, table, table.observed, penalty, table.observed, spare_steps=_SPARE_STEPS)[0]
+
+
+def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "n"]:
+    """The component that is far ahead for each row if correlations are ignored, or -1 if none is.
+
+    A cell costs the less of its marginal surprise and its penalty, so that a few wrong cells decide nothing.
+    """
+    variances = components.marginal_sd[..., 0].astype(jnp.float32) ** 2
+    x, penalty = table.x.astype(jnp.float32), penalty.astype(jnp.float32)
+
+    def cost(component: tuple[Array, Array]) -> Float[Array, "n"]:
+        mean, variance = component
+        surprise = (x - mean) ** 2 * (0.5 / variance) + jnp.log(2 * jnp.pi * variance) / 2
+        return add_up(jnp.where(jnp.isnan(x), 0, jnp.minimum(surprise, penalty)), 1)
+
+    merit = components.log_weights - lax.map(cost, (components.means[..., 0].astype(jnp.float32), variances))
+    if table.labels is not None:
+        merit += label_prior(table.labels, len(merit), merit.dtype)
+    close = merit > merit.max(0) - _CLEAR_LEAD
+    return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
+
+
+def is_worth_screening(n: int, p: int, g: int) -> bool:
+    """Screening doubles the code to compile. With few columns it settles few rows, and an accelerator gains nothing."""
+    return g > 1 and p >= 8 and n * p * p > _LEAST_SCREENED and not devices.fixed_depth()

@@ -5,15 +5,19 @@ block outright, a tile at a time, and runs only when a derivative is asked for.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cellgmm_jax.core.expectation import Description, Moments, blend
-from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.types import LOG_2PI, Mask, Matrices, Params, T, Table
+from cellgmm_jax.backend.trees import T
+from cellgmm_jax.core.components import invert
+from cellgmm_jax.core.expectation import Description, Moments, blend, inflation
+from cellgmm_jax.core.tails import student_tails, tail, tightness
+from cellgmm_jax.core.tiles import label_prior
+from cellgmm_jax.core.types import LOG_2PI, Mask, Matrices, Params, Table
 
 _ENTRIES_AT_ONCE = 2**20
 Inverses = Float[Array, "G rows p p"]
@@ -35,54 +39,74 @@ def _invert_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (inverses, log_dets), (-change, jnp.einsum("gtab,gab->gt", inverses, tangents[0]))
 
 
-def _condition(params: Params, x: Float[Array, "rows p"], reliable: Array) -> tuple[Array, Array, Inverses, Array]:
-    """Each row's log-likelihood, responsibilities, inverse blocks, and their products with the centred row."""
+class _Conditioned(NamedTuple):
+    log_likelihood: Float[Array, "rows"]
+    responsibilities: Float[Array, "G rows"]
+    inverses: Inverses
+    score: Float[Array, "G rows p"]  # the inverse blocks times the centred rows
+    distance: Float[Array, "G rows"]
+    tightness: Float[Array, "G rows"]
+
+
+def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array, labels: Array | None) -> _Conditioned:
+    (g, p), k = params.means.shape, reliable.sum(1, dtype=jnp.int32)
     inverses, log_dets = _invert_blocks(params.covariances, reliable)
     centred = jnp.where(reliable, jnp.where(reliable, x, 0) - params.means[:, None], 0)
     score = (inverses * centred[:, :, None]).sum(-1)
-    joint = (
-        jnp.log(params.weights)[:, None]
-        - ((score * centred + LOG_2PI * reliable.astype(x.dtype)).sum(-1) + log_dets) / 2
-    )
-    return jax.nn.logsumexp(joint, 0), jax.nn.softmax(joint, 0), inverses, score
+    distance = (score * centred).sum(-1)
+    tails = None if freedom is None else student_tails(jnp.broadcast_to(freedom, (g,)), p)
+    joint = jnp.log(params.weights)[:, None] - (LOG_2PI * k.astype(x.dtype) + log_dets) / 2 + tail(tails, distance, k)
+    if labels is not None:
+        joint += label_prior(labels, g, joint.dtype)
+    shares = jax.nn.softmax(joint, 0)
+    return _Conditioned(jax.nn.logsumexp(joint, 0), shares, inverses, score, distance, tightness(tails, distance, k))
 
 
-def _by_tiles(function: Callable[..., T], params: Params, *rows: Array) -> T:
+def _by_tiles(function: Callable[..., T], params: Params, *rows: Any) -> T:
     """Stacked results for tiles of the rows. Each tile is recomputed for a derivative, not stored."""
     n, width = len(rows[0]), max(1, _ENTRIES_AT_ONCE // params.covariances.size)
     if n <= width:
         return jax.tree.map(lambda a: a[None], function(*rows))
-    tiles = [jnp.pad(a, [(0, -n % width)] + [(0, 0)] * (a.ndim - 1)).reshape(-1, width, *a.shape[1:]) for a in rows]
-    return lax.map(jax.checkpoint(lambda tile: function(*tile)), tiles)
+
+    def tiled(a: Array) -> Array:
+        return jnp.pad(a, [(0, -n % width)] + [(0, 0)] * (a.ndim - 1)).reshape(-1, width, *a.shape[1:])
+
+    return lax.map(jax.checkpoint(lambda tile: function(*tile)), jax.tree.map(tiled, rows))
 
 
-def smooth_moments(table: Table, params: Params, reliable: Mask) -> Moments:
+def smooth_moments(table: Table, params: Params, reliable: Mask, freedom: Array | None = None) -> Moments:
     covariances = params.covariances
 
-    def one_tile(x: Array, reliable: Array, present: Array) -> Moments:
-        log_likelihood, responsibilities, inverses, score = _condition(params, x, reliable)
-        weights, completed = jnp.where(present, responsibilities, 0), score @ covariances
-        counts, weighted = weights.sum(1), weights[..., None] * completed
-        explained = covariances @ jnp.einsum("gt,gtab->gab", weights, inverses) @ covariances
+    def one_tile(x: Array, reliable: Array, row_weights: Array, labels: Array | None) -> Moments:
+        rows = _condition(params, freedom, x, reliable, labels)
+        weights, completed = row_weights * rows.responsibilities, rows.score @ covariances
+        counts, masses = weights.sum(1), weights * rows.tightness
+        weighted = masses[..., None] * completed
+        explained = covariances @ jnp.einsum("gt,gtab->gab", weights, rows.inverses) @ covariances
         uncertainty = counts[:, None, None] * covariances - explained
-        return Moments(
-            jnp.where(present, log_likelihood, 0).sum(), counts, weighted.sum(1), weighted.mT @ completed, uncertainty
-        )
+        log_likelihoods = weights @ jnp.where(row_weights > 0, rows.log_likelihood, 0)
+        return Moments(log_likelihoods, counts, masses.sum(1), weighted.sum(1), weighted.mT @ completed, uncertainty)
 
-    return jax.tree.map(lambda a: a.sum(0), _by_tiles(one_tile, params, table.x, reliable, table.present))
+    row_weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(table.x.dtype)
+    return jax.tree.map(lambda a: a.sum(0), _by_tiles(one_tile, params, table.x, reliable, row_weights, table.labels))
 
 
-def smooth_description(table: Table, params: Params, reliable: Mask, by_label: bool) -> Description:
+def smooth_description(
+    table: Table, params: Params, reliable: Mask, freedom: Array | None, by_label: bool
+) -> Description:
     covariances = params.covariances
 
-    def one_tile(x: Array, reliable: Array) -> Description:
-        log_likelihood, responsibilities, inverses, score = _condition(params, x, reliable)
-        own = 1 / jnp.where(reliable, jnp.diagonal(inverses, axis1=2, axis2=3), 1)
-        means = params.means[:, None] + score @ covariances - score * own
-        explained = (jnp.einsum("gtab,gbc->gtac", inverses, covariances) * covariances[:, None]).sum(2)
+    def one_tile(x: Array, reliable: Array, labels: Array | None) -> Description:
+        rows = _condition(params, freedom, x, reliable, labels)
+        own = 1 / jnp.where(reliable, jnp.diagonal(rows.inverses, axis1=2, axis2=3), 1)
+        means = params.means[:, None] + rows.score @ covariances - rows.score * own
+        explained = (jnp.einsum("gtab,gbc->gtac", rows.inverses, covariances) * covariances[:, None]).sum(2)
         variances = jnp.where(reliable, own, jnp.diagonal(covariances, axis1=1, axis2=2)[:, None] - explained)
-        mean, variance = blend(responsibilities, means.mT, variances.mT, by_label)
-        return Description(log_likelihood, responsibilities.T, mean.T, variance.T)
+        if freedom is not None:
+            others = rows.distance[..., None] - rows.score**2 * own
+            variances *= inflation(freedom, others, reliable.sum(1, jnp.int32, keepdims=True) - reliable)
+        mean, variance = blend(rows.responsibilities, means.mT, variances.mT, by_label)
+        return Description(rows.log_likelihood, rows.responsibilities.T, mean.T, variance.T)
 
-    tiles = _by_tiles(one_tile, params, table.x, reliable)
+    tiles = _by_tiles(one_tile, params, table.x, reliable, table.labels)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(reliable)], tiles)

@@ -1,16 +1,23 @@
 """Run a computation over chosen rows, a tile at a time, so that working memory does not grow with n."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.core.kernel import Components, Conditional, Workspace, condition
-from cellgmm_jax.core.reductions import batch_max, count
-from cellgmm_jax.core.types import Cells, Mask
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.loops import repeat
+from cellgmm_jax.backend.reductions import count
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.kernel import Conditional, condition
+from cellgmm_jax.core.sweeps import Workspace
+from cellgmm_jax.core.types import Mask, Table
+
+RULED_OUT = -1e6  # the log prior of a component that a row's label excludes; finite, so that differences are too
 
 
 class Rows(NamedTuple):
@@ -20,65 +27,124 @@ class Rows(NamedTuple):
     observed: Bool[Array, "p rows"]
     reliable: Bool[Array, "p rows"]
     live: Bool[Array, "rows"]
+    weight: Float[Array, "rows"]  # 0 where not live
+    log_prior: Float[Array, "G rows"] | float  # what the row's known label adds to the log weights
     extras: Any
+
+
+class Visited(NamedTuple):
+    outputs: Any  # with the rows last
+    totals: Any  # with the components first
+    workspace: Workspace
+
+
+Visit = Callable[[Components, Rows, Workspace], Visited]
 
 
 def tile_width(n: int, g: int, p: int) -> int:
     """Rows in a tile: sized for the cache on a CPU, and for a bounded workspace elsewhere."""
-    if jax.default_backend() != "cpu":
-        return min(n, max(32, 2**25 // (g * p * p)))
+    if devices.fixed_depth():
+        return min(n, max(32, 2**23 // (g * p * p)))
     return 64 if g * p <= 128 else 32
 
 
+def label_prior(labels: Int[Array, "rows"], g: int, dtype: Any) -> Float[Array, "G rows"]:
+    return jnp.where((labels < 0) | (labels == jnp.arange(g)[:, None]), 0, RULED_OUT).astype(dtype)
+
+
+def _sorted_rows(place: Int[Array, "n"], n_places: int, width: int) -> Int[Array, "n+width"]:
+    """Row numbers by rising place. One packed key sorts several times faster than a key with a payload."""
+    n = len(place)
+    if n * n_places < 2**31:
+        order = lax.sort(place * n + jnp.arange(n, dtype=jnp.int32), is_stable=False) % n
+    else:
+        order = jnp.argsort(place).astype(jnp.int32)
+    return jnp.pad(order, (0, width))
+
+
 def over_tiles(
-    visit: Callable[[Rows, Workspace], tuple[Any, Any, Workspace]],
+    visit: Visit,
     components: Components,
-    x: Cells,
+    table: Table,
     reliable: Mask,
-    chosen: Bool[Array, "n"],
     extras: Any = None,
     outputs: Any = None,
     totals: Any = None,
     spare_steps: int = 0,
 ) -> tuple[Any, Any]:
-    """Write `visit`'s first result into the chosen rows of `outputs`, and add its second to `totals`.
+    """Write `visit`'s outputs into the present rows of `outputs`, and add its totals to `totals`.
 
-    `extras` and `outputs` have rows first; `visit` sees and returns them with rows last.
+    `extras` and `outputs` have rows first; `visit` sees and returns them with rows last. A row that has a home is
+    visited under that component alone, so with homes neither may have an axis of components.
     """
-    (n, p), g = x.shape, len(components.means)
-    width = tile_width(n, g, p)
-    # Deepest rows first, so that a tile sweeps only as often as its own rows need.
-    place = jnp.where(chosen, count(reliable, 1), p + 1)
-    order = lax.sort(place * n + jnp.arange(n, dtype=jnp.int32), is_stable=False)
-    order = jnp.pad(jnp.where(order < (p + 1) * n, order % n, n), (0, -n % width), constant_values=n)
+    (n, p), g = table.x.shape, len(components.means)
+    n_groups = 1 if table.homes is None else g + 1
+    # Rows go by home, and then deepest first, so that a tile sweeps only as often as its own rows need.
+    group = jnp.where(table.present, 0 if table.homes is None else table.homes + 1, n_groups).astype(jnp.int32)
+    order = _sorted_rows(group * (p + 1) + count(reliable, 1), (n_groups + 1) * (p + 1), tile_width(n, 1, p))
+    sizes = count(group == jnp.arange(n_groups)[:, None], 1)
 
-    def one_tile(index: int, state: tuple[Any, Any, Workspace]) -> tuple[Any, Any, Workspace]:
-        outputs, totals, workspace = state
-        rows = lax.dynamic_slice_in_dim(order, index * width, width)
-        live = rows < n
-        values, kept, more = jax.tree.map(
-            lambda a: jnp.moveaxis(jnp.take(a, rows, 0, mode="clip"), 0, -1), (x, reliable, extras)
+    def visit_group(first: Array, size: Array, home: Array | None, state: Visited) -> Visited:
+        width = state.workspace.shape[-1]
+        own = (
+            (lambda a: a)
+            if home is None
+            else functools.partial(lax.dynamic_slice_in_dim, start_index=home, slice_size=1)
         )
-        observed = ~jnp.isnan(values) & live
-        tile = Rows(jnp.where(observed, values, 0), observed, kept | ~live, live, more)
-        results, increments, workspace = visit(tile, workspace)
-        outputs = jax.tree.map(
-            lambda whole, part: whole.at[rows].set(jnp.moveaxis(part, -1, 0), mode="drop"), outputs, results
-        )
-        return outputs, jax.tree.map(jnp.add, totals, increments), workspace
+        tried = jax.tree.map(own, components)
 
-    n_tiles = batch_max((count(chosen, 0) + width - 1) // width)
-    workspace = jnp.zeros((p + spare_steps, g, p, width), x.dtype)
-    return lax.fori_loop(0, n_tiles, one_tile, (outputs, totals, workspace))[:2]
+        def one_tile(index: Array, state: Visited) -> Visited:
+            live = index * width + jnp.arange(width, dtype=jnp.int32) < size
+            rows = lax.dynamic_slice_in_dim(order, first + index * width, width)
+            values, kept, weights, labels, more = jax.tree.map(
+                lambda a: jnp.moveaxis(jnp.take(a, rows, 0, mode="clip"), 0, -1),
+                (table.x, reliable, table.weights, table.labels, extras),
+            )
+            observed = ~jnp.isnan(values) & live
+            weight = jnp.where(live, 1 if weights is None else weights, 0).astype(values.dtype)
+            prior = 0.0 if labels is None else own(label_prior(labels, g, values.dtype))
+            tile = Rows(jnp.where(observed, values, 0), observed, kept | ~live, live, weight, prior, more)
+            found = visit(tried, tile, state.workspace)
+
+            def store(whole: Array, part: Array) -> Array:
+                return whole.at[jnp.where(live, rows, n)].set(jnp.moveaxis(part, -1, 0), mode="drop")
+
+            def add(whole: Array, part: Array) -> Array:
+                return (
+                    whole + part if home is None else lax.dynamic_update_slice_in_dim(whole, own(whole) + part, home, 0)
+                )
+
+            stored = jax.tree.map(store, state.outputs, found.outputs)
+            return Visited(stored, jax.tree.map(add, state.totals, found.totals), found.workspace)
+
+        return repeat(one_tile, state, lambda index, _: index * width < size, -(-n // width))
+
+    def workspace(g: int) -> Workspace:
+        return jnp.zeros((p + spare_steps, g, p, tile_width(n, g, p)), table.x.dtype)
+
+    state = visit_group(jnp.int32(0), sizes[0], None, Visited(outputs, totals, workspace(g)))
+    if table.homes is not None:
+        ends = jnp.cumsum(sizes, dtype=jnp.int32)
+        state = lax.fori_loop(
+            0,
+            g,
+            lambda home, state: visit_group(ends[home], sizes[home + 1], home, state),
+            state._replace(workspace=workspace(1)),
+        )
+    return state.outputs, state.totals
 
 
 def condition_rows(
-    read: Callable[[Rows, Conditional], tuple[Any, Any]], components: Components, *args: Any, **kwargs: Any
+    read: Callable[[Components, Rows, Conditional], tuple[Any, Any]],
+    *args: Any,
+    padding: Array | int = 0,
+    **kwargs: Any,
 ) -> tuple[Any, Any]:
-    """`over_tiles`, for a `read` of each tile's conditional distributions."""
+    """`over_tiles`, for a `read` of each tile's conditional distributions that returns its outputs and totals."""
 
-    def visit(rows: Rows, workspace: Workspace) -> tuple[Any, Any, Workspace]:
-        conditional = condition(components, rows.x, rows.reliable, workspace)
-        return *read(rows, conditional), conditional.vectors
+    def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
+        conditional = condition(components, rows.x, rows.reliable, workspace, padding)
+        conditional = conditional._replace(log_joint=conditional.log_joint + rows.log_prior)
+        return Visited(*read(components, rows, conditional), conditional.vectors)
 
-    return over_tiles(visit, components, *args, **kwargs)
+    return over_tiles(visit, *args, **kwargs)

@@ -2,17 +2,17 @@
 
 import dataclasses
 import enum
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.core.reductions import count
+from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.sharding import Axis, sum_over_devices
+from cellgmm_jax.backend.trees import T
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -22,11 +22,6 @@ Mask = Bool[Array, "n p"]
 Columns = Float[Array, "p"]
 Memberships = Float[Array, "n G"]
 Matrices = Float[Array, "G p p"]
-
-Axis = tuple[str, ...] | None  # the mesh axes that the rows are spread over
-
-Arguments = ParamSpec("Arguments")
-T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -47,10 +42,33 @@ class Params(NamedTuple):
     covariances: Matrices
 
 
+class ErrorModel(NamedTuple):
+    """What a fit under the likelihood of errors needs, beside its parameters, to judge new rows."""
+
+    rates: Float[Array, "2"]
+    profile: Float[Array, "p knots"]
+
+
+class ByRows:
+    """A result, some of whose fields have an entry for each row."""
+
+    ROW_FIELDS: ClassVar[tuple[str, ...]]
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def map_rows(self, function: Callable[[Any], Any]) -> Self:
+        changes = {name: jax.tree.map(function, getattr(self, name)) for name in self.ROW_FIELDS}
+        return dataclasses.replace(self, **changes)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Fit(ByRows):
     """The result of a fit, in the data's own units. `docs/reference.md` describes each field."""
+
+    ROW_FIELDS = (
+        *("reliable", "responsibilities", "labels", "imputed", "residuals"),
+        *("predictions", "conditional_sd", "penalty", "probability"),
+    )
 
     params: Params
     reliable: Mask
@@ -66,27 +84,22 @@ class Fit:
     history: Float[Array, "history"]
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
+    error_rate: Scalar | None = None
+    probability: Cells | None = None
+    degrees_of_freedom: Scalar | None = None
+    _errors: ErrorModel | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
         return self.status == Status.CONVERGED
 
 
-ROW_FIELDS = (
-    "reliable",
-    "responsibilities",
-    "labels",
-    "imputed",
-    "residuals",
-    "predictions",
-    "conditional_sd",
-    "penalty",
-)
+class Data(NamedTuple):
+    """All that the user gives for each row."""
 
-
-def map_rows(function: Callable[[Any], Any], fit: Fit) -> Fit:
-    """Apply `function` to the fields that have an entry for each row."""
-    return dataclasses.replace(fit, **{name: function(getattr(fit, name)) for name in ROW_FIELDS})
+    x: Cells
+    weights: Float[Array, "n"] | None = None  # how many times the row counts
+    labels: Int[Array, "n"] | None = None  # its known component, or -1
 
 
 @jax.tree_util.register_dataclass
@@ -98,43 +111,30 @@ class Table:
     present: Bool[Array, "n"]  # the rows that take part
     quota: Int[Array, "p"]  # the fewest cells a column must keep, over all devices
     axis: Axis = dataclasses.field(default=None, metadata={"static": True})
+    weights: Float[Array, "n"] | None = None
+    labels: Int[Array, "n"] | None = None
+    homes: Int[Array, "n"] | None = None  # the only component that a row need be tried under, or -1
 
     @property
     def observed(self) -> Mask:
         return ~jnp.isnan(self.x) & self.present[:, None]
 
+    def replace(self, **changes: Any) -> "Table":
+        return dataclasses.replace(self, **changes)
+
     def total(self, local: T) -> T:
         return sum_over_devices(local, self.axis)
 
-    def count(self, mask: Bool[Array, "n *rest"]) -> Int[Array, "*rest"]:
-        return self.total(count(mask, 0))
+    def sum(self, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+        """Over the rows of every device, each as often as its weight."""
+        weighted = values if self.weights is None else (values.T * self.weights).T
+        return self.total(add_up(weighted, 0))
+
+    def count(self, mask: Bool[Array, "n *rest"]) -> Array:
+        return self.total(count(mask, 0)) if self.weights is None else self.sum(mask.astype(self.weights.dtype))
 
 
-def unbudgeted(x: Cells, axis: Axis = None) -> Table:
+def unbudgeted(x: Cells, axis: Axis = None, weights: Array | None = None, labels: Array | None = None) -> Table:
     """A table in which any number of cells may be flagged."""
-    return Table(x, ~jnp.isnan(x).all(1), jnp.zeros(x.shape[1], jnp.int32), axis)
-
-
-def sum_over_devices(local: T, axis: Axis) -> T:
-    return local if axis is None else lax.psum(local, axis)
-
-
-def choose(condition: Any, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def member(stacked: T, index: Any) -> T:
-    """One member of a pytree with a leading axis."""
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
-
-
-def full_precision(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """Trace `function` with exact products; a GPU would otherwise round them to TF32."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
+    present = ~jnp.isnan(x).all(1)
+    return Table(x, present, jnp.zeros(x.shape[1], jnp.int32), axis, weights, labels)

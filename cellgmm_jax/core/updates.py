@@ -1,16 +1,18 @@
 """Updates of a mixture from its moments: EM, with an optional prior that covariances are alike, and MM."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.trees import choose
+from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
-from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.lapack import eigh
-from cellgmm_jax.core.types import Matrices, Params, Scalar, choose
+from cellgmm_jax.core.types import Columns, Matrices, Params, Scalar
 
 
 class Regularity(NamedTuple):
@@ -19,6 +21,7 @@ class Regularity(NamedTuple):
     max_ratio: Scalar
     floor: Scalar
     shrinkage: Scalar | None = None  # rows' worth of pull towards the components' common covariance
+    tie_variances: Columns | None = None  # the least variance of each column given all the others
 
 
 def no_ratio(floor: Scalar) -> Regularity:
@@ -52,15 +55,15 @@ def revised_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scala
     return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
 
 
-def _scatter(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
+def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
     """How far each mean moves, and the expected scatter about the new one."""
-    shift = moments.sums / jnp.where(moments.counts > 0, moments.counts, 1)[:, None]
+    shift = moments.sums / jnp.where(moments.masses > 0, moments.masses, 1)[:, None]
     return shift, moments.outer + moments.uncertainty - moments.sums[:, :, None] * shift[:, None]
 
 
 def em_update(params: Params, moments: Moments, regularity: Regularity) -> Params:
     """Maximise the expected log-likelihood, plus the prior, within the eigenvalue bounds."""
-    shift, scatter = _scatter(moments)
+    shift, scatter = recentred(moments)
     used, counts = moments.counts > 0, moments.counts
     if regularity.shrinkage is not None:
         scatter = scatter + regularity.shrinkage * _common_covariance(params)[0]
@@ -68,7 +71,17 @@ def em_update(params: Params, moments: Moments, regularity: Regularity) -> Param
     covariances = scatter / jnp.where(used, counts, 1)[:, None, None]
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
     covariances = constrain(covariances, counts, regularity.max_ratio, regularity.floor)
-    return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)
+    return Params(
+        moments.counts / moments.counts.sum(), params.means + shift, widened_for_ties(covariances, regularity)
+    )
+
+
+def widened_for_ties(covariances: Matrices, regularity: Regularity) -> Matrices:
+    """Adding to a diagonal entry adds just that much to the column's variance given the others."""
+    if regularity.tie_variances is None:
+        return covariances
+    shortfall = jnp.maximum(regularity.tie_variances - 1 / diagonals(invert(covariances)[0]), 0)
+    return covariances + shortfall[..., None] * jnp.eye(covariances.shape[-1], dtype=covariances.dtype)
 
 
 def _power(matrices: Matrices, exponent: float) -> Matrices:
@@ -93,3 +106,10 @@ def mm_update(params: Params, moments: Moments, scatter_about: Callable[[Array],
     values = eigh(updated.covariances)[0]
     least = jnp.maximum(2 * floor, values.max(1) * jnp.finfo(values.dtype).eps ** 0.5)
     return choose((values.min(1) > least).all(), updated, em_update(params, moments, no_ratio(floor)))
+
+
+def count_parameters(counts: Any, p: int, shrinkage: Any) -> Any:
+    """For components of these sizes. Shrunken covariances count only as far as they are free to differ."""
+    g = len(counts)
+    free = 1 + (1 - 1 / g) * (counts / (counts + shrinkage)).sum()
+    return g - 1 + g * p + free * p * (p + 1) / 2

@@ -16,12 +16,12 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cellgmm_jax.core.types import Fit, Params, Status, map_rows
+from cellgmm_jax.engine.job import Job, run
+from cellgmm_jax.engine.new_rows import judge
+from cellgmm_jax.engine.options import whole_number
 from cellgmm_jax.estimators import draws, inputs, reports, storage
 from cellgmm_jax.estimators.inputs import Values
 from cellgmm_jax.estimators.selection import count_parameters
-from cellgmm_jax.methods.job import Job, run
-from cellgmm_jax.methods.new_rows import judge
-from cellgmm_jax.methods.options import whole_number
 
 _FAILURES = {
     Status.EMPTY_COMPONENT: "a component was left with no rows, from every start. Use fewer components (n_components)",

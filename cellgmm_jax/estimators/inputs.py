@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from cellgmm_jax.methods.options import check_size
+from cellgmm_jax.engine.options import check_size
 from cellgmm_jax.starts.scales import MAD_TO_SD
 
 Values = Float[np.ndarray, "n p"]

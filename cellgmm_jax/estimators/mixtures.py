@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 from tqdm.auto import tqdm
 
 from cellgmm_jax.core.types import Fit, Params
+from cellgmm_jax.engine import options as check
 from cellgmm_jax.estimators import selection
 from cellgmm_jax.estimators.base import CellwiseEstimator
 from cellgmm_jax.estimators.inputs import Values
-from cellgmm_jax.methods import options as check
 from cellgmm_jax.methods.cellgmm import METHODS, fit_cellgmm
 from cellgmm_jax.methods.robgmm import fit_robgmm
 

@@ -1,1 +1,1 @@
-"""The fitting methods: each is a start, a flagging rule and an update on the shared loop."""
+"""One page for each method."""

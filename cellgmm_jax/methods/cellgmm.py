@@ -6,17 +6,23 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from cellgmm_jax.core.sharding import automatic
-from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import Job, fit_function
+from cellgmm_jax.backend.sharding import automatic
+from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.search import is_worth_screening
+from cellgmm_jax.core.types import Fit
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.methods.published import Published, PublishedOptions
-from cellgmm_jax.methods.refined import Refined, RefinedOptions
+from cellgmm_jax.methods.refined import Refined, RefinedOptions, schedule
 from cellgmm_jax.starts.tclust_start import Effort, Trims
 
 METHODS = "refined", "penalized", "unpenalized"
 _TCLUST_RATIO: Any = 12  # the supplement gives none; this one reproduces the starts of the authors' program
+_PUBLISHED_ALPHA = 0.01
+# Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
+_LONGEST_IN_PLACE = 32768
 
 
 def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, Effort]:
@@ -39,12 +45,11 @@ def _penalty(penalty: ArrayLike, shape: tuple[int, int], dtype: Any) -> Any:
     values = jnp.asarray(penalty, dtype)
     if values.shape not in ((), shape[1:], shape):
         raise ValueError(f"penalty must be a number, or have shape {shape[1:]} or {shape}; got {values.shape}.")
-    if not check.is_traced(penalty) and not np.isfinite(penalty).all():
+    if not is_traced(penalty) and not np.isfinite(penalty).all():
         raise ValueError("penalty must be finite, in missing cells too.")
     return jnp.broadcast_to(values, shape)
 
 
-@fit_function
 def fit_cellgmm(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],
@@ -52,7 +57,7 @@ def fit_cellgmm(
     method: str = "refined",
     start: Any = None,
     *,
-    alpha: ArrayLike = 0.01,
+    alpha: ArrayLike | None = None,
     min_reliable: ArrayLike = 0.75,
     max_ratio: ArrayLike = 1e4,
     standardize: bool | None = None,
@@ -63,7 +68,10 @@ def fit_cellgmm(
     penalty: ArrayLike | None = None,
     start_options: Mapping[str, Any] | None = None,
     mesh: Mesh | None = None,
-) -> Job:
+    degrees_of_freedom: ArrayLike | str | None = None,
+    sample_weight: Float[ArrayLike, "n"] | None = None,
+    labels: Int[ArrayLike, "n"] | None = None,
+) -> Fit:
     """Cluster the rows of `x`, flag its outlying cells, and impute them and the missing (NaN) ones.
 
     Works under `jit`, `vmap` and `grad`, in the dtype of `x`. Bad options raise `ValueError`; data that
@@ -76,7 +84,8 @@ def fit_cellgmm(
         method: `"refined"`, or the paper's `"penalized"` or `"unpenalized"`.
         start: `Params`, `(Params, reliable)` or an earlier `Fit`, in the data's units, in place of the
             method's own start. `"refined"` reads only the parameters.
-        alpha: About the share of clean cells that get flagged.
+        alpha: About the share of clean cells that get flagged. By default `"refined"` flags the cells that are
+            more probably wrong than right, at an error rate that it estimates, and the other methods take 0.01.
         min_reliable: The share of each column that is never flagged.
         max_ratio: The bound on the largest over the smallest eigenvalue of all the covariances.
         standardize: Whether that ratio applies to robustly scaled columns. By default only for `"refined"`.
@@ -90,39 +99,103 @@ def fit_cellgmm(
             of equation 12.
         start_options: The published methods only. Tuning of their start; see `docs/methods.md`.
         mesh: `"refined"` only. Spread the rows over the devices of this mesh.
+        degrees_of_freedom: `"refined"` only. A number or `"auto"` gives Student's t components, whose scale
+            matrices the result holds as `covariances`.
+        sample_weight: `"refined"` only. How many times each row counts.
+        labels: `"refined"` only. Each row's known component, or -1.
     """
-    check.one_of("method", method, METHODS)
-    refined = method == "refined"
+    job = plan_cellgmm(
+        key,
+        x,
+        n_components,
+        method=method,
+        start=start,
+        alpha=alpha,
+        min_reliable=min_reliable,
+        max_ratio=max_ratio,
+        standardize=standardize,
+        n_init=n_init,
+        max_iter=max_iter,
+        tol=tol,
+        shrinkage=shrinkage,
+        penalty=penalty,
+        start_options=start_options,
+        mesh=mesh,
+        degrees_of_freedom=degrees_of_freedom,
+        sample_weight=sample_weight,
+        labels=labels,
+    )
+    return run(job)
+
+
+def plan_cellgmm(
+    key: Any,
+    x: ArrayLike,
+    n_components: int,
+    *,
+    method: str,
+    start: Any,
+    alpha: Any,
+    min_reliable: Any,
+    max_ratio: Any,
+    n_init: int,
+    max_iter: Any,
+    tol: Any,
+    shrinkage: Any,
+    standardize: Any = None,
+    penalty: Any = None,
+    start_options: Any = None,
+    mesh: Mesh | None = None,
+    degrees_of_freedom: Any = None,
+    sample_weight: Any = None,
+    labels: Any = None,
+) -> Job:
+    """`fit_cellgmm`'s arguments, checked."""
+    refined = check.one_of("method", method, METHODS) == "refined"
     for name, value, applies in [
         ("shrinkage", shrinkage, refined),
         ("mesh", mesh, refined),
+        ("degrees_of_freedom", degrees_of_freedom, refined),
+        ("sample_weight", sample_weight, refined),
+        ("labels", labels, refined),
         ("penalty", penalty, method == "penalized"),
         ("start_options", start_options, not refined),
     ]:
         if value is not None and not applies:
             raise ValueError(f"{name} does not apply to method={method!r}; leave it out or change the method.")
-    table, g = check.table_and_components(x, n_components, 1 if mesh is None else mesh.size)
-    n_starts = check.whole_number("n_init", n_init)
-    params, mask = check.as_start(start, table.shape, g, table.dtype)
-    shared = check.numbers_as(
-        table.dtype, alpha=alpha, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol
+    table, g = check.table_and_components(x, n_components)
+    data, n_starts, dtype = (
+        check.as_data(table, sample_weight, labels, g),
+        check.whole_number("n_init", n_init),
+        table.dtype,
     )
-    shared |= {
+    params, mask = check.as_start(start, table.shape, g, dtype)
+    shared = check.numbers_as(dtype, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
+        "alpha": check.optional("alpha", _PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
         "standardize": check.switch("standardize", refined if standardize is None else standardize),
         "start": params,
     }
-    if refined:
-        amount = None if shrinkage is None else check.number("shrinkage", shrinkage, table.dtype)
-        options = RefinedOptions(np.int32(g), shrinkage=amount, **shared)
-        stages = Refined(g, n_starts if params is None else 0, axis=None if mesh is None else mesh.axis_names)
+    if not refined:
+        trims, effort = _start_tuning({} if start_options is None else start_options, table.shape[1], dtype)
+        penalty = None if penalty is None else _penalty(penalty, table.shape, dtype)
+        published = Published(g, n_starts if params is None else 1, effort, method == "penalized" and penalty is None)
         return Job(
-            stages.for_rows(len(table)), check.as_key(key), table, options, None if mesh is None else automatic(mesh)
+            published,
+            check.as_key(key),
+            data,
+            PublishedOptions(trims=trims, penalty=penalty, start_mask=mask, **shared),
         )
-    trims, effort = _start_tuning({} if start_options is None else start_options, table.shape[1], table.dtype)
-    penalty = None if penalty is None else _penalty(penalty, table.shape, table.dtype)
-    return Job(
-        Published(g, n_starts if params is None else 1, effort, method == "penalized" and penalty is None),
-        check.as_key(key),
-        table,
-        PublishedOptions(trims=trims, penalty=penalty, start_mask=mask, **shared),
+
+    estimates_freedom, mesh = isinstance(degrees_of_freedom, str) and degrees_of_freedom == "auto", automatic(mesh)
+    freedom = None if estimates_freedom else check.optional("degrees_of_freedom", degrees_of_freedom, dtype)
+    options = RefinedOptions(
+        np.int32(g), shrinkage=check.optional("shrinkage", shrinkage, dtype), degrees_of_freedom=freedom, **shared
     )
+    n_starts = n_starts if params is None else 0
+    stages = schedule(n_starts, by_level=alpha is not None)
+    apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
+    screened, axis = alpha is None and is_worth_screening(*table.shape, g), None if mesh is None else mesh.axis_names
+    planned = Refined(
+        g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, screened=screened, axis=axis
+    )
+    return Job(planned, check.as_key(key), data, options, mesh)

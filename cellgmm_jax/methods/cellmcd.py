@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, total_penalty, weighted_surprise
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.core.kernel import prepare
-from cellgmm_jax.core.loop import Iterate, Run, Step, fresh
-from cellgmm_jax.core.types import Cells, Columns, Fit, Params, Scalar, Table
+from cellgmm_jax.core.expectation import expect
+from cellgmm_jax.core.flagging import Costs, budget_rule, flag_columns
+from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import em_update, no_ratio
-from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import Job, Method, Problem, budgeted, conclude, fit_function, pose, rescale_objective
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.driver import Job, run
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
+from cellgmm_jax.engine.problem import budgeted, pose
+from cellgmm_jax.engine.results import conclude, rescale_objective
 from cellgmm_jax.starts.ddcw import ddcw
 from cellgmm_jax.starts.scales import Units, median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -34,6 +38,14 @@ class _Options(NamedTuple):
     start: Params | None
 
 
+class _Setup(NamedTuple):
+    start: Params
+    candidates: Table  # without the marginal outliers
+
+
+_Problem = Problem[_Options, _Setup]
+
+
 def robust_units(x: Cells) -> Units:
     """cellWise's location and scale. Where most of a column is tied its scale is 0, and the median's serves."""
     rough = working_units(*median_and_spread(x))
@@ -44,60 +56,60 @@ def robust_units(x: Cells) -> Units:
 
 
 def without_marginal_outliers(table: Table) -> Table:
-    return dataclasses.replace(table, x=jnp.where(jnp.abs(table.x) <= MARGINAL_LIMIT, table.x, jnp.nan))
+    return table.replace(x=jnp.where(jnp.abs(table.x) <= MARGINAL_LIMIT, table.x, jnp.nan))
 
 
 @dataclasses.dataclass(frozen=True)
-class _CellMcd(Method):
-    n_stages = 1
+class _CellMcd(Method[_Options, _Setup, Costs]):
+    def numbers_held(self, n: int, p: int) -> int:
+        return kernel_numbers(n, p, 1) + 24 * min(n, 4 * pilot_size(p)) * p
 
-    def begin(self, key: PRNGKeyArray, x: Cells, options: _Options) -> Problem:
+    def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
+        x = data.x
         rough = options.location is not None and options.scale is not None
         units, p = working_units(*median_and_spread(x)) if rough else robust_units(x), x.shape[1]
         given = {name: getattr(options, name) for name in ("location", "scale")}
         units = units._replace(**{name: value for name, value in given.items() if value is not None})
-        problem = pose(x, units._replace(usable=units.usable & (units.scale > 0)), 1, options)
+        problem = pose(data, units._replace(usable=units.usable & (units.scale > 0)), 1, options)
         table, frozen = lax.stop_gradient((problem.table, options))
         if frozen.start is None:
-            pilot = subsample(jnp.full(4 * pilot_size(p), 0.5), table)[0]
+            pilot = subsample(jnp.full(4 * pilot_size(p), 0.5), table).table.x
             pilot = jnp.where(jnp.abs(pilot) < units.reach, pilot, jnp.nan)
             correlation = ddcw(pilot, frozen.min_reliable, frozen.min_eigenvalue)
             start = Params(jnp.ones(1, x.dtype), jnp.zeros((1, p), x.dtype), correlation[None])
         else:
             start = units.to_working(frozen.start)
         candidates = budgeted(without_marginal_outliers(table), units, frozen.min_reliable, of_rows=True)
-        return problem._replace(starts=(start, candidates))
+        return problem._replace(setup=_Setup(start, candidates))
 
-    def blank(self, problem: Problem) -> Iterate:
-        start, table = problem.starts
+    def blank(self, problem: _Problem) -> Iterate[Costs]:
+        start, table = problem.setup
         penalty = component_penalties(prepare(start), problem.options.alpha)  # equation 21, halved
         return fresh(
             start, table.observed, Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1]))
         )
 
-    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
-        return run.current
-
-    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
-        table, options = problem.starts[1], problem.options
+    def step(self, problem: _Problem, state: Iterate[Costs], stage: Array) -> Step[Costs]:
+        table, options = problem.setup.candidates, problem.options
         order = jnp.argsort(table.count(state.reliable), stable=True).astype(jnp.int32)
-        reliable, moments, _ = flag(
-            table, state.params, state.reliable, weighted_surprise, state.held, budget_rule(table), order
+        components = prepare(state.params)
+        reliable = flag_columns(
+            table, components, state.reliable, weighted_surprise, state.held, budget_rule(table), order
         )
+        moments = expect(table, components, reliable)[0]
         objective = moments.log_likelihood - total_penalty(problem.table, reliable, state.held.penalty)
         params = em_update(state.params, moments, no_ratio(options.min_eigenvalue))
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
         converged = jnp.abs(params.covariances - state.params.covariances).max() <= tol
         return Step(params, reliable, state.held, objective, moments.counts, converged)
 
-    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[Costs]) -> Fit:
         state = run.current
         return rescale_objective(
-            conclude(problem, x, state, state.held.penalty, no_ratio(problem.options.min_eigenvalue)), -2
+            conclude(problem, data.x, state, state.held.penalty, no_ratio(problem.options.min_eigenvalue)), -2
         )
 
 
-@fit_function
 def fit_cellmcd(
     x: Float[ArrayLike, "n p"],
     *,
@@ -109,7 +121,7 @@ def fit_cellmcd(
     location: Float[ArrayLike, "p"] | None = None,
     scale: Float[ArrayLike, "p"] | None = None,
     start: Any = None,
-) -> Job:
+) -> Fit:
     """Estimate one Gaussian by cellMCD, flag the outlying cells of `x`, and impute them and the missing ones.
 
     `params` has one component, whose covariance is the iteration's own (`CellMCD.raw_covariance_`).
@@ -125,17 +137,29 @@ def fit_cellmcd(
         location, scale: In place of the robust ones that standardise the columns.
         start: `Params` with one component, or an earlier `Fit`, in the data's units, in place of DDCW.
     """
+    return run(
+        plan_cellmcd(
+            x,
+            alpha=alpha,
+            min_reliable=min_reliable,
+            min_eigenvalue=min_eigenvalue,
+            max_iter=max_iter,
+            tol=tol,
+            location=location,
+            scale=scale,
+            start=start,
+        )
+    )
+
+
+def plan_cellmcd(x: ArrayLike, *, location: Any = None, scale: Any = None, start: Any = None, **numbers: Any) -> Job:
+    """`fit_cellmcd`'s arguments, checked."""
     table = check.table_and_components(x, 1)[0]
     given: dict[str, Any] = {
         name: None if value is None else check.shaped(name, value, table.shape[1:], table.dtype)
         for name, value in (("location", location), ("scale", scale))
     }
-    numbers = check.numbers_as(
-        table.dtype, alpha=alpha, min_reliable=min_reliable, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol
-    )
+    params = check.as_start(start, table.shape, 1, table.dtype)[0]
     return Job(
-        _CellMcd(),
-        None,
-        table,
-        _Options(start=check.as_start(start, table.shape, 1, table.dtype)[0], **given, **numbers),
+        _CellMcd(), None, Data(table), _Options(start=params, **given, **check.numbers_as(table.dtype, **numbers))
     )

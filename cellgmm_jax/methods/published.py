@@ -8,20 +8,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.core.components import Components, prepare
+from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, total_penalty, weighted_surprise
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.core.kernel import Components, Conditional, prepare
-from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, is_sound, settled
-from cellgmm_jax.core.search import reassign
+from cellgmm_jax.core.flagging import Costs, budget_rule, flag_columns
+from cellgmm_jax.core.kernel import Conditional
+from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.tiles import Rows
-from cellgmm_jax.core.types import Cells, Fit, Mask, Params, Scalar, choose, member
+from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity, em_update
-from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, pose, tame
-from cellgmm_jax.methods.options import in_range
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh, is_sound
+from cellgmm_jax.engine.options import in_range
+from cellgmm_jax.engine.problem import budgeted, pose, tame
+from cellgmm_jax.engine.results import conclude
+from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
 from cellgmm_jax.starts.tclust_start import Effort, Trims, initial_mask, initial_params
+from cellgmm_jax.starts.ties import least_eigenvalue
 
 
 class PublishedOptions(NamedTuple):
@@ -37,17 +44,26 @@ class PublishedOptions(NamedTuple):
     start_mask: Mask | None
 
 
+class _Setup(NamedTuple):
+    starts: Params  # stacked
+    mask: Mask  # that they share
+    floor: Scalar
+
+
+_Problem = Problem[PublishedOptions, _Setup]
+
+
 class _Held(NamedTuple):
     costs: Costs
     start: Array  # which one the stage began at
 
 
-def _regularity(problem: Problem) -> Regularity:
-    return Regularity(problem.options.max_ratio, problem.floor)
+def _regularity(problem: _Problem) -> Regularity:
+    return Regularity(problem.options.max_ratio, problem.setup.floor)
 
 
 @dataclasses.dataclass(frozen=True)
-class Published(Method):
+class Published(Method[PublishedOptions, _Setup, _Held]):
     """One stage for each start. Equation 12 needs an unpenalized fit, so it adds a stage from the best start."""
 
     n_components: int
@@ -62,55 +78,73 @@ class Published(Method):
     def cost(self, n: int, p: int) -> int:
         return 100 * n * p * p
 
-    def begin(self, key: PRNGKeyArray, x: Cells, options: PublishedOptions) -> Problem:
-        units = working_units(*median_and_spread(x), options.standardize)
-        problem = pose(x, units, self.n_components, options)
+    def numbers_held(self, n: int, p: int) -> int:
+        rows, g, effort = min(n, pilot_size(p)), self.n_components, self.effort
+        start = tclust.numbers_held(rows, max(effort.subset_size, 2), g, effort.n_tclust_starts)
+        return kernel_numbers(n, p, g) + start + 4 * effort.n_subsets * g * p * (p + effort.n_centre_starts * g)
+
+    def begin(self, key: PRNGKeyArray, data: Data, options: PublishedOptions) -> _Problem:
+        units = working_units(*median_and_spread(data.x), options.standardize)
+        problem = pose(data, units, self.n_components, options)
         table = budgeted(problem.table, units, options.min_reliable, of_rows=True)
         problem = problem._replace(table=table, valid=problem.valid & in_range(options.trims))
-        return problem._replace(starts=self._starts(key, lax.stop_gradient(problem)))
+        floor = least_eigenvalue(table)
+        return problem._replace(setup=_Setup(*self._starts(key, lax.stop_gradient(problem), floor), floor))
 
-    def _starts(self, key: PRNGKeyArray, problem: Problem) -> tuple[Params, Mask]:
+    def _starts(self, key: PRNGKeyArray, problem: _Problem, floor: Scalar) -> tuple[Params, Mask]:
         table, options, usable = problem.table, problem.options, tame(problem.table, problem.units)
         if options.start is not None:
             params = problem.units.to_working(options.start)
-            mask = reassign(table, params, options.alpha)[0] if options.start_mask is None else options.start_mask
+            mask = (
+                search_at_level(table, prepare(params), options.alpha)[0]
+                if options.start_mask is None
+                else options.start_mask
+            )
             return member(params, None), mask & usable
         keys = jax.random.split(key, 2 + self.n_starts)
         uniforms = jax.random.uniform(keys[0], (pilot_size(table.x.shape[1]),), jnp.float32)
 
         def pilot(mask: Mask) -> Cells:
-            return subsample(uniforms, dataclasses.replace(table, x=jnp.where(mask, table.x, jnp.nan)))[0]
+            return subsample(uniforms, table.replace(x=jnp.where(mask, table.x, jnp.nan))).table.x
 
-        settings = self.n_components, options.trims, _regularity(problem), self.effort
+        settings = (
+            self.n_components,
+            options.trims,
+            Regularity(lax.stop_gradient(options.max_ratio), floor),
+            self.effort,
+        )
         mask = initial_mask(keys[1], jnp.where(usable, table.x, jnp.nan), pilot(usable), *settings)
         rows = pilot(mask)
         return lax.map(lambda key: initial_params(key, rows, *settings), keys[2:]), mask
 
-    def _is_penalized(self, problem: Problem, stage: Array) -> Array:
+    def _is_penalized(self, problem: _Problem, stage: Array) -> Array:
         return (stage == self.n_starts) | (problem.options.penalty is not None)
 
-    def blank(self, problem: Problem) -> Iterate:
-        params, x = member(problem.starts[0], 0), problem.table.x
+    def blank(self, problem: _Problem) -> Iterate[_Held]:
+        params, x = member(problem.setup.starts, 0), problem.table.x
         costs = Costs(jnp.zeros_like(x), jnp.tile(params.weights, (len(x), 1)))
-        return fresh(params, problem.starts[1], _Held(costs, jnp.int32(0)))
+        return fresh(params, problem.setup.mask, _Held(costs, jnp.int32(0)))
 
-    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
+    def enter(self, problem: _Problem, run: Run[_Held]) -> Iterate[_Held]:
+        stage = run.stage
         options, best, derives = problem.options, run.best, stage == self.n_starts
         start = jnp.where(derives, best.held.start, stage)
-        params, mask = member(problem.starts[0], start), problem.starts[1]
+        params, mask = member(problem.setup.starts, start), problem.setup.mask
         given = (0 if options.penalty is None else options.penalty) - jnp.log(problem.units.scale)
         derived = best.held.costs.weights @ component_penalties(prepare(best.params), options.alpha)
-        costs = Costs(jnp.where(derives, derived, given), expect(problem.table, params, mask)[1])
+        costs = Costs(jnp.where(derives, derived, given), expect(problem.table, prepare(params), mask)[1])
         return fresh(params, mask, _Held(costs, start))
 
-    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
+    def step(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Step[_Held]:
         table, costs, penalized = problem.table, state.held.costs, self._is_penalized(problem, stage)
 
         def statistic(*tile: Components | Rows | Conditional) -> Array:
             return lax.cond(penalized, weighted_surprise, mixture_surprise, *tile)
 
         rule = budget_rule(table, exactly_quota=~penalized)
-        reliable, moments, responsibilities = flag(table, state.params, state.reliable, statistic, costs, rule)
+        components = prepare(state.params)
+        reliable = flag_columns(table, components, state.reliable, statistic, costs, rule)
+        moments, responsibilities = expect(table, components, reliable)
         objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
         updated, tol = em_update(state.params, moments, _regularity(problem)), problem.options.tol
         return Step(
@@ -122,10 +156,10 @@ class Published(Method):
             aitken_converged(state.recent, objective, tol, moments.counts.sum()) & settled(state.params, updated, tol),
         )
 
-    def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:
+    def score(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Scalar:
         return jnp.where(stage == self.n_starts, -jnp.inf, state.recent[1])
 
-    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[_Held]) -> Fit:
         # A penalty derived from a failed fit means nothing, so that failure is the result.
         state = choose(self.derives_penalty & is_sound(run.best.status), run.current, run.best)
-        return conclude(problem, x, state, state.held.costs.penalty, _regularity(problem), by_label=True)
+        return conclude(problem, data.x, state, state.held.costs.penalty, _regularity(problem), by_label=True)

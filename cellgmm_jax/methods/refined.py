@@ -1,221 +1,343 @@
 """The default method: cellGMM's penalized likelihood (Zaccaria et al., equation 9), by a better search.
 
-Every stage begins from parameters alone: it chooses each row's mask afresh and sets the penalty by equation
-12, then alternates flagging and EM. Each start gets two short stages on a pilot sample. The best gets a third
-there and two on the whole table, the last to full tolerance. `docs/methods.md` gives the reasons.
+Every stage begins from parameters alone: it prices the flags by the rule and chooses each row's mask afresh, then
+alternates flagging and an update. `schedule` lists the stages, and `docs/methods.md` gives the reasons.
 """
 
 import dataclasses
-import functools
+import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from cellgmm_jax.core.evidence import mixture_surprise, neutral_charge, total_penalty
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.core.loop import Iterate, Run, Step, aitken_converged, fresh, run_stages, settled
-from cellgmm_jax.core.reductions import diagonals
-from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import Axis, Cells, Fit, Params, Scalar, Table, choose, member, unbudgeted
-from cellgmm_jax.core.updates import Regularity, em_update, log_prior, revised_shrinkage
-from cellgmm_jax.methods.job import Method, Problem, budgeted, conclude, pose
-from cellgmm_jax.starts.kmedians import draw_uniforms, kmedians_starts
+from cellgmm_jax.backend.loops import when
+from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.sharding import Axis
+from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.convergence import FINE_TOLERANCE
+from cellgmm_jax.core.errors import Rates, own_profile
+from cellgmm_jax.core.evidence import total_penalty
+from cellgmm_jax.core.flagging import flip_within_budget
+from cellgmm_jax.core.rules import FIRST_RATES, ErrorRule, LevelRule, Rule, comparable
+from cellgmm_jax.core.tails import FREEDOMS
+from cellgmm_jax.core.types import Cells, Columns, Data, ErrorModel, Fit, Params, Scalar, Table
+from cellgmm_jax.core.updates import Regularity, log_prior, revised_shrinkage
+from cellgmm_jax.engine.loop import run_stages
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
+from cellgmm_jax.engine.problem import budgeted, pose
+from cellgmm_jax.engine.results import conclude
+from cellgmm_jax.engine.update import EM, Flagged, Update
+from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.scales import median_and_spread, working_units
-from cellgmm_jax.starts.subsample import pilot_size, subsample
+from cellgmm_jax.starts.subsample import Pilot, pilot_size, subsample
+from cellgmm_jax.starts.whitened import whitened_start
 
-_STAGES_PER_START = 2
-_FINAL_STAGES = 3
-_TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
-_LOOSE_TOLERANCE = 0.01
+FEWEST_ROWS = 5  # a smaller component could vouch for the wrong cells that it sits on
+LOOSE_TOLERANCE = 0.01
+_TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
-# Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
-_LONGEST_IN_PLACE = 32768
+_FIRST_FREEDOM = 8.0
+_LONG_TABLE = 16384  # beyond this many rows, stop once the gain left is a small share of the sampling noise
+_NOISE_SHARE = 0.05
 
-quick_surprise = functools.partial(mixture_surprise, dtype=jnp.float32)
+
+class Origin(enum.IntEnum):
+    """Where a stage takes its parameters from."""
+
+    START = 0
+    WHITENED = 1  # a mixture with one covariance, of the rows as the last stage cleaned them
+    LAST = 2
+    BEST = 3
+
+
+class Stage(NamedTuple):
+    origin: Any
+    iterations: Any  # at most
+    on_pilot: Any = True
+    start: Any = 0  # which one, for the stages of a start
+    competes: Any = False
+    final: Any = False  # runs to `tol` and `max_iter`
+    in_sketch: Any = True  # a sketch is enough to compare numbers of components
+
+
+def schedule(n_starts: int, by_level: bool) -> tuple[Stage, ...]:
+    """The stages of a fit; with no starts, of a fit from given parameters."""
+    trials = []
+    origins = [Origin.START] * n_starts + [Origin.WHITENED] * (n_starts > 0 and not by_level)
+    for start, origin in enumerate(origins):
+        if by_level:  # equation 12 depends on the covariances, so a start is judged only after it has been reset
+            trials += [
+                Stage(origin, _TRIAL_ITERATIONS, start=start),
+                Stage(Origin.LAST, _TRIAL_ITERATIONS, competes=True),
+            ]
+        else:
+            trials += [Stage(origin, _TRIAL_ITERATIONS, start=start, competes=True)]
+    return (
+        *trials,
+        Stage(Origin.BEST, WARM_UP_ITERATIONS, on_pilot=n_starts > 0),
+        Stage(Origin.LAST, WARM_UP_ITERATIONS, on_pilot=not by_level and n_starts > 0, in_sketch=by_level),
+        Stage(Origin.LAST, WARM_UP_ITERATIONS, on_pilot=False, final=True),
+    )
 
 
 class RefinedOptions(NamedTuple):
     n_components: ArrayLike
-    alpha: Scalar
+    alpha: Scalar | None  # None for the likelihood of errors
     min_reliable: Scalar
     max_ratio: Scalar
-    shrinkage: Scalar | None  # None to estimate it
     standardize: Bool[Array, ""]
     max_iter: Array
     tol: Scalar
-    start: Params | None
+    shrinkage: Scalar | None = None  # None to estimate it
+    start: Params | None = None
+    degrees_of_freedom: Scalar | None = None
+    sketch: Bool[Array, ""] | bool = False
 
 
-class _Starts(NamedTuple):
-    params: Params  # stacked
+class Tuning(NamedTuple):
+    """What is estimated between stages."""
+
     shrinkage: Scalar
-    pilot: Bool[Array, "n"]
-    pilot_quota: Array
-    key: PRNGKeyArray | None = None  # for a subclass that draws as it goes
+    rates: Rates
+    freedom: Scalar | None
 
 
-class _Held(NamedTuple):
+class Setup(NamedTuple):
+    starts: Params  # stacked
+    tuning: Tuning
+    repeats: Bool[Array, "starts"]  # which starts need no trial
+    rule: Rule
+    floor: Scalar
+    tie_variances: Columns | None
+    pilot: Pilot
+    seeds: Float[Array, "tries G"]  # for the whitened start
+    key: PRNGKeyArray
+
+
+class Held(NamedTuple):
+    tuning: Tuning
+    next_rates: Rates
+    memory: Any  # the update's own
     penalty: Cells
-    shrinkage: Scalar
-    memory: Any = None  # what a subclass carries from stage to stage
+    surprise: Cells
+    completed: Cells | None
+    homes: Int[Array, "n"] | None
+
+
+RefinedProblem = Problem[RefinedOptions, Setup]
 
 
 @dataclasses.dataclass(frozen=True)
-class Refined(Method):
+class Refined(Method[RefinedOptions, Setup, Held]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
-    n_final: int = _FINAL_STAGES
+    stages: tuple[Stage, ...]
+    # Stages to run first, on a copy of the pilot: in a long or spread table they must not touch the other rows.
+    apart: tuple[Stage, ...] = ()
+    update: Update = EM()
+    estimates_freedom: bool = False
+    screened: bool = False
     axis: Axis = None
 
     @property
     def n_stages(self) -> int:
-        return self._n_trials + self.n_final
+        return len(self.stages)
 
-    @property
-    def _n_trials(self) -> int:
-        return self.n_starts * _STAGES_PER_START
+    def numbers_held(self, n: int, p: int) -> int:
+        return kernel_numbers(n, p, self.slots) + kmedians.numbers_held(
+            min(n, pilot_size(p)), p, self.slots, self.n_starts
+        )
 
-    def for_rows(self, n: int) -> "Method":
-        in_place = n <= _LONGEST_IN_PLACE and self.axis is None
-        if in_place or not self.n_starts:
-            return self
-        return _AfterPilot(self.slots, 0, self.n_final - 1, self.axis, self.n_starts)
+    def _stage(self, number: Array) -> Stage:
+        return Stage(*(jnp.asarray(np.array(column))[number] for column in zip(*self.stages, strict=True)))
 
-    def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
-        return self._pose(key, x, options, self.n_starts)[0]
+    def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> RefinedProblem:
+        units = working_units(*median_and_spread(data.x, self.axis, data.weights), options.standardize)
+        problem = pose(data, units, options.n_components, options, self.axis)
+        problem = problem._replace(table=budgeted(problem.table, units, options.min_reliable))
+        setup = self._set_up(key, jax.lax.stop_gradient(problem))
+        if self.apart:
+            size = len(setup.pilot.places)
+            trial = problem._replace(
+                table=setup.pilot.table, setup=setup._replace(pilot=setup.pilot._replace(places=jnp.arange(size)))
+            )
+            run = run_stages(
+                Refined(
+                    self.slots,
+                    self.n_starts,
+                    self.apart,
+                    estimates_freedom=self.estimates_freedom,
+                    screened=self.screened,
+                ),
+                trial,
+            )
+            state = run.best if self.apart[-1].competes else run.current
+            tuning = state.held.tuning._replace(rates=state.held.next_rates)
+            setup = setup._replace(starts=member(state.params, None), tuning=tuning)
+        return problem._replace(setup=setup)
 
-    def _pose(self, key: Any, x: Cells, options: RefinedOptions, n_starts: int) -> tuple[Problem, Cells]:
-        """The problem, and the pilot's rows."""
-        units = working_units(*median_and_spread(x, self.axis), options.standardize)
-        problem = pose(x, units, options.n_components, options, self.axis)
-        table = budgeted(problem.table, units, options.min_reliable)
-        for_seeds, for_pilot = draw_uniforms(key, self.slots, n_starts, pilot_size(x.shape[1]))
-        frozen, units = lax.stop_gradient((table, units))
-        rows, pilot = subsample(for_pilot, frozen)
+    def _set_up(self, key: PRNGKeyArray, problem: Problem[RefinedOptions, None]) -> Setup:
+        table, units, options = problem.table, problem.units, problem.options
+        for_seeds, for_pilot = kmedians.draw_uniforms(key, self.slots, self.n_starts, pilot_size(len(units.scale)))
+        pilot = subsample(for_pilot, table)
+        pilot = pilot._replace(table=budgeted(pilot.table, units, options.min_reliable))
+        scaled = pilot.table.replace(x=pilot.table.x / units.spread)
         if options.start is None:
-            scaled = units._replace(location=jnp.zeros_like(units.scale), scale=units.spread)
-            used = jnp.arange(self.slots) < options.n_components
-            params = jax.vmap(scaled.to_data)(kmedians_starts(for_seeds, rows / units.spread, used, n_starts))
+            eligible = kmedians.eligibility(scaled, self.slots, options.n_components)
+            starts, repeats = kmedians.kmedians_starts(for_seeds, scaled, eligible, self.n_starts)
+            starts = jax.vmap(units._replace(location=jnp.zeros_like(units.scale), scale=units.spread).to_data)(starts)
         else:
-            params = member(units.to_working(options.start), None)
-        quota = budgeted(dataclasses.replace(frozen, present=pilot), units, options.min_reliable).quota
-        shrinkage = jnp.zeros((), x.dtype)
-        return problem._replace(table=table, starts=_Starts(params, shrinkage, pilot, quota)), rows
+            starts, repeats = member(units.to_working(options.start), None), jnp.zeros(1, bool)
+        freedom = jnp.asarray(_FIRST_FREEDOM, table.x.dtype) if self.estimates_freedom else options.degrees_of_freedom
+        tuning = Tuning(jnp.zeros((), table.x.dtype), jnp.array(FIRST_RATES, table.x.dtype), freedom)
+        rule: Rule
+        if options.alpha is None:
+            rule, tied = (
+                ErrorRule(own_profile(scaled.x, scaled.weights), units.spread),
+                ties.tie_variances(scaled) * units.spread**2,
+            )
+            repeats = jnp.append(repeats, options.n_components == 1)
+        else:
+            # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
+            rule, tied = LevelRule(options.alpha, jnp.sqrt(diagonals(starts.covariances[0]).max(0))), None
+            repeats = jnp.zeros_like(repeats)
+        return Setup(starts, tuning, repeats, rule, ties.least_eigenvalue(table), tied, pilot, for_seeds[..., 0].T, key)
 
-    def _table(self, problem: Problem, stage: Array) -> Table:
-        table, starts = problem.table, problem.starts
-        on_pilot = stage < self._n_trials + (self.n_starts > 0)
-        present, quota = choose(on_pilot, (starts.pilot, starts.pilot_quota), (table.present, table.quota))
-        return Table(table.x, present, quota, table.axis)
+    def _table(self, problem: RefinedProblem, stage: Stage) -> Table:
+        table, pilot = problem.table, problem.setup.pilot
+        if not any(each.on_pilot for each in self.stages) or len(pilot.places) == len(table.x):
+            return table
+        in_pilot = jnp.zeros_like(table.present).at[pilot.places].set(True, mode="drop")
+        present, quota = choose(stage.on_pilot, (in_pilot, pilot.table.quota), (table.present, table.quota))
+        return table.replace(present=present, quota=quota)
 
-    def _regularity(self, problem: Problem, held: _Held) -> Regularity:
-        return Regularity(problem.options.max_ratio, problem.floor, held.shrinkage)
+    def _regularity(self, problem: RefinedProblem, tuning: Tuning) -> Regularity:
+        return Regularity(problem.options.max_ratio, problem.setup.floor, tuning.shrinkage, problem.setup.tie_variances)
 
-    def blank(self, problem: Problem) -> Iterate:
-        held = _Held(jnp.zeros_like(problem.table.x), problem.starts.shrinkage)
-        return fresh(member(problem.starts.params, 0), jnp.zeros(held.penalty.shape, bool), held)
+    def blank(self, problem: RefinedProblem) -> Iterate[Held]:
+        x, setup, params = problem.table.x, problem.setup, member(problem.setup.starts, 0)
+        held = Held(
+            tuning=setup.tuning,
+            next_rates=setup.tuning.rates,
+            memory=self.update.begin(params, None),
+            penalty=jnp.zeros_like(x),
+            surprise=jnp.zeros_like(x, jnp.float32),
+            completed=x if any(stage.origin == Origin.WHITENED for stage in self.stages) else None,
+            homes=jnp.zeros(len(x), jnp.int32) if self.screened else None,
+        )
+        return fresh(params, jnp.zeros(x.shape, bool), held)
 
-    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
-        starts, options = problem.starts, problem.options
+    def enter(self, problem: RefinedProblem, run: Run[Held]) -> Iterate[Held]:
+        setup, options, stage, held = problem.setup, problem.options, self._stage(run.stage), run.current.held
         table = self._table(problem, stage)
-        best, last = ((state.params, state.held.shrinkage) for state in (run.best, run.current))
-        new = member(starts.params, stage // _STAGES_PER_START), starts.shrinkage
-        is_new = (stage < self._n_trials) & (stage % _STAGES_PER_START == 0)
-        params, shrinkage = choose(is_new, new, choose(stage == self._n_trials, best, last))
+        best, last = ((s.params, s.held.tuning._replace(rates=s.held.next_rates)) for s in (run.best, run.current))
+        new = member(setup.starts, stage.start), setup.tuning
+        params, tuning = choose(stage.origin == Origin.BEST, best, choose(stage.origin == Origin.LAST, last, new))
+        if held.completed is not None:
+            cleaned = held.completed.at[setup.pilot.places].get(mode="clip")
+            eligible = kmedians.eligibility(setup.pilot.table, self.slots, options.n_components)
+            params = when(
+                stage.origin == Origin.WHITENED,
+                lambda _: whitened_start(setup.seeds, cleaned, eligible, setup.tie_variances),
+                params,
+            )
         if options.shrinkage is None:
-            shrinkage = revised_shrinkage(params, table.count(table.present), shrinkage)
+            tuning = tuning._replace(shrinkage=revised_shrinkage(params, table.count(table.present), tuning.shrinkage))
         else:
-            shrinkage = options.shrinkage
-        reliable, penalty = reassign(table, params, options.alpha)
-        return fresh(params, reliable, _Held(penalty, shrinkage, run.current.held.memory))
+            tuning = tuning._replace(shrinkage=options.shrinkage)
+        priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened)
+        memory = self.update.begin(params, held.memory)
+        return fresh(
+            params,
+            priced.reliable,
+            held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes),
+        )
 
-    def max_iter(self, problem: Problem, stage: Array) -> Array:
-        most = problem.options.max_iter
-        short = jnp.where(stage < self._n_trials, _TRIAL_ITERATIONS, _WARM_UP_ITERATIONS)
-        return jnp.where(self._is_last(stage), most, jnp.minimum(most, short))
+    def max_iter(self, problem: RefinedProblem, stage: Array) -> Array:
+        planned, options = self._stage(stage), problem.options
+        short = jnp.where(planned.final, _TRIAL_ITERATIONS, planned.iterations)
+        return jnp.where(
+            planned.final & ~jnp.asarray(options.sketch), options.max_iter, jnp.minimum(options.max_iter, short)
+        )
 
-    def _is_last(self, stage: Array) -> Array:
-        return (stage == self.n_stages - 1) & (self.n_final > 1)
+    def _tolerance(self, problem: RefinedProblem, stage: Stage, counts: Array) -> Scalar:
+        options, p, n_rows = problem.options, problem.table.x.shape[1], counts.sum()
+        tol = options.tol
+        if options.alpha is None:
+            # Sampling noise alone moves the objective by about half the number of parameters.
+            noise = options.n_components * p * (p + 3) / 4
+            is_long = (problem.table.total(problem.table.present.sum()) > _LONG_TABLE) & (tol >= FINE_TOLERANCE)
+            tol = jnp.where(is_long, jnp.maximum(tol, _NOISE_SHARE * noise * 1000 / n_rows), tol).astype(tol.dtype)
+        return jnp.where(stage.final & ~jnp.asarray(options.sketch), tol, LOOSE_TOLERANCE)
 
-    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
-        table, params, held = self._table(problem, stage), state.params, state.held
-        costs = Costs(held.penalty)
-        reliable, moments, _ = flag(
-            table, params, state.reliable, quick_surprise, costs, budget_rule(table), flips=_FLIPS
+    def step(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
+        planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
+        table = self._table(problem, planned).replace(homes=held.homes)
+        reliable, surprise, completed, moments = flip_within_budget(
+            table, prepare(params, tuning.freedom), state.reliable, held.penalty, _FLIPS, held.completed is not None
         )
         objective = (
-            moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, held.shrinkage)
+            moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, tuning.shrinkage)
         )
-        tol = jnp.where(self._is_last(stage), problem.options.tol, _LOOSE_TOLERANCE)
-        updated = em_update(params, moments, self._regularity(problem, held))
-        return Step(
-            updated,
-            reliable,
-            held,
-            objective,
-            moments.counts,
-            aitken_converged(state.recent, objective, tol, moments.counts.sum()) & settled(params, updated, tol),
+        tol = self._tolerance(problem, planned, moments.counts)
+        flagged = Flagged(table, reliable, moments, objective, self._regularity(problem, tuning), tuning.freedom, tol)
+        updated = self.update(problem, state, flagged, held.memory)
+        if self.estimates_freedom:
+            likeliest = jnp.asarray(FREEDOMS, tol.dtype)[moments.freedom_scores.sum(0).argmax()]
+            tuning = tuning._replace(freedom=jnp.where(planned.final, tuning.freedom, likeliest))
+        held = held._replace(tuning=tuning, memory=updated.memory, surprise=surprise, completed=completed)
+        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+
+    def close(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Iterate[Held]:
+        held, table = state.held, self._table(problem, self._stage(stage))
+        return state._replace(
+            held=held._replace(next_rates=problem.setup.rule.revise(table, held.surprise, held.tuning.rates))
         )
 
-    def remember(self, state: Iterate) -> Iterate:
+    def score(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Scalar:
+        planned, held = self._stage(stage), state.held
+        table = self._table(problem, planned)
+        score = state.recent[1] + comparable(problem.setup.rule, table, state.reliable, held.penalty, held.tuning.rates)
+        if problem.options.alpha is None:  # a start with a tiny component wins only if all have one
+            counts = state.params.weights * table.count(table.present)
+            score -= jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0).astype(score.dtype)
+        return jnp.where(planned.competes, score, -jnp.inf)
+
+    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
         """No rows: the next stage begins from parameters alone."""
-        return state._replace(reliable=state.reliable[:0], held=_Held(state.held.penalty[:0], state.held.shrinkage))
+        rows = dict.fromkeys(["penalty", "surprise", "completed", "homes", "memory"])
+        return state._replace(reliable=state.reliable[:0], held=state.held._replace(**rows))
 
-    def score(self, problem: Problem, state: Iterate, stage: Array) -> Scalar:
-        """The objective with one charge for a flag in place of the start's own penalty."""
-        # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
-        within = jnp.sqrt(diagonals(problem.starts.params.covariances[0]).max(0))
-        charge = neutral_charge(within, problem.options.alpha)
-        refund = total_penalty(self._table(problem, stage), state.reliable, state.held.penalty - charge)
-        competes = (stage < self._n_trials) & (stage % _STAGES_PER_START == _STAGES_PER_START - 1)
-        return jnp.where(competes, state.recent[1] + refund, -jnp.inf)
+    def following(self, problem: RefinedProblem, stage: Array) -> Array:
+        numbers = jnp.arange(self.n_stages)
+        every = self._stage(numbers)
+        repeated = every.competes & problem.setup.repeats[every.start]
+        wanted = (numbers > stage) & ~repeated & (every.in_sketch | ~jnp.asarray(problem.options.sketch))
+        return jnp.where(wanted, numbers, self.n_stages).min()
 
-    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
-        held = run.current.held
-        return conclude(problem, x, run.current, held.penalty, self._regularity(problem, held))
-
-    def _pilot_run(self, key: Any, x: Cells, options: RefinedOptions, stages: "Refined") -> tuple[Problem, Run]:
-        """The problem, and a run of `stages` on a separate copy of its pilot."""
-        problem, rows = self._pose(key, x, options, stages.n_starts)
-        pilot = dataclasses.replace(unbudgeted(rows), quota=problem.starts.pilot_quota)
-        trial = problem._replace(table=pilot, starts=problem.starts._replace(pilot=pilot.present))
-        return problem, run_stages(stages, lax.stop_gradient(trial))
-
-    def best_start(self, key: PRNGKeyArray | None, x: Cells, options: RefinedOptions, n_starts: int) -> Problem:
-        """The problem with one start: the best of `n_starts`, after the stages that this method leaves out."""
-        n_left_out = _FINAL_STAGES - self.n_final
-        problem, run = self._pilot_run(key, x, options, Refined(self.slots, n_starts, n_left_out))
-        state = run.current if n_left_out else run.best
-        starts = problem.starts._replace(params=member(state.params, None), shrinkage=state.held.shrinkage)
-        return problem._replace(starts=starts)
-
-
-@dataclasses.dataclass(frozen=True)
-class _AfterPilot(Refined):
-    """The same fit for a long or sharded table, where an iteration must not touch rows outside the pilot."""
-
-    pilot_starts: int = 1
-
-    def begin(self, key: PRNGKeyArray, x: Cells, options: RefinedOptions) -> Problem:
-        return self.best_start(key, x, options, self.pilot_starts)
+    def finish(self, problem: RefinedProblem, data: Data, run: Run[Held]) -> Fit:
+        state, held = run.current, run.current.held
+        fit = conclude(
+            problem, data.x, state, held.penalty, self._regularity(problem, held.tuning), freedom=held.tuning.freedom
+        )
+        fit = self.update.conclude(fit)
+        if problem.options.alpha is not None:
+            return fit
+        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - held.penalty), 0)
+        errors = ErrorModel(held.tuning.rates, problem.setup.rule.profile)
+        return dataclasses.replace(fit, probability=probability, error_rate=held.next_rates.sum(), _errors=errors)
 
 
 def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) -> Params:
-    """For other methods: this one's fit of the pilot to a loose tolerance, in standardised units."""
-    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, _LOOSE_TOLERANCE], x.dtype)
+    """For other methods: this one's fit of the pilot at alpha = 0.01 and a loose tolerance, in standardised units."""
+    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, LOOSE_TOLERANCE], x.dtype)
     options = RefinedOptions(
-        jnp.int32(n_components),
-        alpha,
-        min_reliable,
-        max_ratio,
-        None,
-        jnp.bool_(True),
-        jnp.int32(_WARM_UP_ITERATIONS),
-        tol,
-        None,
+        jnp.int32(n_components), alpha, min_reliable, max_ratio, jnp.bool_(True), jnp.int32(WARM_UP_ITERATIONS), tol
     )
-    method = Refined(n_components, n_starts)
-    return method._pilot_run(key, x, options, method)[1].current.params
+    method = Refined(n_components, n_starts, (), apart=schedule(n_starts, by_level=True))
+    return member(method.begin(key, Data(x), options).setup.starts, 0)

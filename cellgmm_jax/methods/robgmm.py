@@ -8,29 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.order import smallest, sort
+from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
+from cellgmm_jax.core.convergence import settled
 from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture_surprise, total_penalty
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.flagging import Costs, flag
-from cellgmm_jax.core.kernel import prepare
-from cellgmm_jax.core.loop import Iterate, Run, Step, fresh, settled
-from cellgmm_jax.core.order import smallest, sort
-from cellgmm_jax.core.search import reassign
-from cellgmm_jax.core.types import LOG_2PI, Cells, Fit, Params, Scalar, Table
+from cellgmm_jax.core.flagging import Costs, flag_columns
+from cellgmm_jax.core.search import search_at_level
+from cellgmm_jax.core.types import LOG_2PI, Cells, Data, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import mm_update, no_ratio
-from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.job import (
-    Job,
-    Method,
-    Problem,
-    budgeted,
-    conclude,
-    fit_function,
-    pose,
-    rescale_objective,
-    tame,
-)
-from cellgmm_jax.methods.refined import robust_start
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.driver import Job, run
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
+from cellgmm_jax.engine.problem import budgeted, pose, tame
+from cellgmm_jax.engine.results import conclude, rescale_objective
+from cellgmm_jax.methods.refined import Refined, robust_start
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -52,6 +45,14 @@ class _Options(NamedTuple):
     start: Params | None
 
 
+class _Setup(NamedTuple):
+    start: Params
+    thresholds: Float[Array, "p n"]
+
+
+_Problem = Problem[_Options, _Setup]
+
+
 def fdr_thresholds(table: Table, alpha: Scalar) -> Float[Array, "p n"]:
     """Equation 29: what each column's t-th largest statistic must exceed."""
     ranks = jnp.arange(1, len(table.x) + 1, dtype=table.x.dtype)
@@ -67,23 +68,27 @@ def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], qu
 
 
 @dataclasses.dataclass(frozen=True)
-class _RobGmm(Method):
+class _RobGmm(Method[_Options, _Setup, Cells]):
     n_components: int
     statistic: str
     init: str
     n_init: int
-    n_stages = 1
 
-    def begin(self, key: PRNGKeyArray, x: Cells, options: _Options) -> Problem:
-        units = working_units(*median_and_spread(x))
-        problem = pose(x, units, self.n_components, options)
+    def numbers_held(self, n: int, p: int) -> int:
+        return Refined(self.n_components, self.n_init, ()).numbers_held(n, p) + 2 * n * p
+
+    def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
+        units = working_units(*median_and_spread(data.x))
+        problem = pose(data, units, self.n_components, options)
         problem = problem._replace(table=budgeted(problem.table, units, _MIN_RELIABLE))
         frozen = lax.stop_gradient(problem)
         return problem._replace(
-            starts=(self._start(key, lax.stop_gradient(x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha))
+            setup=_Setup(
+                self._start(key, lax.stop_gradient(data.x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha)
+            )
         )
 
-    def _start(self, key: PRNGKeyArray, x: Cells, problem: Problem) -> Params:
+    def _start(self, key: PRNGKeyArray, x: Cells, problem: _Problem) -> Params:
         table, units, options, usable = (
             problem.table,
             problem.units,
@@ -98,24 +103,23 @@ class _RobGmm(Method):
         else:
             for_pilot, for_seeds = jax.random.split(key)
             uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)
-            rows = subsample(uniforms, dataclasses.replace(table, x=jnp.where(usable, table.x, jnp.nan)))[0]
+            rows = subsample(uniforms, table.replace(x=jnp.where(usable, table.x, jnp.nan))).table.x
             params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
             regularity = no_ratio(options.min_eigenvalue)
-            params = params._replace(covariances=constrain(params.covariances, params.weights, *regularity[:2]))
+            params = params._replace(
+                covariances=constrain(params.covariances, params.weights, regularity.max_ratio, regularity.floor)
+            )
         return params
 
-    def blank(self, problem: Problem) -> Iterate:
-        table, params = problem.table, problem.starts[0]
+    def blank(self, problem: _Problem) -> Iterate[Cells]:
+        table, params = problem.table, problem.setup.start
         reliable = tame(table, problem.units)
         if self.init == "robust":
-            reliable &= reassign(table, params, jnp.asarray(_FIRST_ALPHA, table.x.dtype))[0]
+            reliable &= search_at_level(table, prepare(params), jnp.asarray(_FIRST_ALPHA, table.x.dtype))[0]
         return fresh(params, reliable, jnp.zeros_like(table.x))
 
-    def enter(self, problem: Problem, run: Run, stage: Array) -> Iterate:
-        return run.current
-
-    def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
-        table, params, thresholds = problem.table, state.params, problem.starts[1]
+    def step(self, problem: _Problem, state: Iterate[Cells], stage: Array) -> Step[Cells]:
+        table, params, thresholds = problem.table, state.params, problem.setup.thresholds
         # The statistic that meets the thresholds is (surprise - offset) / weight, in working units.
         weight = 1.0 if self.statistic == "paper" else 0.5
         offset = (0 if self.statistic == "paper" else LOG_2PI / 2) - jnp.log(problem.units.scale)
@@ -126,17 +130,19 @@ class _RobGmm(Method):
             return keep_by_fdr(statistics, thresholds[column], table.quota[column])
 
         statistic = calibrated_statistic if calibrated else mixture_surprise
-        reliable, moments, responsibilities = flag(table, params, state.reliable, statistic, Costs(), rule)
+        components = prepare(params)
+        reliable = flag_columns(table, components, state.reliable, statistic, Costs(), rule)
+        moments, responsibilities = expect(table, components, reliable)
 
         # A column's flags share the sum of its thresholds (equation 11).
         flagged = table.count(table.observed & ~reliable)
         charged = jnp.arange(len(table.x)) < jnp.maximum(flagged, 1)[:, None]
-        base = responsibilities @ jnp.log(prepare(params).unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
+        base = responsibilities @ jnp.log(components.unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
         penalty = jnp.broadcast_to(base + weight * thresholds.mean(1, where=charged), table.x.shape)
         objective = moments.log_likelihood - total_penalty(table, reliable, penalty)
 
         def scatter_about(means: Array) -> Array:
-            return expect(table, params._replace(means=means), reliable, responsibilities)[0].outer
+            return expect(table, components._replace(means=means[..., None]), reliable, responsibilities)[0].outer
 
         tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
         steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
@@ -144,12 +150,13 @@ class _RobGmm(Method):
         steady &= settled(params, updated, problem.options.tol)
         return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
 
-    def finish(self, problem: Problem, x: Cells, run: Run) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[Cells]) -> Fit:
         state = run.current
-        return rescale_objective(conclude(problem, x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1)
+        return rescale_objective(
+            conclude(problem, data.x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1
+        )
 
 
-@fit_function
 def fit_robgmm(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],
@@ -163,7 +170,7 @@ def fit_robgmm(
     min_eigenvalue: ArrayLike = 1e-6,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-6,
-) -> Job:
+) -> Fit:
     """Cluster the rows of `x` by RobGMM, flagging each column's cells at false discovery rate `alpha`.
 
     `objective` is the paper's equation 11, which falls.
@@ -181,6 +188,27 @@ def fit_robgmm(
         max_iter: The most iterations.
         tol: Stop when the mask is still and the objective changes by less than this share.
     """
+    return run(
+        plan_robgmm(
+            key,
+            x,
+            n_components,
+            statistic=statistic,
+            init=init,
+            start=start,
+            n_init=n_init,
+            alpha=alpha,
+            min_eigenvalue=min_eigenvalue,
+            max_iter=max_iter,
+            tol=tol,
+        )
+    )
+
+
+def plan_robgmm(
+    key: Any, x: ArrayLike, n_components: int, *, statistic: str, init: str, start: Any, n_init: int, **numbers: Any
+) -> Job:
+    """`fit_robgmm`'s arguments, checked."""
     table, g = check.table_and_components(x, n_components)
     method = _RobGmm(
         g,
@@ -188,10 +216,7 @@ def fit_robgmm(
         check.one_of("init", init, INITS),
         check.whole_number("n_init", n_init),
     )
-    numbers = check.numbers_as(table.dtype, alpha=alpha, min_eigenvalue=min_eigenvalue, max_iter=max_iter, tol=tol)
-    return Job(
-        method,
-        check.as_key(key),
-        table,
-        _Options(start=check.as_start(start, table.shape, g, table.dtype)[0], **numbers),
+    options = _Options(
+        start=check.as_start(start, table.shape, g, table.dtype)[0], **check.numbers_as(table.dtype, **numbers)
     )
+    return Job(method, check.as_key(key), Data(table), options)

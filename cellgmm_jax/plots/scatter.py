@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import chdtri
 
+from cellgmm_jax.engine.options import one_of
 from cellgmm_jax.estimators.base import CellwiseEstimator, Findings
-from cellgmm_jax.methods.options import one_of
 from cellgmm_jax.plots.style import (
     HIGH,
     INK,

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from scipy.special import chdtri
 
-from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.order import smallest
+from cellgmm_jax.backend.lapack import cholesky
+from cellgmm_jax.backend.order import smallest
+from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.types import Cells, Mask, Params
 
 _MOST_REDRAWS = 200
@@ -39,7 +40,7 @@ def draw(key: PRNGKeyArray, params: Params, n: int, labels: Int[Array, "n"] | No
         index, mean, root = component
         return jnp.where((labels == index)[:, None], mean + noise @ root.T, x), None
 
-    components = jnp.arange(len(params.weights)), params.means, jnp.linalg.cholesky(params.covariances)
+    components = jnp.arange(len(params.weights)), params.means, cholesky(params.covariances)
     x = lax.scan(fill, noise, components)[0]
     return Sample(x, x, labels, jnp.zeros(x.shape, bool), params)
 

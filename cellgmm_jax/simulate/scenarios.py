@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cellgmm_jax.core.types import Params, full_precision
-from cellgmm_jax.methods import options as check
+from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.types import Params
+from cellgmm_jax.engine import options as check
 from cellgmm_jax.simulate.samples import Sample, autoregressive, contaminate, draw, remove
 
 # Scenario 1's means are the authors'. The paper does not print the others: Scenario 2's have its overlap
@@ -71,14 +73,14 @@ def scenario(
     """
     number = check.whole_number("number", number, 6)
     missing = 0.05 * (number > 3) if missing is None else missing
-    if not check.is_traced(contamination + missing) and not (
+    if not is_traced(contamination + missing) and not (
         min(contamination, missing) >= 0 and contamination + missing <= 1
     ):
         raise ValueError(
             f"contamination and missing are shares of the cells, such as 0.1; got {contamination} and {missing}."
         )
     n_rows = None if n_rows is None else check.whole_number("n_rows", n_rows)
-    return _scenario(check.as_key(key), number, n_rows, extreme, contamination, missing)
+    return _scenario(check.typed_key(check.as_key(key)), number, n_rows, extreme, contamination, missing)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 from optax.assignment import hungarian_algorithm
 
-from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.types import Fit, Matrices, Scalar, full_precision
+from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.core.components import invert
+from cellgmm_jax.core.types import Fit, Matrices, Scalar
 from cellgmm_jax.simulate.samples import Sample
 
 
@@ -36,7 +37,7 @@ def match(counts: Float[Array, "G G"]) -> Int[Array, "G"]:
 def kl_discrepancy(estimated: Matrices, true: Matrices) -> Float[Array, "G"]:
     """tr(E T^-1) - p - log det(E T^-1): twice the Kullback-Leibler divergence, as both cellwise papers use."""
     precisions, log_dets = invert(true)
-    return (estimated * precisions).sum((1, 2)) - true.shape[1] - jnp.linalg.slogdet(estimated)[1] + log_dets
+    return (estimated * precisions).sum((1, 2)) - true.shape[1] - invert(estimated)[1] + log_dets
 
 
 @jax.jit

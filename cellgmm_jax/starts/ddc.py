@@ -7,8 +7,8 @@ from jax import lax
 from jax.scipy.special import erf
 from jaxtyping import Array, Bool, Float
 
+from cellgmm_jax.backend.order import median
 from cellgmm_jax.core.evidence import chi2_cutoff
-from cellgmm_jax.core.order import median
 from cellgmm_jax.core.types import Cells, Mask
 from cellgmm_jax.starts.scales import MAD_TO_SD
 from cellgmm_jax.starts.univariate import Estimate, Values, huber_scale, weighted_mean

@@ -5,10 +5,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
+from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.order import median, order_statistics
+from cellgmm_jax.backend.reductions import count
+from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
-from cellgmm_jax.core.lapack import eigh
-from cellgmm_jax.core.order import median, order_statistics
-from cellgmm_jax.core.reductions import count
 from cellgmm_jax.core.types import Cells, Scalar
 from cellgmm_jax.starts.ddc import detect_deviating_cells
 from cellgmm_jax.starts.univariate import weighted_mean, wrap, wrapped_location_and_scale
@@ -54,7 +55,9 @@ def ddcw(z: Cells, min_reliable: Scalar, floor: Scalar) -> Matrix:
         guide, used = state
         covariance = _wrapped_covariance(imputed, used, guide, floor)
         # The next guide has no floor, since tied eigenvalues would leave its axes to rounding error.
-        distances = jnp.where(used, (jnp.linalg.solve(_floored(covariance, floor), clipped) * clipped).sum(0), jnp.nan)
+        distances = jnp.where(
+            used, (invert(_floored(covariance, floor)[None])[0][0] @ clipped * clipped).sum(0), jnp.nan
+        )
         return (covariance, distances <= median(distances) * float(chdtri(p, 0.01) / chdtri(p, 0.5))), None
 
     return _rescale(_floored(lax.scan(wrap_and_reject, (_covariance(imputed, used), used), length=2)[0][0], floor))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cellgmm_jax.core.reductions import first_maximum
+from cellgmm_jax.backend.reductions import first_maximum
 from cellgmm_jax.core.types import Cells, Columns, Params, Scalar
 from cellgmm_jax.starts.kmedians import draw_rows
 

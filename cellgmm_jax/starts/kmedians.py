@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from cellgmm_jax.core.lapack import eigh
-from cellgmm_jax.core.order import median
-from cellgmm_jax.core.reductions import add_up, count, first_maximum
-from cellgmm_jax.core.types import Cells, Params
+from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.order import median
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.core.types import Params, Table
 from cellgmm_jax.starts.scales import MAD_TO_SD
 
 Centres = Float[Array, "G p"]
@@ -107,24 +107,39 @@ def _mixture_around(columns: ByColumn, centres: Centres, members: Float[Array, "
     )
 
 
+def eligibility(table: Table, slots: int, n_components: ArrayLike) -> Bool[Array, "G n"]:
+    """Which components each row may join."""
+    index = jnp.arange(slots)[:, None]
+    allowed = True if table.labels is None else (table.labels < 0) | (table.labels == index)
+    return (index < n_components) & table.present & allowed
+
+
+def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
+    return max(_TRIES, 2 * n_starts) * n * (2 * g * p + _SEED_CANDIDATES * (p + 2)) if n_starts else 0
+
+
 def kmedians_starts(
-    uniforms: Float[Array, "G tries candidates"], x: Cells, used: Bool[Array, "G"], n_starts: int
-) -> Params:
-    """The best `n_starts` distinct results of many tries on robustly scaled rows, stacked."""
+    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
+) -> tuple[Params, Bool[Array, "starts"]]:
+    """The best `n_starts` distinct results of many tries on robustly scaled rows, and which repeat an earlier one."""
+    x, used = table.x, eligible.any(1)
     # Single precision is ample here, and keeps the start the same for either dtype.
     columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
     index = jnp.arange(uniforms.shape[1])
     seeds = jax.vmap(_seed, (1, None, None, 0))(uniforms, columns, present, index % 2 == 1)
-    tries = jax.vmap(_kmedians, (None, 0, None))(columns, seeds, used[:, None] & present)
+    if table.labels is not None:
+        known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
+        seeds = jnp.where((eligible & (table.labels >= 0)).any(1)[:, None], known, seeds)
+    tries = jax.vmap(_kmedians, (None, 0, None))(columns, seeds, eligible)
     members = tries.members.astype(columns.dtype)
 
-    def pick(repeats: Array, turn: Array) -> tuple[Array, Params]:
+    def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
         demerit = tries.demerits[:, turn % 2]
         best = (demerit + repeats * demerit.max()).argmin()
         overlap = members @ members[best].T
         agreement = jnp.minimum(overlap.max(1).sum(1), overlap.max(2).sum(1))
-        repeats = repeats + (agreement > _SAME_PARTITION * agreement[best]) + (index == best)
-        return repeats, _mixture_around(columns, tries.centres[best], members[best], used)
+        start = _mixture_around(columns, tries.centres[best], members[best], used), repeats[best] > 0
+        return repeats + (agreement > _SAME_PARTITION * agreement[best]) + (index == best), start
 
-    starts = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts))[1]
-    return jax.tree.map(lambda a: a.astype(x.dtype), starts)
+    starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts))[1]
+    return jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cellgmm_jax.core.order import median
-from cellgmm_jax.core.types import Axis, Cells, Columns, Params
+from cellgmm_jax.backend.order import Weights, median
+from cellgmm_jax.backend.sharding import Axis
+from cellgmm_jax.core.types import Cells, Columns, Params
 
 MAD_TO_SD = 1.482602218505602
 _LONGEST_TOGETHER = 16384  # longer columns go one at a time, to stay in the cache
@@ -41,7 +42,7 @@ class Units(NamedTuple):
         return Params(params.weights, means, params.covariances * jnp.outer(self.scale, self.scale))
 
 
-def median_and_spread(x: Cells, axis: Axis = None) -> tuple[Columns, Columns]:
+def median_and_spread(x: Cells, axis: Axis = None, weights: Weights = None) -> tuple[Columns, Columns]:
     """Each column's median and normalised median absolute deviation; the spread is 0 only if it is constant.
 
     Cells tied with the median are left out, so that rounded values and repeated rows keep a spread.
@@ -49,7 +50,7 @@ def median_and_spread(x: Cells, axis: Axis = None) -> tuple[Columns, Columns]:
 
     def one_column(column: Float[Array, "n"]) -> Float[Array, "2"]:
         def centre_then_spread(values: Array, _: None) -> tuple[Array, Array]:
-            middle = median(values, axis)
+            middle = median(values, axis, weights)
             deviation = jnp.abs(jnp.where(jnp.isnan(values), middle, values) - middle)
             return jnp.where(deviation > 0, deviation, jnp.nan), middle
 

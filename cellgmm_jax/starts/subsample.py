@@ -1,31 +1,40 @@
 """The rows on which a long table's starts are compared."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from typing import NamedTuple
 
-from cellgmm_jax.core.order import rows_before
-from cellgmm_jax.core.reductions import count
-from cellgmm_jax.core.types import Cells, Table
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from cellgmm_jax.backend.order import mass, rows_before
+from cellgmm_jax.backend.reductions import count
+from cellgmm_jax.core.types import Table, unbudgeted
+
+
+class Pilot(NamedTuple):
+    table: Table  # the same on every device
+    places: Int[Array, "size"]  # where its rows lie on this device; past the end if they do not
 
 
 def pilot_size(p: int) -> int:
     return max(2048, 32 * p)
 
 
-def subsample(uniforms: Float[Array, "size"], table: Table) -> tuple[Cells, Bool[Array, "n"]]:
-    """One present row from each of equal strata, the same on every device, and where they lie in the table.
-
-    If there are too few, all the present rows, followed by empty ones.
-    """
+def subsample(uniforms: Float[Array, "size"], table: Table) -> Pilot:
+    """One present row from each of equal strata. If there are too few, all the present rows and then empty ones."""
     size, n = len(uniforms), len(table.x)
     if n <= size and table.axis is None:
-        return table.x, table.present
-    n_local, n_total = count(table.present, 0), table.count(table.present)
-    edges = jnp.arange(size + 1) * (n_total // size) + jnp.arange(size + 1) * (n_total % size) // size
+        return Pilot(unbudgeted(table.x, None, table.weights, table.labels), jnp.arange(n, dtype=jnp.int32))
+    n_local, n_total = count(table.present, 0), mass(table.present, None, table.axis)
+    # Unsigned, since the second product passes 2**31 in the largest pilots.
+    strata, total = jnp.arange(size + 1, dtype=jnp.uint32), n_total.astype(jnp.uint32)
+    edges = (strata * (total // size) + strata * (total % size) // size).astype(jnp.int32)
     drawn = jnp.minimum(edges[:-1] + (uniforms * jnp.diff(edges)).astype(edges.dtype), edges[1:] - 1)
-    wanted = jnp.where(n_total > size, drawn, jnp.arange(size))
+    wanted = jnp.where(n_total > size, drawn, jnp.arange(size, dtype=jnp.int32))
     local = wanted - rows_before(n_local, table.axis)
     places = jnp.searchsorted(jnp.cumsum(table.present.astype(jnp.int32)), local + 1)
     places = jnp.where(local >= 0, places, n)
-    rows = table.total(table.x.at[places].get(mode="fill", fill_value=0))
-    return jnp.where((wanted < n_total)[:, None], rows, jnp.nan), jnp.zeros(n, bool).at[places].set(True, mode="drop")
+    rows, weights, labels = jax.tree.map(
+        lambda a: table.total(a.at[places].get(mode="fill", fill_value=0)), (table.x, table.weights, table.labels)
+    )
+    return Pilot(unbudgeted(jnp.where((wanted < n_total)[:, None], rows, jnp.nan), None, weights, labels), places)

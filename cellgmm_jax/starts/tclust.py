@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.order import order_statistics
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.constraints import bounded_spectra
-from cellgmm_jax.core.order import order_statistics
-from cellgmm_jax.core.reductions import add_up, count, first_maximum
-from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar, member
+from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar
 from cellgmm_jax.starts.kmedians import draw_rows
 
 Members = Bool[Array, "G n"]
@@ -98,3 +99,10 @@ def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finali
     screened, losses = jax.vmap(screen)(drawn)
     finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(member(screened, jnp.argsort(losses)[:n_finalists]))
     return member(finalists, losses.argmin())
+
+
+def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
+    """By `search`, whose starts run side by side."""
+    products = (p + 1) ** 2 * n
+    each = g * n * (6 if products <= _MOST_PRODUCTS else 2 * p + 8) + g * (p + 1) * n + 12 * g * (p + 1) ** 2
+    return n_starts * (each + 6 * (g * p) ** 2) + min(products, _MOST_PRODUCTS)

@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.order import quantile
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
-from cellgmm_jax.core.kernel import invert
-from cellgmm_jax.core.order import quantile
-from cellgmm_jax.core.types import Cells, Mask, Params, Scalar, member
+from cellgmm_jax.core.types import Cells, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.starts import tclust
 

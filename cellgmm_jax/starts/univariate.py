@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend.order import median, order_statistics, sort
+from cellgmm_jax.backend.reductions import count
 from cellgmm_jax.core.evidence import chi2_cutoff
-from cellgmm_jax.core.order import median, order_statistics, sort
-from cellgmm_jax.core.reductions import count
 
 Values = Float[Array, "*batch n"]
 Estimate = Float[Array, "*batch"]

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm, rankdata
 from sklearn.covariance import MinCovDet
 
-from cellgmm_jax.core.order import median
+from cellgmm_jax.backend.order import median
 from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.starts import ddcw as start
 from cellgmm_jax.starts.univariate import huber_scale

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from cellgmm_jax import Status
 from cellgmm_jax.core.types import member
-from cellgmm_jax.methods.pieces import workers
+from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.simulate import Sample
 from experiments.designs import draw_samples
 from experiments.measures import measure

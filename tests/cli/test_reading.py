@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellgmm_jax.cli.dataset import load_dataset
-from cellgmm_jax.cli.numbers import read_number
+from cellgmm_jax.tables.numbers import read_number
 
 TABLE = pd.DataFrame(
     {"price": 1234.5 + 1000 * np.arange(8), "size": [0.25, -1.5, np.nan, 3.75, 2.5, 8.25, 7.5, 6.75]},

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.core.lapack import eigh
+from cellgmm_jax.backend.lapack import eigh
 from tests.support import KEY
 
 

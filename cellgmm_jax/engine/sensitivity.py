@@ -11,11 +11,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from cellgmm_jax.core.reductions import diagonals
+from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.smooth import smooth_moments
-from cellgmm_jax.core.types import Cells, Fit, Params, full_precision, unbudgeted
+from cellgmm_jax.core.types import Data, Fit, Params, unbudgeted
 from cellgmm_jax.core.updates import log_prior
-from cellgmm_jax.methods import options as check
+from cellgmm_jax.engine import options as check
 
 
 def call_fit(fit: Callable[..., Fit], key: PRNGKeyArray | None, x: Any, options: dict[str, Any]) -> Fit:
@@ -39,14 +42,17 @@ def cell_influence(
     return jax.jacrev(lambda x: statistic(call_fit(fit, key, x, options)))(jnp.asarray(check.as_table(x)))
 
 
-def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"]) -> Params:
+def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"], *, sample_weight: Any = None, labels: Any = None) -> Params:
     """Standard errors of the weights, means and covariances of a fit of `x`, given its mask.
+
+    Pass the `sample_weight` and `labels` that the fit had.
 
     They come from the curvature of the objective at the fit, and ignore any bound on the eigenvalues. Where
     the objective is not curved like a maximum this raises `ValueError`, or gives NaN under `jit`.
     """
-    errors = _standard_errors(fit, check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype))
-    if not check.is_traced(errors.means) and not np.isfinite(errors.means).all():
+    table = check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype)
+    errors = _standard_errors(fit, check.as_data(table, sample_weight, labels, len(fit.params.weights)))
+    if not is_traced(errors.means) and not np.isfinite(errors.means).all():
         raise ValueError(
             "This fit is not a free maximum, so it has no standard errors. It may not have converged, or a bound "
             "on the eigenvalues binds: raise max_iter or max_ratio, or use fewer components."
@@ -56,9 +62,10 @@ def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"]) -> Params:
 
 @jax.jit
 @full_precision
-def _standard_errors(fit: Fit, x: Cells) -> Params:
+def _standard_errors(fit: Fit, data: Data) -> Params:
+    x = data.x
     params, (g, p) = fit.params, fit.params.means.shape
-    table, (rows, columns) = unbudgeted(x), np.tril_indices(p)
+    table, (rows, columns) = unbudgeted(x, None, data.weights, data.labels), np.tril_indices(p)
     sd = jnp.sqrt(diagonals(params.covariances))
     origin, unflatten = ravel_pytree(tuple(jnp.zeros(shape, x.dtype) for shape in (g - 1, (g, p), (g, len(rows)))))
 
@@ -72,9 +79,11 @@ def _standard_errors(fit: Fit, x: Cells) -> Params:
         )
 
     def objective(flat: Array) -> Array:
-        return smooth_moments(table, moved(flat), fit.reliable).log_likelihood + log_prior(moved(flat), fit.shrinkage)
+        return smooth_moments(table, moved(flat), fit.reliable, fit.degrees_of_freedom).log_likelihood + log_prior(
+            moved(flat), fit.shrinkage
+        )
 
     identity = jnp.eye(len(origin), dtype=x.dtype)
-    root = jnp.linalg.cholesky(-lax.map(jax.linearize(jax.grad(objective), origin)[1], identity))
-    spread = jax.vmap(jax.linearize(moved, origin)[1])(jax.scipy.linalg.solve_triangular(root, identity, lower=True))
+    root = cholesky(-lax.map(jax.linearize(jax.grad(objective), origin)[1], identity))
+    spread = jax.vmap(jax.linearize(moved, origin)[1])(invert_lower(root))
     return jax.tree.map(lambda a: jnp.sqrt((a**2).sum(0)), spread)

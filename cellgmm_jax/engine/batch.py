@@ -1,7 +1,6 @@
 """`fit_batch`: many fits of one method, in chunks under a memory budget."""
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,17 +11,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from cellgmm_jax.core.sharding import automatic, place
-from cellgmm_jax.core.types import Fit, member
-from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.compiling import compiled
-from cellgmm_jax.methods.pieces import workers
-from cellgmm_jax.parallel.members import Call, Members, sort_arguments
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.sharding import automatic, place, within
+from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.backend.trees import is_tracing, member
+from cellgmm_jax.core.types import Fit
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.driver import planned_job
+from cellgmm_jax.engine.members import Call, Members, sort_arguments
+from cellgmm_jax.engine.memory import kernel_numbers
 
 _MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
 
 
-@compiled(static_argnums=0)
+@compiled(n_static=1)
 def _fit_one(call: Call, shared: Any, own: Any) -> Fit:
     return call(shared, own)
 
@@ -44,12 +47,11 @@ def _fit_chunk(call: Call, width: int | None, mesh: Mesh | None, shared: Any, ow
 def _on_threads(members: Members, at_once: int) -> Iterator[Fit]:
     """A small fit is one long chain of small steps, so a CPU is best used by giving each core its own fits."""
     shared, own = jax.device_put(members.shared), jax.device_get(members.own)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
     def fit(index: int) -> Fit:
         return member(jax.device_get(_fit_one(members.call, shared, member(own, index))), None)
 
-    with workers(min(cores, at_once)) as submit:
+    with workers(min(devices.cores(), at_once)) as submit:
         yield submit(fit, 0).result()  # alone, so that only one thread compiles
         pending = [submit(fit, index) for index in range(1, members.size)][::-1]
         while pending:
@@ -70,6 +72,11 @@ def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | No
         yield member(jax.device_get(fits), slice(members.size - first))
 
 
+def _memory_of_one(members: Members) -> int:
+    job = planned_job(lambda shared, own: members.call(shared, member(own, 0)), members.shared, members.own)
+    return 8 * kernel_numbers(*members.table_shape, 1) if job is None else job.memory_needed
+
+
 def fit_batch(
     fit: Callable[..., Fit],
     keys: PRNGKeyArray | None,
@@ -86,7 +93,7 @@ def fit_batch(
     Each result is that of the single fit with the same key. A member that fails sets only its own `status`.
 
     Args:
-        fit: `fit_cellgmm`, `fit_robgmm`, `fit_cellmcd`, `fit_tclust` or `fit_gradient`.
+        fit: `fit_cellgmm`, `fit_robgmm`, `fit_cellmcd`, `fit_tclust`, `fit_gradient` or `fit_cleaner`.
         keys: A key for each member, or one for all. May be None for `fit_cellmcd`.
         xs: A stack of tables; a list of them, whose results are padded to the longest; or one for all.
         memory_budget: Bytes of working memory on each device, the results aside. At least one fit runs.
@@ -96,22 +103,23 @@ def fit_batch(
         progress: Show a progress bar.
         **options: Passed to `fit`. A numeric option may be an array with a value for each member.
     """
+    devices.refuse_after_fork()
     check.one_of("strategy", strategy, ("auto", "map", "vmap"))
     if not isinstance(memory_budget, int | float | np.number) or not memory_budget > 0:
         raise ValueError(f"memory_budget must be a positive number of bytes; got {memory_budget!r}.")
     members, on_cpu = sort_arguments(fit, keys, xs, options), jax.default_backend() == "cpu"
     vectorised = strategy == "vmap" or (strategy == "auto" and not on_cpu)
-    g = check.whole_number("n_components", options.get("n_components", 1))
-    at_once = max(1, int(min(members.size, memory_budget / check.memory_needed(*members.table_shape, g, 8))))
-    mesh = None if mesh is None else automatic(mesh)
-    if check.is_tracing((members.shared, members.own)):
+    at_once = max(1, int(min(members.size, memory_budget / _memory_of_one(members))))
+    mesh = automatic(mesh)
+    if is_tracing((members.shared, members.own)):
         if mesh is not None and members.size % mesh.size:
             raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
-        return _fit_chunk(members.call, at_once if vectorised else None, mesh, members.shared, members.own)
+        with within(mesh):
+            return _fit_chunk(members.call, at_once if vectorised else None, mesh, members.shared, members.own)
 
     threaded = on_cpu and not vectorised and mesh is None
     chunks = []
-    with tqdm(total=members.size, unit="fit", disable=not progress) as bar:
+    with within(mesh), tqdm(total=members.size, unit="fit", disable=not progress) as bar:
         for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
             chunks.append(chunk)
             bar.update(len(chunk.status))

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from cellgmm_jax.core.types import Params
+from cellgmm_jax.backend.sharding import without_explicit_sharding
+from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.types import Data, Params
 
 MOST_COLUMNS = 500
 MOST_COMPONENTS = 100
-MOST_CELLS = 2**31 - 1  # row indices are packed into 32-bit sort keys
+_KINDS_OF_KEY = {2: "threefry2x32", 4: "rbg"}  # by their number of words
 
 
 class Range(NamedTuple):
@@ -39,18 +40,12 @@ RANGES = {
     "max_iter": Range(1, 2**31 - 1, "at least 1"),
     "tol": Range(0, math.inf, "0 or more"),
     "shrinkage": Range(0, 1e12, "a number of rows, 0 or more"),
+    "degrees_of_freedom": Range(1, 1e6, "from 1 to 1e6, such as 5, or 'auto'"),
+    "threshold": Range(0, 1, "a probability between 0 and 1, such as 0.5"),
+    "error_rate": Range(0, 0.5, "above 0 and below 0.5, such as 0.02", open=True),
     "contamination": Range(0, 0.25, "between 0 and 0.25"),
     **dict.fromkeys(["trim", "marginal_share", "pairwise_share", "subset_trim", "centre_trim"], _TRIM),
 }
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def is_tracing(tree: Any) -> bool:
-    """Whether work on `tree` is being transformed or staged, as it is under `jit` even for constants."""
-    return any(map(is_traced, jax.tree.leaves((tree, jax.device_put(np.False_)))))
 
 
 def number(name: str, value: Any, dtype: Any) -> Any:
@@ -67,6 +62,10 @@ def number(name: str, value: Any, dtype: Any) -> Any:
 
 def numbers_as(dtype: Any, **options: Any) -> dict[str, Any]:
     return {name: number(name, value, np.int32 if name == "max_iter" else dtype) for name, value in options.items()}
+
+
+def optional(name: str, value: Any, dtype: Any) -> Any:
+    return None if value is None else number(name, value, dtype)
 
 
 def in_range(options: Any) -> Array:
@@ -92,7 +91,7 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
 
 def as_table(x: ArrayLike) -> Any:
     """`x` as a floating-point matrix of JAX's dtype for it. Integers take the default float."""
-    values: Any = x if isinstance(x, jax.Array) else np.asarray(x)
+    values: Any = without_explicit_sharding(x) if isinstance(x, jax.Array) else np.asarray(x)
     if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
         raise ValueError(f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns.")
     if values.ndim != 2 or 0 in values.shape:
@@ -106,12 +105,7 @@ def fewest_rows(p: int, n_components: Any) -> Any:
     return p + 2 * n_components
 
 
-def memory_needed(n: int, p: int, g: int, itemsize: int) -> int:
-    """A generous estimate of one fit's peak bytes."""
-    return itemsize * (n * (16 * p + 4 * g) + 256 * g * p * p + 8 * (g * p) ** 2) + 2**20
-
-
-def check_size(n: int, p: int, g: int, itemsize: int, n_devices: int = 1) -> None:
+def check_size(n: int, p: int, g: int) -> None:
     """Refuse at once a job that is too small to fit, or past the limits."""
     if n < fewest_rows(p, g):
         raise ValueError(
@@ -120,22 +114,6 @@ def check_size(n: int, p: int, g: int, itemsize: int, n_devices: int = 1) -> Non
         )
     if p > MOST_COLUMNS:
         raise ValueError(f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart.")
-    if n // n_devices * (p + 2) > MOST_CELLS:
-        raise ValueError(
-            f"{n} rows of {p} columns are past the limit of 2**31 cells a device. Fit a sample of the rows."
-        )
-    needed, available = memory_needed(n // n_devices, p, g, itemsize), device_memory()
-    if needed > available:
-        raise ValueError(
-            f"{n} rows of {p} columns need about {needed / 2**30:.0f} GiB, past this device's memory limit of "
-            f"{available / 2**30:.0f} GiB. Fit a sample of the rows, use float32, or spread them over a mesh."
-        )
-
-
-def device_memory() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -170,15 +148,73 @@ def switch(name: str, value: Any) -> Any:
     return value if is_traced(value) else np.bool_(one_of(name, value, (True, False)))
 
 
+def key_data(keys: Any) -> Any:
+    """The words of a key, or of a stack of keys. Any other value passes through."""
+    typed = isinstance(keys, jax.Array) and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(keys) if typed else keys
+
+
 def as_key(key: Any) -> Any:
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not (key.ndim == 0 if typed else getattr(key, "dtype", None) == np.uint32 and key.ndim == 1):
+    """Raw words, which need no JAX to make or to pass; a key of another kind than the usual two stays as it is."""
+    words = key_data(key)
+    if getattr(words, "dtype", None) != np.uint32 or words.ndim != 1 or len(words) not in _KINDS_OF_KEY:
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
-    return key if typed else jax.random.wrap_key_data(key)
+    usual = words is key or str(jax.random.key_impl(key)) == _KINDS_OF_KEY[len(words)]
+    return words if usual else key
 
 
-def table_and_components(x: ArrayLike, n_components: Any, n_devices: int = 1) -> tuple[Any, int]:
+def typed_key(key: Any) -> Any:
+    is_raw = key is not None and key.dtype == np.uint32
+    return jax.random.wrap_key_data(key, impl=_KINDS_OF_KEY[len(key)]) if is_raw else key
+
+
+def table_and_components(x: ArrayLike, n_components: Any) -> tuple[Any, int]:
     g = whole_number("n_components", n_components, MOST_COMPONENTS)
     table = as_table(x)
-    check_size(len(table), table.shape[1], g, table.dtype.itemsize, n_devices)
+    check_size(len(table), table.shape[1], g)
     return table, g
+
+
+def _by_row(name: str, value: Any, n: int) -> Any:
+    values = without_explicit_sharding(value) if isinstance(value, jax.Array) else np.asarray(value)
+    if values.shape != (n,) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must hold a number for each of the {n} rows; got {values.dtype} of shape {values.shape}."
+        )
+    return values
+
+
+def _refuse_rows(name: str, values: Any, sound: Any, words: str) -> None:
+    if not sound.all():
+        row = int(np.argmin(sound))
+        raise ValueError(f"{name} must be {words}; got {values[row]} in row {row}.")
+
+
+def as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
+    weights = _by_row("sample_weight", sample_weight, n).astype(dtype)
+    if not is_traced(weights):
+        given = np.asarray(weights)
+        _refuse_rows("sample_weight", given, np.isfinite(given) & (given >= 0), "finite, and 0 or more")
+        if not given.any():
+            raise ValueError("sample_weight is zero in every row; give some rows a positive weight.")
+    # Weights count rows, so ones that were scaled to a small sum are scaled back to a mean of 1.
+    library = jnp if is_traced(weights) else np
+    return weights * library.maximum(1, (weights > 0).sum(dtype=dtype) / weights.sum())
+
+
+def as_labels(labels: Any, n: int, g: int) -> Any:
+    labels = _by_row("labels", labels, n)
+    if not is_traced(labels):
+        given = np.asarray(labels)
+        _refuse_rows(
+            "labels", given, np.isin(given, np.arange(-1, g)), f"-1 for unknown, or a component from 0 to {g - 1}"
+        )
+    return labels.astype(np.int32)
+
+
+def as_data(table: Any, sample_weight: Any, labels: Any = None, g: int = 1) -> Data:
+    return Data(
+        table,
+        None if sample_weight is None else as_weights(sample_weight, len(table), table.dtype),
+        None if labels is None else as_labels(labels, len(table), g),
+    )

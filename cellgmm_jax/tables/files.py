@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cellgmm_jax.cli.numbers import Typed, is_missing, looks_numeric
+from cellgmm_jax.tables.numbers import Typed, is_missing, looks_numeric
 
 Line = tuple[int, list[str]]  # its number in the file, and its fields
 

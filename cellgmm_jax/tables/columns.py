@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cellgmm_jax.cli.files import Sheet
-from cellgmm_jax.cli.numbers import is_missing, read_number
 from cellgmm_jax.estimators.inputs import column_fault
+from cellgmm_jax.tables.files import Sheet
+from cellgmm_jax.tables.numbers import is_missing, read_number
 
 _FEW_VALUES = 5
 _IDENTIFIER_NAME = re.compile(

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 
@@ -33,17 +32,3 @@ def at(stack: Array, index: int | Array) -> Array:
 
 def put(stack: Array, index: int | Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, value, index, 0, allow_negative_indices=False)
-
-
-@custom_vmap
-def batch_max(turns: Array) -> Array:
-    """The largest value over any `vmap` axes, for a loop whose extra turns do nothing.
-
-    A trip count that differs between members would make JAX copy the whole loop state on every turn.
-    """
-    return turns
-
-
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], turns: Array) -> tuple[Array, bool]:
-    return batch_max(turns.max(0) if batched[0] else turns), False

@@ -1,4 +1,7 @@
-"""Sorting, quantiles and selection, on one device or over a mesh axis."""
+"""Sorting, quantiles and selection, on one device or over a mesh axis. XLA sorts floats slowly on a CPU.
+
+Where there are `weights`, a value counts as that many repeats of itself.
+"""
 
 import functools
 
@@ -7,11 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cellgmm_jax.core.reductions import count
-from cellgmm_jax.core.types import Axis, sum_over_devices
+from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.sharding import Axis, sum_over_devices
 
 # Beyond this length, one counting pass for each bit is faster than a sort.
 _LONGEST_SORT = 16384
+
+Weights = Float[Array, "n"] | None
+
+
+def mass(mask: Bool[Array, "*batch n"], weights: Weights, axis: Axis = None) -> Array:
+    """The number of marked values, over all devices."""
+    return sum_over_devices(count(mask, -1) if weights is None else add_up(jnp.where(mask, weights, 0), -1), axis)
 
 
 def _flip_negatives(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
@@ -33,11 +43,17 @@ def sort(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return _from_keys(lax.sort(_to_keys(values), is_stable=False))
 
 
+def sort_with(values: Float[Array, "*batch n"], payload: Array) -> tuple[Float[Array, "*batch n"], Array]:
+    """`sort`, and `payload` in the same order."""
+    keys, payload = lax.sort((_to_keys(values), jnp.broadcast_to(payload, values.shape)), num_keys=1, is_stable=False)
+    return _from_keys(keys), payload
+
+
 def order_statistics(
-    values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: Axis = None
+    values: Float[Array, "*batch n"], ranks: Array, axis: Axis = None, weights: Weights = None
 ) -> Float[Array, "*batch k"]:
     """The values at the given ranks, counted from 0. It passes no derivative."""
-    if axis is None and values.shape[-1] <= _LONGEST_SORT:
+    if axis is None and weights is None and values.shape[-1] <= _LONGEST_SORT:
         return jnp.take_along_axis(sort(values), jnp.clip(ranks, 0, values.shape[-1] - 1), axis=-1)
     keys = _to_keys(values)[..., None, :]
     limits = jnp.iinfo(keys.dtype)
@@ -45,39 +61,41 @@ def order_statistics(
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        enough = sum_over_devices(count(keys <= middle[..., None], -1), axis) > ranks
+        enough = mass(keys <= middle[..., None], weights, axis) > ranks
         return jnp.where(enough, low, middle + 1), jnp.where(enough, middle, high)
 
     bounds = jnp.full(ranks.shape, limits.min, keys.dtype), jnp.full(ranks.shape, limits.max, keys.dtype)
     return _from_keys(lax.fori_loop(0, limits.bits, halve, bounds)[1])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], axis: Axis) -> Array:
-    return order_statistics(values, ranks, axis)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], weights: Weights, axis: Axis) -> Array:
+    return order_statistics(values, ranks, axis, weights)
 
 
 @_picked.defjvp
 def _picked_jvp(axis: Axis, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """An order statistic moves with the cell that holds it; tied cells share the derivative."""
-    found = _picked(primals[0], primals[1], axis)
+    found = _picked(primals[0], primals[1], primals[2], axis)
     holds = (primals[0][..., None, :] == found[..., None]) & jnp.isfinite(found[..., None])
     change = sum_over_devices(jnp.where(holds, tangents[0][..., None, :], 0).sum(-1), axis)
     return found, change / jnp.maximum(sum_over_devices(count(holds, -1), axis), 1)
 
 
-def quantile(values: Float[Array, "*batch n"], level: ArrayLike, axis: Axis = None) -> Float[Array, "*batch"]:
+def quantile(
+    values: Float[Array, "*batch n"], level: ArrayLike, axis: Axis = None, weights: Weights = None
+) -> Float[Array, "*batch"]:
     """Interpolated quantile along the last axis that skips NaN, with its derivative; 0 if all are NaN."""
-    known = sum_over_devices(count(~jnp.isnan(values), -1), axis)[..., None]
-    position = (known - 1).astype(values.dtype) * level
+    known = mass(~jnp.isnan(values), weights, axis)[..., None]
+    position = jnp.maximum(known - 1, 0).astype(values.dtype) * level
     ranks = jnp.where(jnp.arange(2) == 0, jnp.floor(position), jnp.ceil(position)).astype(jnp.int32)
-    found = jnp.where(known > 0, _picked(values, ranks, axis), 0)
+    found = jnp.where(known > 0, _picked(values, ranks, weights, axis), 0)
     low, high = found[..., 0], found[..., 1]
     return low + (high - low) * (position - jnp.floor(position))[..., 0]
 
 
-def median(values: Float[Array, "*batch n"], axis: Axis = None) -> Float[Array, "*batch"]:
-    return quantile(values, 0.5, axis)
+def median(values: Float[Array, "*batch n"], axis: Axis = None, weights: Weights = None) -> Float[Array, "*batch"]:
+    return quantile(values, 0.5, axis, weights)
 
 
 def rows_before(local: Int[Array, "*shape"], axis: Axis) -> Int[Array, "*shape"]:
@@ -88,9 +106,10 @@ def rows_before(local: Int[Array, "*shape"], axis: Axis) -> Int[Array, "*shape"]
     return (jnp.cumsum(every, 0) - every)[lax.axis_index(axis)]
 
 
-def smallest(values: Float[Array, "n"], wanted: Int[Array, ""], axis: Axis = None) -> Bool[Array, "n"]:
-    """Marks exactly the `wanted` smallest values that are not NaN. Ties go to the earlier row."""
-    threshold = order_statistics(values, (wanted - 1)[None], axis)[0]
+def smallest(values: Float[Array, "n"], wanted: Array, axis: Axis = None, weights: Weights = None) -> Bool[Array, "n"]:
+    """Marks the `wanted` smallest values that are not NaN. Ties go to the earlier row, and no row is split."""
+    threshold = order_statistics(values, (wanted - 1)[None], axis, weights)[0]
     below, tied = values < threshold, values == threshold
-    places = wanted - sum_over_devices(count(below, 0), axis) - rows_before(count(tied, 0), axis)
-    return (below | (tied & (jnp.cumsum(tied.astype(jnp.int32)) <= places))) & (wanted > 0)
+    places = wanted - mass(below, weights, axis) - rows_before(mass(tied, weights), axis)
+    sizes = tied.astype(jnp.int32) if weights is None else jnp.where(tied, weights, 0)
+    return (below | (tied & (jnp.cumsum(sizes) - sizes < places))) & (wanted > 0)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.types import Fit
-from cellgmm_jax.methods import options as check
-from cellgmm_jax.methods.sensitivity import call_fit
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.sensitivity import call_fit
 
 # Array options, and their number of axes when every member shares them.
-_ARRAY_OPTIONS = {"penalty": 2, "location": 1, "scale": 1}
+_ARRAY_OPTIONS = {"penalty": 2, "location": 1, "scale": 1, "sample_weight": 1, "labels": 1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,21 +54,43 @@ def _stack_tables(xs: Any) -> Any:
     for index, table in enumerate(tables):
         if table.shape[1] != tables[0].shape[1]:
             raise ValueError(f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}.")
-    library, longest = jnp if any(map(check.is_traced, tables)) else np, max(map(len, tables))
+    library, longest = jnp if any(map(is_traced, tables)) else np, max(map(len, tables))
     return library.stack([library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables])
 
 
-def _key_data(keys: Any) -> Any:
-    keys = jnp.stack(keys) if isinstance(keys, list | tuple) else keys
-    if isinstance(keys, jax.Array) and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
-        keys = jax.random.key_data(keys)
-    if getattr(keys, "dtype", None) != np.uint32 or keys.ndim not in (1, 2):
+def _keys(keys: Any) -> tuple[Any, bool]:
+    """Their words, and whether each member has its own."""
+    words = check.key_data(jnp.stack(keys) if isinstance(keys, list | tuple) else keys)
+    if getattr(words, "dtype", None) != np.uint32 or words.ndim not in (1, 2):
         raise ValueError("keys must be JAX random keys, such as jax.random.split(jax.random.key(0), len(xs)).")
-    return keys
+    return words, words.ndim == 2
+
+
+def _array_option(name: str, value: Any, xs: Any, n_members: int | None) -> tuple[Any, bool]:
+    """The option, and whether it differs by member. Rows that are padded get no weight and no label."""
+    n, p = xs.shape[-2:]
+    if name in ("sample_weight", "labels") and isinstance(value, list | tuple) and np.ndim(value[0]):
+        value = [np.pad(each, (0, max(n - len(each), 0)), constant_values=-(name == "labels")) for each in value]
+    value = jnp.asarray(value)
+    if name != "penalty":
+        return value, value.ndim > _ARRAY_OPTIONS[name]
+    if value.shape == (p,) and n_members == p > 1:
+        raise ValueError(
+            f"penalty has {p} values, which could be one for each member or one for each column. Give shape "
+            f"({p}, 1, 1) for the members, or (1, {p}) for the columns."
+        )
+    by_member = (
+        value.ndim == 3 or (value.ndim == 1 and len(value) != p) or (value.ndim == 2 and len(value) not in (1, n))
+    )
+    if by_member and value.ndim < 3:
+        value = value.reshape(len(value), 1, -1)
+    if value.shape[-2:] in ((1, 1), (1, p)):
+        value = jnp.broadcast_to(value[..., 0, :], (*value.shape[:-2], p))
+    return value, by_member
 
 
 def _numbers(name: str, value: Any, dtype: Any) -> Any:
-    if check.is_traced(value) or not np.ndim(value):
+    if is_traced(value) or not np.ndim(value):
         return check.numbers_as(dtype, **{name: value})[name]
     return np.array([check.numbers_as(dtype, **{name: each})[name] for each in np.asarray(value)])
 
@@ -85,16 +108,18 @@ def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[st
     xs = _stack_tables(xs)
     arrays, static = {"x": (xs, xs.ndim == 3)}, {}
     if keys is not None:
-        keys = _key_data(keys)
-        arrays["key"] = keys, keys.ndim == 2
+        arrays["key"] = _keys(keys)
+    n_members = next((len(value) for value, differs in arrays.values() if differs), None)
     for name, value in _flattened(options):
-        if value is not None and (last := name.rpartition(".")[2]) in check.RANGES:
+        if value is not None and not isinstance(value, str) and (last := name.rpartition(".")[2]) in check.RANGES:
             value = _numbers(last, value, xs.dtype)
             arrays[name] = value, value.ndim == 1
         elif value is not None and name in _ARRAY_OPTIONS:
-            arrays[name] = jnp.asarray(value), jnp.ndim(value) > _ARRAY_OPTIONS[name]
+            arrays[name] = _array_option(name, value, xs, n_members)
         elif value is not None and name == "start":
             arrays[name] = value, jnp.ndim(jax.tree.leaves(value)[0]) == 2
+        elif name in ("columns", "categorical") and isinstance(value, list):
+            static[name] = tuple(value)
         elif isinstance(value, list | np.ndarray | jax.Array):
             raise ValueError(f"{name} fixes the compiled code, so it must be one value; call fit_batch for each.")
         else:

@@ -1,0 +1,138 @@
+"""`jax.jit` with exact products, faster compiling on a CPU, and a bound on the code that a process holds.
+
+`jit` keeps every shape's program for good, and each holds tens of megabytes and hundreds of memory maps.
+So a call that is not being traced compiles ahead of time, into a store that drops the least recently used.
+"""
+
+import collections
+import contextlib
+import functools
+import pickle
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Generic, ParamSpec
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from cellgmm_jax.backend import cache, devices
+from cellgmm_jax.backend.trees import T, is_tracing
+
+Arguments = ParamSpec("Arguments")
+
+MOST_PROGRAMS = 32
+# A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+
+_programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def full_precision(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Trace `function` with exact products; a GPU would otherwise round them to TF32."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def _is_accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda a: a).lower(0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Each is tried alone, since releases of XLA drop them one at a time."""
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and _is_accepted({name: value})}
+
+
+@functools.cache
+def _register_lapack() -> None:
+    """JAX finds LAPACK only when it first lowers a call to it, and loaded code that calls it sooner would crash."""
+    jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
+def _load(path: Path) -> Any:
+    if (content := cache.read(path)) is None:
+        return None
+    if b"lapack" in content or devices.fixed_depth():
+        _register_lapack()
+    with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again cures it
+        return serialize_executable.deserialize_and_load(*pickle.loads(content), execution_devices=jax.devices()[:1])
+
+
+def _is_local(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.Array) or leaf.devices() == {jax.local_devices()[0]}
+
+
+def _signature(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
+
+
+class Compiled(Generic[T]):
+    """A function whose first `n_static` arguments fix the code. They must be hashable, with a `repr` that says all."""
+
+    def __init__(self, function: Callable[..., T], n_static: int, donated: tuple[int, ...]) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+        self.function, self.n_static, self.donated = full_precision(function), n_static, donated
+        self.jitted = jax.jit(self.function, static_argnums=range(n_static))
+
+    def __call__(self, *args: Any) -> T:
+        devices.refuse_after_fork()
+        # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
+        placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+        if is_tracing(args) or jax.config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
+            return self.jitted(*args)
+        return self.program(*args)(*args[self.n_static :])
+
+    def program(self, *args: Any) -> Any:
+        """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""
+        leaves, structure = jax.tree.flatten(args[self.n_static :])
+        settings = jax.enable_x64.value, devices.fixed_depth(), jax.config.jax_threefry_partitionable
+        key = self.name, args[: self.n_static], structure, tuple(map(_signature, leaves)), settings
+        with _lock:
+            is_new = key not in _programs
+            future = _programs.setdefault(key, Future())
+            _programs.move_to_end(key)
+            if len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        if is_new:
+            try:
+                future.set_result(self._load_or_compile(cache.entry(repr(key)), args))
+            except BaseException as fault:
+                _programs.pop(key, None)
+                future.set_exception(fault)
+        return future.result()
+
+    def _load_or_compile(self, path: Path | None, args: tuple) -> Any:
+        if path is not None and (program := _load(path)) is not None:
+            return program
+        # A new function each time, so that JAX's caches let go of it when the store does.
+        bound = functools.partial(self.function, *args[: self.n_static])
+        jitted = jax.jit(lambda *rest: bound(*rest), donate_argnums=[index - self.n_static for index in self.donated])
+        program = jitted.lower(*args[self.n_static :]).compile(compiler_options())
+        # Code that came from JAX's own cache is saved without its kernels, and would fail when it was run.
+        if path is not None and not (jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):
+            with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
+                cache.write(path, pickle.dumps(serialize_executable.serialize(program)))
+        return program
+
+
+def compiled(n_static: int = 0, donated: tuple[int, ...] = ()) -> Callable[[Callable[..., T]], Compiled[T]]:
+    return lambda function: Compiled(function, n_static, donated)
+
+
+def raw_key(seed: int) -> np.ndarray:
+    """The data of `jax.random.key(seed)`, without the compilation that calling it costs."""
+    return np.array([0, seed], np.uint32)

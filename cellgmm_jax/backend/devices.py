@@ -1,0 +1,42 @@
+"""What the machine offers: the kind of device, its cores and its memory."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_first_process: list[int] = []
+
+
+def fixed_depth() -> bool:
+    """Whether to trace loops of a fixed length. On an accelerator, every test of a loop's data waits for the host."""
+    return jax.default_backend() != "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def device_memory() -> float:
+    """Bytes: the accelerator's, or else the least of the machine's and its container's."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def refuse_after_fork() -> None:
+    """A forked child inherits XLA's locks but not its threads, so its first computation would wait for ever."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    if _first_process[0] != os.getpid():
+        raise RuntimeError(
+            "This process was forked after JAX had started, so it would hang. Start workers with spawn, as in "
+            "multiprocessing.get_context('spawn'), or use fit_batch."
+        )

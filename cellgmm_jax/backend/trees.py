@@ -1,0 +1,28 @@
+"""Small operations on pytrees."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def member(stacked: T, index: Any) -> T:
+    """One member of a pytree with a leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_tracing(tree: Any) -> bool:
+    """Whether work on `tree` is being transformed or staged, as it is under `jit` even for constants."""
+    return any(map(is_traced, jax.tree.leaves((tree, jax.device_put(np.False_)))))

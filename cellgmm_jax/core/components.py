@@ -1,0 +1,64 @@
+"""A mixture as the kernel reads it: inverted, and scaled so that sweeps stay accurate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.core.tails import Tails, student_tails
+from cellgmm_jax.core.types import Matrices, Params
+
+
+class Components(NamedTuple):
+    """Every field has the components on its first axis."""
+
+    log_weights: Float[Array, "G 1"]
+    means: Float[Array, "G p 1"]
+    unit: Float[Array, "G p 1"]  # each cell's standard deviation given all the others
+    marginal_sd: Float[Array, "G p 1"]  # and given none
+    precisions: Matrices  # in `unit`s, so with a diagonal of 1
+    log_dets: Float[Array, "G 1"]  # of the covariances, in `unit`s
+    tails: Tails | None  # None for Gaussians
+
+
+def invert(covariances: Matrices) -> tuple[Matrices, Float[Array, "G"]]:
+    """Precisions, and the log-determinants of the covariances; NaN unless they are positive definite.
+
+    On a CPU, by Gauss-Jordan elimination: at these sizes it is as fast as a Cholesky factor, and far less to compile.
+    """
+    if devices.fixed_depth():
+        roots = cholesky(covariances)
+        inverses = invert_lower(roots)
+        return inverses.mT @ inverses, 2 * jnp.log(diagonals(roots)).sum(-1)
+    index = jnp.arange(covariances.shape[-1])
+
+    def eliminate(k: int, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
+        matrices, log_dets = state
+        in_row, in_column = (index == k)[:, None], index == k
+        row = lax.dynamic_slice_in_dim(matrices, k, 1, axis=1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2, allow_negative_indices=False)
+        row = jnp.where(in_column, -1, row)
+        return jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(pivot[:, 0, 0])
+
+    swept, log_dets = lax.fori_loop(0, len(index), eliminate, (covariances, jnp.zeros_like(covariances[:, 0, 0])))
+    return -swept, log_dets
+
+
+def prepare(params: Params, freedom: Array | None = None) -> Components:
+    """`freedom` gives t components: their degrees of freedom, as one number or one for each."""
+    precisions, log_dets = invert(params.covariances)
+    unit = lax.rsqrt(diagonals(precisions))[..., None]
+    g, p = params.means.shape
+    return Components(
+        log_weights=jnp.log(params.weights)[:, None],
+        means=params.means[..., None],
+        unit=unit,
+        marginal_sd=jnp.sqrt(diagonals(params.covariances))[..., None],
+        precisions=precisions * unit * unit.mT,
+        log_dets=log_dets[:, None] - 2 * jnp.log(unit).sum(1),
+        tails=None if freedom is None else student_tails(jnp.broadcast_to(freedom, (g,)), p),
+    )

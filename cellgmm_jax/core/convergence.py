@@ -1,0 +1,30 @@
+"""When an iteration has gone far enough."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cellgmm_jax.core.types import Params, Scalar
+
+FINE_TOLERANCE = 1e-7
+_ROWS_PER_TOLERANCE = 1000
+
+
+def scaled_tolerance(tol: Scalar, n_rows: Scalar) -> Scalar:
+    """`tol` is for each 1,000 rows or fewer."""
+    return tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)
+
+
+def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, n_rows: Scalar) -> Array:
+    """Whether the objective's extrapolated limit is within the tolerance of its last value."""
+    before, now = recent[1] - recent[0], objective - recent[1]
+    rate = now / before
+    remaining = jnp.where(rate < 1, jnp.abs(now) / (1 - jnp.maximum(rate, 0)), jnp.inf)
+    noise = 2 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
+    return (remaining < scaled_tolerance(tol, n_rows)) | (jnp.abs(now) <= noise)
+
+
+def settled(before: Params, after: Params, tol: Scalar) -> Array:
+    """A tolerance too fine for the objective to resolve also bounds the parameters' last move."""
+    pairs = (before.means, after.means), (before.covariances, after.covariances)
+    move = jnp.maximum(*((jnp.abs(a - b) / (1 + jnp.abs(a))).max() for a, b in pairs))
+    return (tol >= FINE_TOLERANCE) | (move <= jnp.maximum(tol, 1e4 * jnp.finfo(move.dtype).eps))

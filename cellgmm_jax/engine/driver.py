@@ -1,0 +1,144 @@
+"""Run a checked job: in one compiled call, in short pieces that can be interrupted, or over a mesh."""
+
+import contextvars
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, UInt32
+
+from cellgmm_jax.backend.compiling import compiled, full_precision
+from cellgmm_jax.backend.sharding import place, spread_rows, within
+from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.backend.trees import is_tracing
+from cellgmm_jax.core.types import Data
+from cellgmm_jax.engine.loop import advance, first_run, run_stages
+from cellgmm_jax.engine.memory import check_room
+from cellgmm_jax.engine.method import Method, Problem, Result, Run
+from cellgmm_jax.engine.options import typed_key
+
+_LONG_JOB = 4e6  # microseconds
+_PIECE_SECONDS = 0.5
+_only_planning = contextvars.ContextVar("only_planning", default=False)
+
+
+class Job(NamedTuple, Generic[Result]):
+    """A fit whose arguments have been checked."""
+
+    method: Method[Any, Any, Any, Result]
+    key: UInt32[Array, "words"] | None
+    data: Data
+    options: Any
+    mesh: Mesh | None = None  # to spread the rows over
+
+    @property
+    def memory_needed(self) -> int:
+        """Bytes, on each device."""
+        return self.method.numbers_held(*self.device_shape) * self.data.x.dtype.itemsize
+
+    @property
+    def device_shape(self) -> tuple[int, int]:
+        n, p = self.data.x.shape
+        return -(-n // (1 if self.mesh is None else self.mesh.size)), p
+
+
+class _Planned(Exception):
+    pass
+
+
+def planned_job(work: Callable[..., Any], *args: Any) -> Job | None:
+    """The first job that `work` would run, without running it. It finds the job inside a user's own function too."""
+    token = _only_planning.set(True)
+    try:
+        jax.eval_shape(lambda *args: work(*args), *args)
+    except _Planned as planned:
+        return planned.args[0]
+    finally:
+        _only_planning.reset(token)
+    return None
+
+
+@compiled(n_static=1)
+def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: Any) -> Result:
+    problem = method.begin(typed_key(key), data, options)
+    return method.finish(problem, data, run_stages(method, problem))
+
+
+@compiled(n_static=1)
+def begin(method: Method, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
+    problem = method.begin(typed_key(key), data, options)
+    return problem, first_run(method, problem)
+
+
+resume = compiled(n_static=1, donated=(2,))(advance)
+
+
+@compiled(n_static=1)
+def finish(method: Method[Any, Any, Any, Result], problem: Problem, data: Data, run: Run) -> Result:
+    return method.finish(problem, data, run)
+
+
+def _pieces(job: Job, bar: Any, stopped: threading.Event) -> Any:
+    method, data, stride = job.method, jax.device_put(job.data), 1
+    problem, run = begin(method, job.key, data, job.options)
+    while int(run.stage) < method.n_stages:
+        if stopped.is_set():
+            return None
+        began = time.perf_counter()
+        run = jax.block_until_ready(resume(method, problem, run, np.int32(stride)))
+        stride = max(1, min(4 * stride, int(stride * _PIECE_SECONDS / (time.perf_counter() - began))))
+        change = np.diff(np.asarray(run.current.recent))[0]
+        bar.set_postfix(iteration=int(run.current.n_iter), change=f"{change:.2g}")
+        bar.update(int(run.stage) - bar.n)
+    return jax.block_until_ready(finish(method, problem, data, run))
+
+
+def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
+    from tqdm.auto import tqdm
+
+    stopped, bar = (
+        threading.Event(),
+        tqdm(total=job.method.n_stages, desc="fitting", unit="stage", disable=not progress),
+    )
+    with workers(1) as submit, bar:
+        try:
+            return submit(_pieces, job, bar, stopped).result()
+        finally:
+            stopped.set()
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+@full_precision
+def _solve_spread(method: Method, mesh: Mesh, n: int, key: Any, data: Data, options: Any) -> Any:
+    """The method sees one device's rows, and sums over the mesh whatever concerns the whole table."""
+    rows, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
+    by_row = {name: rows for name in method.result_type.ROW_FIELDS}
+    layout = {field.name: everywhere for field in dataclasses.fields(method.result_type)} | by_row
+    mapped = jax.shard_map(
+        lambda *args: solve.function(method, *args),
+        mesh=mesh,
+        in_specs=(everywhere, rows, everywhere),
+        out_specs=method.result_type(**layout),
+        check_vma=False,
+    )
+    return mapped(key, data, options).map_rows(lambda a: a[:n])
+
+
+def run(job: Job[Result], progress: bool = False) -> Result:
+    """A long job goes to the device in short pieces, unless it is being traced, so that it can be stopped."""
+    check_room(*job.device_shape, job.memory_needed)
+    if _only_planning.get():
+        raise _Planned(job)
+    traced = is_tracing((job.key, job.data, job.options))
+    with within(job.mesh):
+        if job.mesh is not None:
+            key, options = place((job.key, job.options), job.mesh, spread=False)
+            return _solve_spread(job.method, job.mesh, len(job.data.x), key, spread_rows(job.data, job.mesh), options)
+        if progress or (job.method.cost(*job.data.x.shape) > _LONG_JOB and not traced):
+            return solve_in_pieces(job, progress)
+        return solve(job.method, job.key, job.data, job.options)

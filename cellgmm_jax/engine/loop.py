@@ -1,0 +1,80 @@
+"""The one loop. A whole fit, a piece of one and a single step are all `advance`, with different allowances."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from cellgmm_jax.backend.loops import when
+from cellgmm_jax.backend.trees import choose
+from cellgmm_jax.core.types import Scalar, Status
+from cellgmm_jax.engine.method import HISTORY_LENGTH, RUNNING, Iterate, Method, Problem, Run, is_sound
+
+_FEWEST_ROWS = 0.5  # a component with less summed responsibility is empty
+
+
+def record(history: Float[Array, "history"], index: Array, objective: Scalar) -> Float[Array, "history"]:
+    return history.at[jnp.minimum(index, HISTORY_LENGTH - 1)].set(objective)
+
+
+def first_run(method: Method, problem: Problem) -> Run:
+    blank = method.blank(problem)._replace(status=jnp.int32(Status.ITERATION_LIMIT))
+    return Run(jnp.int32(0), blank, method.remember(blank), jnp.full_like(blank.recent[0], -jnp.inf))
+
+
+def _iterate(method: Method, problem: Problem, state: Iterate, stage: Array) -> Iterate:
+    step = method.step(problem, state, stage)
+    finite = jnp.stack([jnp.isfinite(a).all() for a in (*step.params, step.objective)]).all()
+    empty = ((state.params.weights > 0) & (step.counts < _FEWEST_ROWS)).any()
+    status = jnp.select(
+        [empty, ~finite, step.converged, state.n_iter + 1 >= method.max_iter(problem, stage)],
+        [Status.EMPTY_COMPONENT, Status.NON_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT],
+        RUNNING,
+    ).astype(jnp.int32)
+    return Iterate(
+        params=choose(is_sound(status), step.params, state.params),
+        reliable=step.reliable,
+        held=step.held,
+        recent=jnp.stack([state.recent[1], step.objective]),
+        history=record(state.history, state.n_iter, step.objective),
+        n_iter=state.n_iter + 1,
+        status=status,
+    )
+
+
+def _leave(method: Method, problem: Problem, run: Run) -> Run:
+    """Close a stage. A failed one never displaces a sound one that competed."""
+    state = method.close(problem, run.current, run.stage)
+    score = jnp.where(is_sound(state.status), method.score(problem, state, run.stage), -jnp.inf)
+    wins = (score > run.best_score) | (run.best_score == -jnp.inf)
+    best, best_score = choose(wins, (method.remember(state), score), (run.best, run.best_score))
+    return Run(method.following(problem, run.stage).astype(jnp.int32), state, best, best_score)
+
+
+def advance(method: Method, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:
+    """Go on until the last stage ends, or for `allowance` iterations."""
+
+    def one_stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, left = carry
+
+        def enter(state: Iterate) -> Iterate:
+            return method.enter(problem, run._replace(current=state))
+
+        def one_iteration(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+            return _iterate(method, problem, carry[0], run.stage), carry[1] - (allowance is not None)
+
+        # Only a run that is paused can stand within a stage, and the test for that costs a copy of the rows.
+        state = enter(run.current) if allowance is None else when(run.current.status != RUNNING, enter, run.current)
+        state, left = lax.while_loop(lambda c: (c[0].status == RUNNING) & (c[1] > 0), one_iteration, (state, left))
+        run = run._replace(current=state)
+        if allowance is None:
+            return _leave(method, problem, run), left
+        return when(state.status != RUNNING, lambda run: _leave(method, problem, run), run), left
+
+    start = run, jnp.int32(1 if allowance is None else allowance)
+    return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
+
+
+def run_stages(method: Method, problem: Problem) -> Run:
+    """Every stage. The search passes no derivative; `finish` supplies that of the fixed point."""
+    problem = lax.stop_gradient(problem)
+    return advance(method, problem, first_run(method, problem))

@@ -1,0 +1,132 @@
+"""The interface of a method. `docs/architecture.md` shows how to add one."""
+
+import abc
+from typing import Any, ClassVar, Generic, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from typing_extensions import TypeVar
+
+from cellgmm_jax.core.types import Data, Fit, Mask, Params, Scalar, Status, Table
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.starts.scales import Units
+
+HISTORY_LENGTH = 500
+RUNNING = -1
+
+Options = TypeVar("Options")  # the user's numbers, which are traced
+Setup = TypeVar("Setup")  # what `begin` works out once, such as the starts
+Held = TypeVar("Held")  # what one iteration hands to the next, beside the parameters and the mask
+Result = TypeVar("Result", default=Fit)
+
+
+class Problem(NamedTuple, Generic[Options, Setup]):
+    """All that a method's stages read."""
+
+    table: Table
+    units: Units
+    valid: Bool[Array, ""]
+    options: Options
+    setup: Setup
+
+
+class Iterate(NamedTuple, Generic[Held]):
+    """The state of one stage."""
+
+    params: Params
+    reliable: Mask
+    held: Held
+    recent: Float[Array, "2"]  # the last two objectives
+    history: Float[Array, "history"]
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class Step(NamedTuple, Generic[Held]):
+    """What one iteration produced."""
+
+    params: Params
+    reliable: Mask
+    held: Held
+    objective: Scalar  # of the new mask, at the parameters before the update
+    counts: Float[Array, "G"]
+    converged: Bool[Array, ""]
+
+
+class Run(NamedTuple, Generic[Held]):
+    """A fit under way."""
+
+    stage: Int[Array, ""]  # the one under way or next to begin; `n_stages` when all are done
+    current: Iterate[Held]  # the stage under way, or else the one just ended
+    best: Iterate[Held]  # of those ended, as `Method.remember` keeps it
+    best_score: Scalar
+
+
+def fresh(params: Params, reliable: Mask, held: Held) -> Iterate[Held]:
+    unknown = jnp.full(HISTORY_LENGTH, jnp.nan, params.means.dtype)
+    return Iterate(params, reliable, held, unknown[:2], unknown, jnp.int32(0), jnp.int32(RUNNING))
+
+
+def is_sound(status: Array) -> Array:
+    return status <= Status.ITERATION_LIMIT
+
+
+class Method(abc.ABC, Generic[Options, Setup, Held, Result]):
+    """A sequence of stages, each of which iterates a flagging step and an update.
+
+    A subclass is a frozen dataclass of whatever fixes the compiled code. It must write the four abstract hooks.
+    """
+
+    result_type: ClassVar[Any] = Fit  # says which fields stay spread over a mesh
+
+    @abc.abstractmethod
+    def begin(self, key: PRNGKeyArray, data: Data, options: Options) -> Problem[Options, Setup]:
+        """Choose the working units and the starts."""
+
+    @abc.abstractmethod
+    def blank(self, problem: Problem[Options, Setup]) -> Iterate[Held]:
+        """The state before the first stage."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Step[Held]:
+        """One iteration."""
+
+    @abc.abstractmethod
+    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Held]) -> Result:
+        """The result, in the data's units."""
+
+    @property
+    def n_stages(self) -> int:
+        return 1
+
+    def enter(self, problem: Problem[Options, Setup], run: Run[Held]) -> Iterate[Held]:
+        """The first state of `run.stage`."""
+        return fresh(run.current.params, run.current.reliable, run.current.held)
+
+    def max_iter(self, problem: Problem[Options, Setup], stage: Array) -> Array:
+        """The most iterations of a stage; by default the option of that name."""
+        return problem.options.max_iter  # type: ignore[attr-defined]
+
+    def close(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Iterate[Held]:
+        """Work that is done once, when a stage has ended."""
+        return state
+
+    def score(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Scalar:
+        """How an ended stage competes to be `Run.best`: the highest wins, and -inf does not compete."""
+        return state.recent[1]
+
+    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+        """What is worth keeping of the best stage."""
+        return state
+
+    def following(self, problem: Problem[Options, Setup], stage: Array) -> Array:
+        """The next stage to run."""
+        return stage + 1
+
+    def cost(self, n: int, p: int) -> int:
+        """Roughly the microseconds that a fit takes on a CPU. A long one is run in pieces."""
+        return n * p * p
+
+    def numbers_held(self, n: int, p: int) -> int:
+        """An upper estimate of the floating-point numbers that a fit holds at once."""
+        return kernel_numbers(n, p, 1)

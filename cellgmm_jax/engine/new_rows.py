@@ -1,0 +1,62 @@
+"""Judge rows that a mixture has not seen. Each is judged alone, by the refined method's search, with no budget."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.errors import Rates
+from cellgmm_jax.core.flagging import flip_rows
+from cellgmm_jax.core.rules import Rule
+from cellgmm_jax.core.types import Cells, Columns, Mask, Params, Scalar, unbudgeted
+from cellgmm_jax.engine.problem import tame
+from cellgmm_jax.engine.results import RowResults, report
+from cellgmm_jax.starts.scales import working_units
+
+
+class Standard(NamedTuple):
+    """All that a fitted mixture needs to judge a row."""
+
+    params: Params
+    centre: Columns
+    spread: Columns
+    rule: Rule  # for columns in units of `spread`
+    rates: Rates
+    freedom: Scalar | None = None
+    limit: Scalar | float = float("inf")  # a cell beyond this many spreads is flagged
+    may_flag: Bool[Array, ""] | bool = True  # if false, only wild cells and those beyond the limit are
+
+
+class Judged(NamedTuple):
+    rows: RowResults
+    score: Float[Array, "n"]  # the log-density of a row's reliable cells, less a charge for each flagged one
+    probability: Cells
+
+
+def _judge(by_label: bool, screened: bool, x: Cells, standard: Standard) -> Judged:
+    units, rule = working_units(standard.centre, standard.spread), standard.rule
+    table, params = unbudgeted(units.convert(x)), units.to_working(standard.params)
+    admissible = tame(table, units) & (jnp.abs(table.x) <= standard.limit)
+    candidates, components = table.replace(x=jnp.where(admissible, table.x, jnp.nan)), prepare(params, standard.freedom)
+    priced = rule.price(candidates, components, standard.rates, screened)
+    flipped = flip_rows(
+        candidates.replace(homes=priced.homes), components, priced.reliable, priced.penalty, x.shape[1], moments=False
+    )
+    reliable = jnp.where(standard.may_flag, flipped.reliable, admissible)
+    rows, log_likelihood = report(x, table, units, params, reliable, by_label, standard.freedom)
+    for_flag, for_any = rule.common_charge(table, priced.penalty, standard.rates)
+    charges = jnp.where(reliable, 0, for_flag) + for_any + jnp.log(units.scale)
+    probability = jnp.where(admissible, jax.nn.sigmoid(flipped.surprise - priced.penalty), table.observed)
+    return Judged(rows, log_likelihood - jnp.where(table.observed, charges, 0).sum(1), probability)
+
+
+judge = compiled(n_static=2)(_judge)
+
+
+@compiled(n_static=1)
+def reliable_cells(screened: bool, x: Cells, standard: Standard) -> Mask:
+    """The mask alone, which leaves out the pass that predicts every cell."""
+    return _judge(False, screened, x, standard).rows.reliable
