@@ -9,26 +9,32 @@ if TYPE_CHECKING:
     from cellgmm_jax.engine.batch import fit_batch
     from cellgmm_jax.engine.sensitivity import cell_influence, standard_errors
     from cellgmm_jax.estimators.cellmcd import CellMCD
+    from cellgmm_jax.estimators.cleaner import CellCleaner
     from cellgmm_jax.estimators.mixtures import CellGMM, RobGMM
+    from cellgmm_jax.estimators.power import RobustPowerTransformer
     from cellgmm_jax.estimators.storage import load
     from cellgmm_jax.methods.cellgmm import fit_cellgmm
     from cellgmm_jax.methods.cellmcd import fit_cellmcd
+    from cellgmm_jax.methods.cleaner import fit_cleaner
     from cellgmm_jax.methods.gradient import fit_gradient, gradient_init, gradient_step
     from cellgmm_jax.methods.robgmm import fit_robgmm
     from cellgmm_jax.methods.tclust import fit_tclust
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "CellCleaner",
     "CellGMM",
     "CellMCD",
     "Fit",
     "Params",
     "RobGMM",
+    "RobustPowerTransformer",
     "Status",
     "cell_influence",
     "fit_batch",
     "fit_cellgmm",
     "fit_cellmcd",
+    "fit_cleaner",
     "fit_gradient",
     "fit_robgmm",
     "fit_tclust",
@@ -53,6 +59,9 @@ _MODULES = {
     "engine.batch": ["fit_batch"],
     "estimators.mixtures": ["CellGMM", "RobGMM"],
     "estimators.cellmcd": ["CellMCD"],
+    "estimators.cleaner": ["CellCleaner"],
+    "estimators.power": ["RobustPowerTransformer"],
+    "methods.cleaner": ["fit_cleaner"],
     "estimators.storage": ["load"],
 }
 

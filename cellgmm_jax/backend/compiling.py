@@ -25,7 +25,11 @@ Arguments = ParamSpec("Arguments")
 
 MOST_PROGRAMS = 32
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing out so small a kernel costs more than it saves
+}
 
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 _lock = threading.Lock()

@@ -19,6 +19,11 @@ def member(stacked: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
+def library(*arrays: Any) -> Any:
+    """NumPy for arrays on the host, where each JAX operation would compile for its own shape; otherwise JAX's."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 

@@ -1,4 +1,4 @@
-"""`cellgmm fit` and `cellgmm apply`."""
+"""`cellgmm clean`, `cellgmm fit` and `cellgmm apply`. Each returns its exit status."""
 
 import argparse
 import sys
@@ -6,15 +6,24 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import cellgmm_jax
 from cellgmm_jax.cli import outputs
-from cellgmm_jax.cli.dataset import Dataset, load_dataset
 from cellgmm_jax.cli.report import write_report
 from cellgmm_jax.estimators import reports
-from cellgmm_jax.estimators.base import CellwiseEstimator, Findings
-from cellgmm_jax.estimators.cellmcd import CellMCD
-from cellgmm_jax.estimators.mixtures import CellGMM, RobGMM
+from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.cleaner import CellCleaner
+from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.estimators.storage import load
+from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, why_not_clustered
+from cellgmm_jax.tables.dataset import Dataset, Reading, load_dataset, split_names
+from cellgmm_jax.tables.frames import Frame
+from cellgmm_jax.tables.parsing import Wanted
+from cellgmm_jax.tables.writing import write_workbook
+
+CELLS_FLAGGED = 3  # the exit status of a check that fails
+_MANY_FLAGS = 0.03
 
 
 def _folder(arguments: argparse.Namespace) -> Path:
@@ -23,71 +32,134 @@ def _folder(arguments: argparse.Namespace) -> Path:
     return folder
 
 
-def _fit_model(arguments: argparse.Namespace, frame: Any) -> CellwiseEstimator:
-    options: dict[str, Any] = {"verbose": sys.stderr.isatty()} | (
-        {} if arguments.alpha is None else {"alpha": arguments.alpha}
-    )
-    if arguments.method == "cellmcd":
-        if arguments.k not in ("auto", 1):
-            raise ValueError("--method cellmcd fits one cluster; leave out -k or choose another method.")
-        return CellMCD(**options).fit(frame)
-    if arguments.method == "robgmm":
-        k = arguments.k
-        if k == "auto":
-            k = CellGMM(random_state=arguments.seed, verbose=options["verbose"]).fit(frame).n_components_
-        return RobGMM(k, random_state=arguments.seed, **options).fit(frame)
-    # Files mix units, and an eigenvalue ratio on raw columns would then swamp the small ones.
-    return CellGMM(arguments.k, method=arguments.method, standardize=True, random_state=arguments.seed, **options).fit(
-        frame
-    )
+def _read(arguments: argparse.Namespace, wanted: Wanted, asked_by: str = "--columns names") -> Dataset:
+    reading = Reading(arguments.encoding, arguments.delimiter, arguments.header, arguments.sheet, arguments.decimal)
+    return load_dataset(arguments.table, reading, wanted, asked_by)
 
 
-def _deliver(
-    table: Path, folder: Path, data: Dataset, model: CellwiseEstimator, found: Findings, with_model: bool
-) -> None:
-    found = data.in_own_units(found)
-    options = {
-        "version": cellgmm_jax.__version__,
-        "estimator": type(model).__name__,
-        "columns": ", ".join(found.columns),
-        "log": ", ".join(data.logged) or "none",
-    }
-    options |= {name: value for name, value in model.get_params().items() if value is not None and name != "verbose"}
-    writers: dict[str, Any] = {
-        "cleaned.csv": lambda path: outputs.write_cleaned(path, data, found),
-        "flagged.csv": lambda path: outputs.write_flagged(path, data, found),
-        "report.html": lambda path: write_report(path, table.name, found, data.notes, options),
-    } | ({"model.npz": model.save} if with_model else {})
-    outputs.publish(folder, writers)
-    lines = [*reports.summary(found, table.name).split("\n"), *data.notes, f"Wrote {', '.join(writers)} to {folder}"]
+def _deliver(arguments: argparse.Namespace, folder: Path, data: Dataset, model: CellwiseEstimator, found: Findings, with_model: bool = True) -> int:
+    table, modelled = arguments.table, [name for name, used in zip(found.columns, found.modelled, strict=True) if used]
+    data.note_strays(modelled)
+    options = {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)}
+    options |= {name: value for name, value in (model._notes | model.get_params()).items() if value not in (None, []) and name != "verbose"}
+    writers: dict[str, Any] = {}
+    if not arguments.check:
+        edits = outputs.edits_of(data, found, with_reasons=data.sheet.title is not None)
+        data.notes.extend(outputs.notes_on_writing(data, found))
+        writers["cleaned.csv"] = lambda path: outputs.write_cleaned(path, data, found, edits)
+        if data.sheet.title is not None:
+            writers["cleaned.xlsx"] = lambda path: write_workbook(path, table, data, edits)
+        if not all(each.flagged.all() for each in edits.values()):
+            writers["filled.csv"] = lambda path: outputs.write_filled(path, data, found, edits)
+    writers["flagged.csv"] = lambda path: outputs.write_flagged(path, data, found)
+    writers["report.html"] = lambda path: write_report(path, table.name, data, found, options)
+    outputs.publish(folder, writers | ({"model.npz": model.save} if with_model and not arguments.check else {}))
+    written = ", ".join([*writers, *["model.npz"] * (with_model and not arguments.check)])
+    lines = [*reports.summary_lines(found, table.name), *data.notes, f"Wrote {written} to {folder}"]
     print("\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines))
+    return CELLS_FLAGGED if arguments.check and found.flagged.any() else 0
 
 
-def fit(arguments: argparse.Namespace) -> None:
-    folder = _folder(arguments)
-    data = load_dataset(arguments, arguments.columns, arguments.log, "--columns names")
-    if text := next((column for column in data.modelled if column.is_text and not any(column.numbers)), None):
-        raise ValueError(
-            f"Column {text.name!r} holds text, such as {text.cells[text.strays[0]]!r}. Leave it out of --columns."
-        )
+def clean(arguments: argparse.Namespace) -> int:
+    folder, data = _folder(arguments), _read(arguments, Wanted(needed=arguments.columns))
+    named = arguments.columns and split_names(data.names, arguments.columns, "--columns names")
+    model = CellCleaner(threshold=arguments.threshold, columns=named, random_state=arguments.seed, verbose=sys.stderr.isatty())
+    found = model.fit(data.frame([each.column for each in data.columns]))._findings()
+    if not found.modelled.any():
+        raise ValueError(f"No column can be modelled. {found.notes[-1]} Check --delimiter and --header.")
+    return _deliver(arguments, folder, data, model, found)
+
+
+def _clustered_columns(data: Dataset, named: list[str] | None) -> list[str]:
+    """Those named, or else every one that is fit for it."""
+    if named is None:
+        reasons = {each.column.name: why_not_clustered(each.column) for each in data.columns}
+        named = [name for name, reason in reasons.items() if reason is None]
+    else:
+        reasons = {name: None if name in named else "not asked for" for name in data.names}
+    left_out = ", ".join(f"{name} ({reason})" for name, reason in reasons.items() if reason)
+    if not named:
+        raise ValueError(f"No column can be modelled: {left_out}. Name some with --columns, or check --delimiter.")
+    data.notes.extend([f"Left out of the model: {left_out}."] * bool(left_out))
+    return named
+
+
+def _frame_for_clustering(data: Dataset, names: list[str], logged: list[str]) -> Frame:
+    """A value with no logarithm becomes -inf, which is always flagged."""
+    frame = data.frame([data.named(name).column for name in names])
+    for name in logged:
+        if name not in names:
+            raise ValueError(f"--log names {name!r}, which is not modelled. Add it with --columns.")
+        column = frame.columns[names.index(name)]
+        if len(rows := np.flatnonzero(column.values <= 0)):
+            first = data.place(rows[0], frame.rows)
+            if len(rows) > len(data.rows) / 4:
+                raise ValueError(f"--log {name}: {len(rows)} values are 0 or less, first in {first}. Leave it out of --log.")
+            data.notes.append(f"{name}: {len(rows)} value(s) of 0 or less have no logarithm and were flagged, first in {first}.")
+        with np.errstate(divide="ignore"):
+            frame.columns[names.index(name)] = column._replace(values=np.log(np.maximum(column.values, 0)))
+    return frame
+
+
+def _in_own_units(data: Dataset, found: Findings, logged: list[str]) -> Findings:
+    """Residuals stay on the scale that was modelled."""
+    predictions, is_logged = found.predictions.copy(), [name in logged for name in found.columns]
+    predictions[:, is_logged] = np.exp(predictions[:, is_logged])
+    x = np.column_stack([data.named(name).column.values for name in found.columns])
+    return found._replace(x=x, predictions=predictions)
+
+
+def _fit_mixture(arguments: argparse.Namespace, frame: Frame) -> Any:
+    options: dict[str, Any] = {"verbose": sys.stderr.isatty()} | ({} if arguments.alpha is None else {"alpha": arguments.alpha})
+    k, seed = arguments.k, arguments.seed
+    if arguments.method == "cellmcd":
+        if k not in ("auto", 1):
+            raise ValueError("--method cellmcd fits one cluster; leave out -k or choose another method.")
+        return cellgmm_jax.CellMCD(**options).fit(frame)
+    if arguments.method == "robgmm":
+        if k == "auto":
+            k = cellgmm_jax.CellGMM(random_state=seed, verbose=options["verbose"]).fit(frame).n_components_
+        return cellgmm_jax.RobGMM(k, random_state=seed, **options).fit(frame)
+    # Files mix units, and an eigenvalue ratio on raw columns would then swamp the small ones.
+    return cellgmm_jax.CellGMM(k, method=arguments.method, standardize=True, random_state=seed, **options).fit(frame)
+
+
+def fit(arguments: argparse.Namespace) -> int:
+    folder, data = _folder(arguments), _read(arguments, Wanted(arguments.columns, numbers=arguments.columns))
+    names = _clustered_columns(data, arguments.columns and split_names(data.names, arguments.columns, "--columns names"))
+    for name in names:
+        if np.isnan(data.named(name).column.values).all() and len(strays := data.named(name).strays):
+            raise ValueError(f"Column {name!r} holds text, such as {data.typed(name, strays[:1])[0]!r}. Leave it out of --columns.")
+    logged = split_names(data.names, arguments.log, "--log names")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        model = _fit_model(arguments, data.frame())
+        model = _fit_mixture(arguments, frame := _frame_for_clustering(data, names, logged))
     data.notes.extend(f"Warning: {each.message}" for each in caught if issubclass(each.category, UserWarning))
     if table := getattr(model, "selection_", None):
-        data.notes.append(
-            f"The number of clusters was chosen by BIC from 1 to {table['n_components'][-1]}; -k sets it."
-        )
-    model._notes = {"log": data.logged}
-    _deliver(arguments.table, folder, data, model, model._findings(), with_model=True)
+        data.notes.append(f"The number of clusters was chosen by BIC from 1 to {table['n_components'][-1]}; -k sets it.")
+    model._notes, found = {"log": logged}, model._findings()
+    odd = [column.name for column in frame.columns if is_far_from_gaussian(column, found.labels)]
+    if odd or found.flagged.mean() > _MANY_FLAGS:
+        sign = f"Skewed or tied: {reports.some_of(odd)}. The table is" if odd else "With so many flags, the table may be"
+        data.notes.append(f"{sign} far from Gaussian, and good cells would be overwritten. To clean it, use cellgmm clean.")
+    return _deliver(arguments, folder, data, model, _in_own_units(data, found, logged))
 
 
-def apply(arguments: argparse.Namespace) -> None:
+def apply(arguments: argparse.Namespace) -> int:
     folder, model = _folder(arguments), load(arguments.model)
     if not hasattr(model, "feature_names_in_"):
-        raise ValueError(
-            f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame."
-        )
-    data = load_dataset(arguments, list(model.feature_names_in_), model._notes.get("log", []), "The model needs")
+        raise ValueError(f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame.")
+    fitted = model._findings()
+    needed = [column for column, used in zip(fitted.kinds, fitted.modelled, strict=True) if used]
+    numbers, labels = ([c.name for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True))
+    data = _read(arguments, Wanted([*numbers, *labels], numbers, labels), "The model needs")
+    if isinstance(model, CellCleaner):
+        empty = np.full(len(data.rows), np.nan)
+        columns = [data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty) for name in fitted.columns]
+        found = model._findings(data.frame(columns))
+    else:
+        logged = model._notes.get("log", [])
+        frame = _frame_for_clustering(data, _clustered_columns(data, numbers), logged)
+        found = _in_own_units(data, model._findings(frame), logged)
     in_place = (folder / "model.npz").exists() and (folder / "model.npz").samefile(arguments.model)
-    _deliver(arguments.table, folder, data, model, model._findings(data.frame()), with_model=not in_place)
+    return _deliver(arguments, folder, data, model, found, with_model=not in_place)

@@ -3,26 +3,10 @@
 import json
 import subprocess
 import sys
-from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.cli.cache import cached_program
-
-_SHAPE, _CULTIVARS = (178, 13), 3
-
-
-def _compile() -> Any:
-    import jax
-
-    from cellgmm_jax import fit_cellgmm
-    from cellgmm_jax.backend.compiling import compiler_options
-
-    def fit(seed: jax.Array, x: jax.Array) -> tuple[jax.Array, ...]:
-        found = fit_cellgmm(jax.random.key(seed), x, _CULTIVARS)
-        return found.labels, ~found.reliable, found.predictions, found.residuals
-
-    return jax.jit(fit).lower(np.uint32(0), np.zeros(_SHAPE)).compile(compiler_options())
+_CULTIVARS = 3
 
 
 def adjusted_rand_index(counts: np.ndarray) -> float:
@@ -37,12 +21,19 @@ def demo(seed: int) -> None:
         print("Wine data: 178 wines of 3 cultivars, 13 measurements. The first run compiles for a while.", flush=True)
         import jax
 
-        jax.config.update("jax_enable_x64", True)
-        fit, data = cached_program("demo", _compile), child.communicate()[0]
+        from cellgmm_jax import fit_cellgmm, fit_cleaner
+        from cellgmm_jax.backend.cache import disk_cache
+        from cellgmm_jax.backend.compiling import raw_key
+        from cellgmm_jax.backend.threads import workers
+
+        data = child.communicate()[0]
     if child.returncode:
         raise OSError("scikit-learn could not load the wine data; check that it is installed.")
     x, clean, cultivars, names, plain = map(np.array, json.loads(data))
-    labels, flagged, expected, residuals = jax.device_get(fit(np.uint32(seed), x))
+    with jax.enable_x64(True), disk_cache(), workers(2) as submit:
+        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(fit_cleaner, raw_key(seed), x)
+        clustered, cleaned = jax.device_get([each.result() for each in pending])
+    labels, flagged, expected = clustered.labels, cleaned.flagged, cleaned.predictions
     spoiled = x != clean
     print(f"{spoiled.sum()} cells (5%) were shifted by 4 to 8 standard deviations.\n")
 
@@ -53,7 +44,7 @@ def demo(seed: int) -> None:
         print(f"{name:18}{adjusted_rand_index(counts):20.2f}   {clusters}")
 
     caught, others = (flagged & spoiled).sum(), (flagged & ~spoiled).sum()
-    print(f"\nFlagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others.")
-    print(f"The worst:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
-    for i, j in zip(*np.unravel_index(np.argsort(-np.abs(residuals), axis=None)[:10], x.shape), strict=True):
+    print(f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others.")
+    print(f"The likeliest errors:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
+    for i, j in zip(*np.unravel_index(np.argsort(-cleaned.log_odds, axis=None)[:10], x.shape), strict=True):
         print(f"{i:4}  {names[j]:30}{x[i, j]:10.2f}{expected[i, j]:10.2f}{clean[i, j]:10.2f}")

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from cellgmm_jax import __version__
-from cellgmm_jax.cli.cache import use_cache
 
 _METHODS = "refined", "penalized", "unpenalized", "cellmcd", "robgmm"
 
@@ -32,26 +31,32 @@ def _seed(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="cellgmm", description="Cluster a table, find its wrong cells, and say what they should be.")
+    parser = _Parser(prog="cellgmm", description="Find the wrong cells of a table and say what they should be, or cluster it.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="spoil some cells of the wine data and find them")
-    fit = commands.add_parser("fit", help="fit a table and clean it", allow_abbrev=False)
+    clean = commands.add_parser("clean", help="find and repair the wrong cells of any table", allow_abbrev=False)
+    fit = commands.add_parser("fit", help="cluster a table of numbers, flagging its outlying cells", allow_abbrev=False)
     apply = commands.add_parser("apply", help="clean a table with a saved model", allow_abbrev=False)
-    apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz written by fit")
+    apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz written by clean or fit")
+    clean.add_argument("--threshold", type=float, default=0.5, metavar="P", help="flag cells above this probability (default: 0.5)")
+    for command in (clean, apply):
+        command.add_argument("--check", action="store_true", help="write only the findings, and exit with 3 if a cell is flagged")
+    fit.set_defaults(check=False)
     fit.add_argument(
         "-k", type=_count_or_auto, default="auto", metavar="N|auto", help="number of clusters (default: auto)"
     )
     fit.add_argument("--method", choices=_METHODS, default="refined", help="default: refined")
-    fit.add_argument("--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns")
+    for command in (clean, fit):
+        command.add_argument("--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns")
     fit.add_argument(
         "--log", nargs="+", action="extend", default=[], metavar="NAME", help="model the logarithms of these columns"
     )
-    fit.add_argument("--alpha", type=float, help="lower flags fewer cells (default: 0.01; 0.05 for robgmm)")
-    for command in (demo, fit):
+    fit.add_argument("--alpha", type=float, help="flag about this share of clean cells (default: by likelihood; 0.01 for the published methods, 0.05 for robgmm)")
+    for command in (demo, clean, fit):
         command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
-    for command in (fit, apply):
-        command.add_argument("table", type=Path, metavar="TABLE", help="a CSV, TSV, xlsx or Parquet file")
+    for command in (clean, fit, apply):
+        command.add_argument("table", type=Path, metavar="TABLE", help="a CSV, TSV, xlsx, xls, ods or Parquet file")
         command.add_argument(
             "-o", "--output", type=Path, metavar="DIR", help="folder for the results (default: TABLE_cellgmm)"
         )
@@ -74,7 +79,7 @@ def main(argv: list[str] | None = None) -> int:
         else:
             from cellgmm_jax.cli import commands
 
-            getattr(commands, arguments.command)(arguments)
+            return {"clean": commands.clean, "fit": commands.fit, "apply": commands.apply}[arguments.command](arguments)
     except (ValueError, OSError, MemoryError) as error:
         about_file = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}" if about_file else str(error) or "out of memory"  # type: ignore[union-attr]
@@ -87,7 +92,6 @@ def run() -> NoReturn:
     """The installed command."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    use_cache()
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     try:
         code = main()

@@ -1,93 +1,120 @@
-"""`report.html`: one page that needs no other file."""
+"""`report.html`: one page that needs no other file. Its script only adds to what can be read without it."""
 
-import base64
-import io
-import warnings
+import json
 from collections.abc import Iterable
 from html import escape
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from cellgmm_jax.estimators.base import Findings
-from cellgmm_jax.estimators.reports import worst_first
-from cellgmm_jax.plots.cellmap import choose_rows, draw_cell_map, map_size
+from cellgmm_jax.estimators.findings import Findings, Places
+from cellgmm_jax.estimators.reports import brief, cell_fields
+from cellgmm_jax.tables.dataset import Dataset
 
-_ROWS_MAPPED = 40
-_CELLS_LISTED = 30
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
-body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h1 { overflow-wrap: anywhere } h2 { margin-top: 2rem; font-size: 1.2rem }
-.wide { overflow-x: auto } img { max-width: 100% }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
-th:first-child, td:first-child { text-align: left }
-"""
+_ROWS_MAPPED, _COLUMNS_MAPPED = 30, 40
+_CELLS_LISTED, _NEAR_MISSES_LISTED = 20_000, 2000
+_NEAR_MISS = 0.05  # cells from this probability up can be brought in by moving the threshold
+_MOST_CELLS_OF_ROWS = 1_000_000
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
 def _shown(value: Any) -> str:
-    return escape(f"{value:.6g}" if isinstance(value, float) else str(value))
+    return escape(brief(value))
 
 
-def _table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
-    head = "".join(f"<th>{_shown(name)}</th>" for name in header)
-    body = "".join(f"<tr>{''.join(f'<td>{_shown(value)}</td>' for value in row)}</tr>" for row in rows)
-    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+def _table(header: Iterable[Any], body: Iterable[str], attributes: str = "") -> str:
+    head = "".join(f'<th scope="col">{_shown(name)}</th>' for name in header)
+    return f'<div class="wide"><table{attributes}><thead><tr>{head}</tr></thead><tbody>{"".join(body)}</tbody></table></div>'
 
 
-def _cell_map(found: Findings) -> str:
-    chosen, picture = choose_rows(found, None, _ROWS_MAPPED), io.BytesIO()
-    figure = Figure(map_size(len(chosen), found.x.shape[1]), layout="constrained")
-    draw_cell_map(found, figure.subplots(), chosen)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the tables show any name that the font cannot
-        figure.savefig(picture, format="png", dpi=160)
-    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-    return (
-        f'<img alt="Cell map of the rows with the worst cells" width="{figure.get_figwidth() * 110:.0f}" '
-        f'src="{source}">'
-    )
+def _row(values: Iterable[Any], attributes: str = "") -> str:
+    return f"<tr{attributes}>{''.join(f'<td>{_shown(value)}</td>' for value in values)}</tr>"
 
 
-def write_report(path: Path, title: str, found: Findings, notes: list[str], options: dict[str, Any]) -> None:
-    (n, p), imputed, labels = found.x.shape, found.imputed, found.labels
+def _by_column(found: Findings) -> str:
+    counts = zip(found.columns, found.flagged.sum(0), found.missing.sum(0), strict=True)
+    if found.params is None:
+        rows = [row for row, used in zip(counts, found.modelled, strict=True) if used]
+        return "<h2>Columns</h2>" + _table(["column", "flagged", "missing"], map(_row, rows))
+    imputed, labels = found.imputed, found.labels
     clusters, sizes = np.unique(labels, return_counts=True)
     medians = np.transpose([np.median(imputed[labels == index], 0) for index in clusters]).tolist()
-    by_column = zip(found.columns, medians, found.flagged.sum(0), np.isnan(found.x).sum(0), strict=True)
-    worst = [
-        (
-            found.rows[i],
-            found.columns[j],
-            found.x[i, j],
-            float(f"{found.predictions[i, j]:.4g}"),
-            f"{found.residuals[i, j]:+.3g}",
-            labels[i],
-        )
-        for i, j in zip(*(cells[:_CELLS_LISTED] for cells in worst_first(found)), strict=True)
-    ]
+    rows = [["rows", *sizes, "", ""], *([name, *values, *rest] for (name, *rest), values in zip(counts, medians, strict=True))]  # type: ignore[misc,list-item]
+    header = ["column", *(f"cluster {index}" for index in clusters), "flagged", "missing"]
+    return "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>" + _table(header, map(_row, rows))
+
+
+def _cell_map(data: Dataset, found: Findings, worst: Places) -> str:
+    rows = np.array(list(dict.fromkeys(worst[0][: 100 * _ROWS_MAPPED].tolist()))[:_ROWS_MAPPED], int)
+    columns = np.sort(np.argsort(-(found.flagged[rows].sum(0) + found.modelled), kind="stable")[: min(_COLUMNS_MAPPED, found.modelled.sum())])
+    with np.errstate(invalid="ignore"):
+        kinds = np.select([~found.flagged[rows], found.residuals[rows] > 0, found.residuals[rows] < 0], ["", "high", "low"], "wrong")
+    kinds = np.where(found.missing[rows], "missing", kinds)
+    typed = [data.typed(found.kinds[j].name, rows) for j in columns]
+    body = (
+        f'<tr><th scope="row">{_shown(found.rows[row])} (line {data.lines[row]})</th>'
+        + "".join(f'<td class="{kinds[i, j]}">{escape(cells[i][:24])}</td>' for j, cells in zip(columns, typed, strict=True))
+        + "</tr>"
+        for i, row in enumerate(rows)
+    )
+    key = '<span class="high">too high</span> <span class="low">too low</span> <span class="missing">missing</span>'
+    header = ["", *(found.kinds[j].name for j in columns)]
+    return f"<h2>Cell map</h2><p>The rows with the worst cells. {key}</p>" + _table(header, body, ' class="map"')
+
+
+def _listed_cells(found: Findings, worst: Places) -> Places:
+    rows, columns = worst[0][:_CELLS_LISTED], worst[1][:_CELLS_LISTED]
+    if found.probability is None:
+        return rows, columns
+    near = found._replace(flagged=~found.flagged & (found.probability >= _NEAR_MISS)).worst_first()
+    return np.append(rows, near[0][:_NEAR_MISSES_LISTED]), np.append(columns, near[1][:_NEAR_MISSES_LISTED])
+
+
+def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> str:
+    rows, columns = cells = _listed_cells(found, worst)
+    fields = cell_fields(found, cells)
+    fields = {"row": fields.pop("row"), "line": data.lines[rows]} | {k: v for k, v in fields.items() if k not in ("slip", "suggestion")}
+    if by_probability := "probability" in fields:
+        strength, label, limits = fields["probability"], "Probability above", f'min="0" max="1" step="0.01" value="{threshold}"'
+        fields["probability"] = np.round(strength, 3)
+    else:
+        strength, label, limits = np.minimum(np.abs(fields["residual"]), 1e9), "Residual above", 'min="0" max="20" step="0.5" value="0"'
+        fields |= {"expected": [float(f"{value:.4g}") for value in fields["expected"]], "cluster": found.labels[rows]}
+    fields["residual"] = np.round(fields["residual"], 1)
+    places = [data.names.index(name) if name in data.names else -1 for name in found.columns]
+    body = (
+        _row(values, f' data-row="{i}" data-column="{places[j]}" data-strength="{each:.6g}"{"" if found.flagged[i, j] else " hidden"}')
+        for i, j, each, *values in zip(rows.tolist(), columns.tolist(), strength.tolist(), *fields.values(), strict=True)
+    )
+    shown = np.array(list(dict.fromkeys(rows.tolist()))[: _MOST_CELLS_OF_ROWS // len(data.names)], int)
+    whole_rows = zip(*(cells.take(data.rows[shown]).to_pylist() for cells in data.sheet.cells), strict=True)
+    context = json.dumps({"names": data.names, "rows": dict(zip(shown.tolist(), whole_rows, strict=True))}).replace("<", r"\u003c")
+    meaning = "The interval holds 95% of right values." if by_probability else "The residual counts standard deviations from what the rest of the row predicts."
+    more = f" The worst {_CELLS_LISTED:,} are listed; all are in flagged.csv." if len(worst[0]) > _CELLS_LISTED else ""
+    return f"""<h2>Flagged cells</h2><p>A flagged cell is unusual, which need not mean wrong. {meaning}{more}</p>
+<div id="controls" hidden><label>Find <input id="find" type="search"></label>
+<label>Column <select id="column"><option value="">all</option></select></label>
+<label>{label} <input id="threshold" type="range" {limits}> <output id="level"></output></label>
+<p><span id="count" role="status"></span> Choose a cell to see its row. The threshold changes this list, not the files.</p></div>
+{_table(fields, body, ' id="cells"')}<button id="more" hidden>Show more</button>
+<script id="context" type="application/json">{context}</script>"""
+
+
+def write_report(path: Path, title: str, data: Dataset, found: Findings, options: dict[str, Any]) -> None:
+    worst, assets = found.worst_first(), files("cellgmm_jax.cli")
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        f"<p>{n} rows and {p} modelled columns. {found.flagged.sum()} cells were flagged, and "
-        f"{np.isnan(found.x).sum()} were missing.</p>",
-        f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in notes)}</ul>",
-        "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>",
-        _table(
-            ["column", *(f"cluster {index}" for index in clusters), "flagged", "missing"],
-            [
-                ["rows", *sizes, "", ""],
-                *([name, *values, flagged, missing] for name, values, flagged, missing in by_column),
-            ],
-        ),
-        "<h2>Cell map</h2><p>The rows with the worst cells. A stronger colour is further from what was "
-        f"expected.</p>{_cell_map(found)}",
-        "<h2>Worst cells</h2><p>The residual counts standard deviations from what the rest of the row "
-        "predicts. A flagged "
-        "cell is unusual, which need not mean wrong. All are in flagged.csv.</p>",
-        _table(["row", "column", "value", "expected", "residual", "cluster"], worst),
-        f"<h2>Options used</h2>{_table(['option', 'value'], options.items())}</html>",
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{escape(title)}</title><style>{(assets / 'report.css').read_text('utf-8')}</style><h1>{escape(title)}</h1>",
+        f"<p>{len(found.x)} rows and {found.modelled.sum()} modelled columns. {len(worst[0])} cells were flagged, and "
+        f"{found.missing.sum()} were missing.</p>",
+        f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in (*found.notes, *data.notes))}</ul>",
+        _review(data, found, worst, options.get("threshold", 0)),
+        _cell_map(data, found, worst) if len(worst[0]) else "",
+        _by_column(found),
+        f"<h2>Options used</h2>{_table(['option', 'value'], map(_row, options.items()))}",
+        f"<script>{(assets / 'report.js').read_text('utf-8')}</script></html>",
     ]
     path.write_text("\n".join(parts), encoding="utf-8")

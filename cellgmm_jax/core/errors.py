@@ -21,8 +21,9 @@ LEAST_RATE, MOST_RATE = 1e-4, 0.25
 _CAUCHY_WIDTH = 4.0
 _FARTHEST = 1e6
 # The own density is tabulated at equal steps of z / (|z| + _BEND), so that the steps widen in the tails.
-_KNOTS, _BEND, _BANDWIDTH = 129, 4.0, 0.35
+KNOTS, _BEND, _BANDWIDTH = 129, 4.0, 0.35
 _PRIOR_CELLS = 2.0  # made-up wrong cells of each kind, which steady their shares
+_LEAST_SHARE = 0.05  # of misplaced values among the errors
 
 Rates = Float[Array, "2"]  # of misplaced values, and of wild ones
 Profile = Float[Array, "p knots"]
@@ -38,20 +39,20 @@ class Densities(NamedTuple):
 def _knot_below(z: Cells) -> tuple[Array, Cells]:
     """Each cell's place in the flattened profile, and how far it lies towards the next."""
     z = jnp.clip(jnp.where(jnp.isnan(z), 0, z), -1e3, 1e3)
-    position = (z / (jnp.abs(z) + _BEND) + 1) * ((_KNOTS - 1) / 2)
-    return position.astype(jnp.int32) + _KNOTS * jnp.arange(z.shape[1], dtype=jnp.int32), position % 1
+    position = (z / (jnp.abs(z) + _BEND) + 1) * ((KNOTS - 1) / 2)
+    return position.astype(jnp.int32) + KNOTS * jnp.arange(z.shape[1], dtype=jnp.int32), position % 1
 
 
 def own_profile(z: Cells, weights: Float[Array, "n"] | None) -> Profile:
     """Each column's kernel density estimate."""
-    bent = np.linspace(-1, 1, _KNOTS) * 0.999
+    bent = np.linspace(-1, 1, KNOTS) * 0.999
     knots = _BEND * bent / (1 - np.abs(bent))
     widths = np.maximum(_BANDWIDTH, np.gradient(knots))[:, None]
     kernel = np.exp(-0.5 * ((knots - knots[:, None]) / widths) ** 2) / (widths * np.sqrt(2 * np.pi))
     index, beyond = _knot_below(z)
     mass = jnp.where(jnp.isnan(z), 0, 1 if weights is None else weights[:, None]).astype(z.dtype)
-    counts = jnp.zeros(z.shape[1] * _KNOTS, z.dtype)
-    counts = counts.at[jnp.stack([index, index + 1])].add(mass * jnp.stack([1 - beyond, beyond])).reshape(-1, _KNOTS)
+    counts = jnp.zeros(z.shape[1] * KNOTS, z.dtype)
+    counts = counts.at[jnp.stack([index, index + 1])].add(mass * jnp.stack([1 - beyond, beyond])).reshape(-1, KNOTS)
     return counts / jnp.maximum(counts.sum(1, keepdims=True), 1e-9) @ kernel.astype(z.dtype)
 
 
@@ -74,8 +75,12 @@ def log_share_right(rates: Rates) -> Scalar:
     return jnp.log1p(-rates.sum())
 
 
-def revised_rates(table: Table, wrong: Densities, surprise: Cells, rates: Rates, steps: int) -> Rates:
-    """EM steps at fixed densities: each rate becomes the mean probability of its kind over the cells."""
+def revised_rates(table: Table, wrong: Densities, surprise: Cells, rates: Rates, steps: int, most_misplaced: float) -> Rates:
+    """EM steps at fixed densities: each rate becomes the mean probability of its kind over the cells.
+
+    Misplaced values look like the tails of a weak relation, so a fit that is a little too tight finds more of them,
+    and tightens again. `most_misplaced` caps their share, which ties their rate to that of the wild ones.
+    """
     right, observed = jnp.exp(-jnp.clip(surprise, -60, 60)), table.observed
     n_cells = jnp.maximum(table.count(observed).sum(), 1)
 
@@ -83,7 +88,8 @@ def revised_rates(table: Table, wrong: Densities, surprise: Cells, rates: Rates,
         misplaced, wild = (rate.astype(jnp.float32) * each for rate, each in zip(rates, wrong, strict=True))
         scale = jnp.where(observed, 1 / (misplaced + wild + (1 - rates.sum()).astype(jnp.float32) * right), 0)
         found = jnp.stack([table.sum(add_up((each * scale).astype(rates.dtype), 1)) for each in (misplaced, wild)])
-        shares = (found + _PRIOR_CELLS) / (found + _PRIOR_CELLS).sum()
+        share = jnp.clip((found[0] + _PRIOR_CELLS) / (found + _PRIOR_CELLS).sum(), _LEAST_SHARE, most_misplaced)
+        shares = jnp.stack([share, 1 - share])
         return shares * jnp.clip(found.sum() / n_cells, LEAST_RATE, MOST_RATE)
 
     return lax.fori_loop(0, steps, step, rates)

@@ -45,9 +45,9 @@ def _unflipped(table: Table, components: Components, reliable: Mask, complete: b
     )
 
 
-def best_flip(gain: Float[Array, "p rows"], rows: Rows) -> Bool[Array, "p rows"]:
+def best_flip(gain: Float[Array, "p rows"], observed: Array, reliable: Array) -> Bool[Array, "p rows"]:
     """The one cell of each row that gains most by changing its flag, if any gains."""
-    benefit = jnp.where(rows.observed, jnp.where(rows.reliable, gain, -gain), 0)
+    benefit = jnp.where(observed, jnp.where(reliable, gain, -gain), 0)
     return first_maximum(benefit) & (benefit > LEAST_GAIN)
 
 
@@ -66,7 +66,7 @@ def flip_rows(
     def one_pass(turn: Array, state: tuple[Array, Flipped]) -> tuple[Array, Flipped]:
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
             surprise = quick_surprise(components, rows, conditional)
-            flip = best_flip(surprise - rows.extras, rows) & (turn < most_flips) & jnp.logical_not(frozen)
+            flip = best_flip(surprise - rows.extras, rows.observed, rows.reliable) & (turn < most_flips) & jnp.logical_not(frozen)
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
             weights = responsibilities * jnp.where(moved, 0, rows.weight)
             rows_by_component = components.means + conditional.completed * components.unit
@@ -126,9 +126,7 @@ def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule
     return rule
 
 
-def flip_within_budget(
-    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, complete: bool = False
-) -> Flipped:
+def flip_within_budget(table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, frozen: Array | bool = False, complete: bool = False) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
     def by_columns(mask: Mask) -> Mask:
@@ -139,12 +137,12 @@ def flip_within_budget(
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
         binds = state[1]
         mask = when(binds, by_columns, reliable)
-        result = flip_rows(table, components, mask, penalty, most_flips, binds, complete)
+        result = flip_rows(table, components, mask, penalty, most_flips, binds | frozen, complete)
         overdrawn = ~binds & (table.count(result.reliable) < table.quota).any()
         return overdrawn, overdrawn, result
 
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
-    binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
+    binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any() & jnp.logical_not(frozen)
     blank = _unflipped(table, components, reliable, complete)
     return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]

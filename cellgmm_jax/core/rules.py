@@ -16,8 +16,12 @@ from cellgmm_jax.core.search import screen, search_at_level, search_at_penalty
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Columns, Mask, Scalar, Table
 
-FIRST_RATES = 0.02, 0.03
+# Taken from the cost of a flag in a fit's last stage. A wrong cell that is kept bends the estimates, whereas a good
+# one that is left out costs only a little precision. Earlier stages go without, or the estimated rates would climb.
+LENIENCY = 1.25
+FIRST_RATES = 0.01, 0.04
 _RATE_STEPS = 8
+_MOST_MISPLACED = 0.2
 _DOUBT = 1e-5  # with more chance than this of another component, a row has no home
 _POOR_FIT = 0.3  # nor with this share of its cells flagged
 
@@ -36,7 +40,7 @@ class LevelRule(NamedTuple):
     alpha: Scalar
     spread: Columns  # of each column, for the one charge under which different fits are compared
 
-    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False) -> Priced:
+    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True) -> Priced:
         return Priced(*search_at_level(table, components, self.alpha))
 
     def revise(self, table: Table, surprise: Cells, rates: Rates) -> Rates:
@@ -57,17 +61,17 @@ class ErrorRule(NamedTuple):
         found = errors.densities(self.profile, table.x / self.spread)
         return Densities(*(each / self.spread.astype(each.dtype) for each in found))
 
-    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False) -> Priced:
-        penalty = errors.flag_cost(self._densities(table), rates)
+    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True) -> Priced:
+        penalty = errors.flag_cost(self._densities(table), rates) - jnp.where(final, LENIENCY, 0).astype(rates.dtype)
         if screened:
             return _search_at_home(table, components, penalty)
         return Priced(search_at_penalty(table, components, penalty), penalty)
 
     def revise(self, table: Table, surprise: Cells, rates: Rates) -> Rates:
-        return errors.revised_rates(table, self._densities(table), surprise, rates, _RATE_STEPS)
+        return errors.revised_rates(table, self._densities(table), surprise, rates, _RATE_STEPS, _MOST_MISPLACED)
 
     def common_charge(self, table: Table, penalty: Cells, rates: Rates) -> tuple[Cells, Scalar]:
-        return penalty, -errors.log_share_right(rates)
+        return errors.flag_cost(self._densities(table), rates), -errors.log_share_right(rates)
 
 
 Rule = LevelRule | ErrorRule

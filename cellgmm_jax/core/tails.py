@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cellgmm_jax.backend.reductions import add_up
+
 FREEDOMS = np.array([3, 4, 6, 8, 12, 20, 50, 300.0])  # those that an estimate chooses from
 
 
@@ -51,4 +53,4 @@ def freedom_scores(weights: Float[Array, "G rows"], distance: Array, k: Array, p
     options = student_tails(jnp.asarray(FREEDOMS, distance.dtype), p)
     freedom, distance = options.freedom.astype(jnp.float32), jnp.maximum(distance, 0).astype(jnp.float32)[:, None]
     falls = (freedom + k) / 2 * jnp.log(1 + distance / freedom)
-    return ((constant(options, k) - falls) * weights[:, None]).sum(-1)
+    return weights @ constant(options, k).T - add_up(falls * weights[:, None].astype(jnp.float32), 2)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.core.components import prepare
@@ -27,13 +26,13 @@ class Standard(NamedTuple):
     rates: Rates
     freedom: Scalar | None = None
     limit: Scalar | float = float("inf")  # a cell beyond this many spreads is flagged
-    may_flag: Bool[Array, ""] | bool = True  # if false, only wild cells and those beyond the limit are
+    least_gain: Columns | float = -float("inf")  # and any other only if that gains as much
 
 
 class Judged(NamedTuple):
     rows: RowResults
     score: Float[Array, "n"]  # the log-density of a row's reliable cells, less a charge for each flagged one
-    probability: Cells
+    gain: Cells  # from flagging each cell
 
 
 def _judge(by_label: bool, screened: bool, x: Cells, standard: Standard) -> Judged:
@@ -45,12 +44,12 @@ def _judge(by_label: bool, screened: bool, x: Cells, standard: Standard) -> Judg
     flipped = flip_rows(
         candidates.replace(homes=priced.homes), components, priced.reliable, priced.penalty, x.shape[1], moments=False
     )
-    reliable = jnp.where(standard.may_flag, flipped.reliable, admissible)
+    gain = jnp.where(admissible, flipped.surprise - priced.penalty, jnp.where(table.observed, jnp.inf, -jnp.inf))
+    reliable = flipped.reliable | (admissible & (gain < standard.least_gain))
     rows, log_likelihood = report(x, table, units, params, reliable, by_label, standard.freedom)
     for_flag, for_any = rule.common_charge(table, priced.penalty, standard.rates)
     charges = jnp.where(reliable, 0, for_flag) + for_any + jnp.log(units.scale)
-    probability = jnp.where(admissible, jax.nn.sigmoid(flipped.surprise - priced.penalty), table.observed)
-    return Judged(rows, log_likelihood - jnp.where(table.observed, charges, 0).sum(1), probability)
+    return Judged(rows, log_likelihood - jnp.where(table.observed, charges, 0).sum(1), gain)
 
 
 judge = compiled(n_static=2)(_judge)

@@ -112,6 +112,10 @@ def check_size(n: int, p: int, g: int) -> None:
             f"Too few rows: {n} sample(s) for {p} columns and n_components={g}, where at least "
             f"{fewest_rows(p, g)} are needed. Add rows, or use fewer columns or components."
         )
+    check_width(p)
+
+
+def check_width(p: int) -> None:
     if p > MOST_COLUMNS:
         raise ValueError(f"x has {p} columns, past the limit of {MOST_COLUMNS}. Fit groups of related columns apart.")
 

@@ -5,15 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from cellgmm_jax.core.types import Fit, Params
-from cellgmm_jax.estimators.base import CellwiseEstimator
-from cellgmm_jax.estimators.inputs import Values
-from cellgmm_jax.methods.cellmcd import MARGINAL_LIMIT, fit_cellmcd, robust_units
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.core.types import Data, Fit, Params
+from cellgmm_jax.engine.new_rows import Standard
+from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_standard
+from cellgmm_jax.methods.cellmcd import MARGINAL_LIMIT, plan_cellmcd, robust_units
 
-_robust_units = jax.jit(robust_units)
+_robust_units = compiled()(robust_units)
 
 
-class CellMCD(CellwiseEstimator):
+class CellMCD(GaussianEstimator):
     """One Gaussian, estimated robustly against outlying cells. The options are those of `fit_cellmcd`."""
 
     def __init__(
@@ -25,6 +26,7 @@ class CellMCD(CellwiseEstimator):
         max_iter: int = 100,
         tol: float = 1e-4,
         verbose: bool = False,
+        dtype: Any = "float64",
     ) -> None:
         self.alpha = alpha
         self.min_reliable = min_reliable
@@ -32,11 +34,13 @@ class CellMCD(CellwiseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.dtype = dtype
 
-    def _solve(self, x: Values, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
-        job = self._plan(fit_cellmcd, x)
-        location, scale = jax.device_get(_robust_units(job.x)[:2])
-        fit = self._run(job._replace(options=job.options._replace(location=location, scale=scale)), len(x))
+    def _solve(self, data: Data, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
+        job = plan_cellmcd(self._padded(data, {}).x, **self._options())
+        units = jax.device_get(_robust_units(job.data.x))
+        location, scale = units.location, units.scale
+        fit = self._run(job._replace(options=job.options._replace(location=location, scale=scale)), len(data.x))
         raw = np.array(fit.params.covariances[0])
         factor = scale / np.sqrt(np.diag(raw))
         return fit, {
@@ -46,8 +50,12 @@ class CellMCD(CellwiseEstimator):
             "_mcd_scales": np.stack([location, scale]),
         }
 
-    def _mixture(self) -> Params:
-        return Params._make(np.asarray(a)[None] for a in (1.0, self.location_, self.raw_covariance_))
+    def _standard(self) -> Standard:
+        params = Params._make(np.asarray(a)[None] for a in (1.0, self.location_, self.raw_covariance_))
+        return level_standard(params, self._mcd_scales, self.alpha, limit=MARGINAL_LIMIT)
 
-    def _new_row_rule(self) -> tuple[np.ndarray, float, float, bool]:
-        return self._mcd_scales, float(self.alpha), MARGINAL_LIMIT, False
+    def _flags_allowed(self) -> np.ndarray:
+        """Marginal outliers are flagged even past the budget."""
+        marginal = np.abs(self._x - self._mcd_scales[0]) > MARGINAL_LIMIT * self._mcd_scales[1]
+        allowed = flags_allowed(self._x, self.min_reliable, of_rows=True)
+        return np.where(allowed > marginal.sum(0), allowed, 0)

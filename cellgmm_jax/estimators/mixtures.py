@@ -1,27 +1,29 @@
 """`CellGMM` and `RobGMM`."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 from tqdm.auto import tqdm
 
-from cellgmm_jax.core.types import Fit, Params
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.core.rules import ErrorRule
+from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params
 from cellgmm_jax.engine import options as check
-from cellgmm_jax.estimators import selection
-from cellgmm_jax.estimators.base import CellwiseEstimator
-from cellgmm_jax.estimators.inputs import Values
-from cellgmm_jax.methods.cellgmm import METHODS, fit_cellgmm
-from cellgmm_jax.methods.robgmm import fit_robgmm
+from cellgmm_jax.engine.driver import Job
+from cellgmm_jax.engine.new_rows import Standard
+from cellgmm_jax.estimators import inputs, selection
+from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_standard
+from cellgmm_jax.methods.cellgmm import METHODS, PUBLISHED_ALPHA, plan_cellgmm, with_spare_slots
+from cellgmm_jax.methods.robgmm import plan_robgmm
 
 # Up to this many rows, compiling takes longer than fitting, so every candidate shares one compilation.
 _LONGEST_WITH_SPARE_SLOTS = 20_000
 
 
-class _Mixture(CellwiseEstimator):
+class _Mixture(GaussianEstimator):
     n_components: Any
 
     def _fewest_components(self) -> int:
@@ -38,15 +40,15 @@ class _Mixture(CellwiseEstimator):
 
     def predict(self, X: Any) -> Int[np.ndarray, "n"]:
         """The likeliest cluster of each new row, which may have wrong and missing cells of its own."""
-        return self._judge(X)[1]["labels"]
+        return np.asarray(self._judge(X)[1].rows.labels)
 
     def predict_proba(self, X: Any) -> Float[np.ndarray, "n G"]:
         """The probability of each cluster for each new row, given its reliable cells."""
-        return self._judge(X)[1]["responsibilities"]
+        return np.asarray(self._judge(X)[1].rows.responsibilities)
 
-    def fit_predict(self, X: Any, y: None = None) -> Int[np.ndarray, "n"]:
+    def fit_predict(self, X: Any, y: None = None, **fit_params: Any) -> Int[np.ndarray, "n"]:
         """Fit, and return `labels_`."""
-        return self.fit(X).labels_
+        return self.fit(X, **fit_params).labels_
 
 
 class CellGMM(_Mixture):
@@ -57,16 +59,22 @@ class CellGMM(_Mixture):
         max_components: The most that `"auto"` tries.
         random_state: A seed, a `RandomState`, or None for a fresh seed.
         verbose: Show progress.
+        dtype: `"float32"` halves the memory of the fit.
 
     The other options are those of `fit_cellgmm`. `docs/reference.md` lists the fitted attributes.
     """
+
+    # Defaults for models that were saved or pickled without them.
+    degrees_of_freedom: Any = None
+    degrees_of_freedom_: float | None = None
+    _errors: ErrorModel | None = None
 
     def __init__(
         self,
         n_components: int | str = "auto",
         *,
         method: str = "refined",
-        alpha: float = 0.01,
+        alpha: float | None = None,
         min_reliable: float = 0.75,
         max_ratio: float = 1e4,
         standardize: bool | None = None,
@@ -78,8 +86,10 @@ class CellGMM(_Mixture):
         start: Any = None,
         start_options: Mapping[str, Any] | None = None,
         max_components: int = 8,
+        degrees_of_freedom: float | str | None = None,
         random_state: Any = 0,
         verbose: bool = False,
+        dtype: Any = "float64",
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -95,8 +105,10 @@ class CellGMM(_Mixture):
         self.start = start
         self.start_options = start_options
         self.max_components = max_components
+        self.degrees_of_freedom = degrees_of_freedom
         self.random_state = random_state
         self.verbose = verbose
+        self.dtype = dtype
 
     def _is_automatic(self) -> bool:
         return (
@@ -107,42 +119,87 @@ class CellGMM(_Mixture):
     def _fewest_components(self) -> int:
         return 1 if self._is_automatic() else super()._fewest_components()
 
-    def _solve(self, x: Values, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
+    def fit(self, X: Any, y: None = None, *, sample_weight: Any = None, labels: Any = None) -> Self:
+        """Fit to an array or data frame in which NaN or null is missing. A failed fit changes nothing.
+
+        Args:
+            y: Ignored, since pipelines pass it.
+            sample_weight: How many times each row counts.
+            labels: Each row's known component, numbered from 0, or -1 where it is unknown.
+        """
+        return self._fit(X, sample_weight, labels)
+
+    def _plan(self, key: np.ndarray, data: Data, **changes: Any) -> Job[Fit]:
+        options = self._options("max_components") | changes
+        x, weights, labels = self._padded(data, options)
+        return plan_cellgmm(key, x, sample_weight=weights, labels=labels, **options)
+
+    def _solve(self, data: Data, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
         check.one_of("method", self.method, METHODS)
         most = check.whole_number("max_components", self.max_components, check.MOST_COMPONENTS)
-        if not self._is_automatic():
-            fit, table = self._run(self._plan(fit_cellgmm, x), len(x)), None
+        key, table = inputs.as_key(self.random_state), None
+        if self._is_automatic():
+            fit, table = self._choose(key, data, scales[1], most)
         else:
-            if self.start is not None:
-                raise ValueError("A start fixes the number of components; give n_components too.")
-            self._plan(fit_cellgmm, x, n_components=1)  # so that a bad option is named before any work
-            fit, table = self._choose(x, scales[1], most)
-            if self.method != "refined":
-                fit = self._run(self._plan(fit_cellgmm, x, n_components=len(fit.params.weights)), len(x))
-        return fit, self._attributes(fit) | {"selection_": table}
+            fit = self._run(self._plan(key, data), len(data.x))
+        freedom, rate = (None if a is None else float(a) for a in (fit.degrees_of_freedom, fit.error_rate))
+        own = {"selection_": table, "degrees_of_freedom_": freedom, "error_rate_": rate}
+        return fit, self._attributes(fit) | own | {"probability_": fit.probability, "_errors": fit._errors}
 
-    def _choose(self, x: Values, spread: np.ndarray, most: int) -> tuple[Fit, dict[str, list]]:
-        n, p = int((~np.isnan(x)).any(1).sum()), x.shape[1]
-        allowed = max(g for g in range(1, most + 1) if n >= check.fewest_rows(p, g))
-        default = {} if self.method == "refined" else dict.fromkeys(["standardize", "penalty", "start_options"])
+    def _choose(self, key: np.ndarray, data: Data, spread: np.ndarray, most: int) -> tuple[Fit, dict[str, list]]:
+        if self.start is not None:
+            raise ValueError("A start fixes the number of components; give n_components too.")
+        (n, p), least = data.x.shape, 1 if data.labels is None else max(1, int(data.labels.max()) + 1)
+        self._plan(key, data, n_components=least)  # so that a bad option is named before any work
+        refined, n_present = self.method == "refined", (~np.isnan(data.x)).any(1).sum()
+        if data.labels is not None and data.labels.min() >= 0:
+            most = least  # no row is left for another component
+        most = max(most, least)
+        allowed = max(g for g in range(least, most + 1) if g == least or n_present >= check.fewest_rows(p, g))
+        alpha = PUBLISHED_ALPHA if self.alpha is None and not refined else self.alpha
+        default = {} if refined else dict.fromkeys(["standardize", "penalty", "start_options"]) | {"alpha": alpha}
+        # Under one objective a sketch of each candidate is enough, and in a long table so is a sample of the rows.
+        compared = data
+        if alpha is None and n > _LONGEST_WITH_SPARE_SLOTS:
+            compared = member(data, np.sort(np.random.default_rng(key).permutation(n)[:_LONGEST_WITH_SPARE_SLOTS]))
 
-        def fit_with(g: int) -> Fit:
-            job = self._plan(fit_cellgmm, x, n_components=g, method="refined", **default)
-            if len(x) <= _LONGEST_WITH_SPARE_SLOTS:
-                job = job._replace(method=dataclasses.replace(job.method, slots=most))  # type: ignore[type-var]
+        def fit_with(g: int, rows: Data = compared, sketch: bool = alpha is None) -> Fit:
+            job = self._plan(key, rows, n_components=g, method="refined", **default)
+            if len(rows.x) <= _LONGEST_WITH_SPARE_SLOTS:
+                job = with_spare_slots(job, most)
             bar.set_description(f"trying {g} cluster{'s' * (g > 1)}")
-            return selection.without_spare_slots(self._run(job, len(x), quiet=True), g)
+            job = job._replace(options=job.options._replace(sketch=sketch))
+            return selection.without_spare_slots(self._run(job, len(rows.x), quiet=True), g)
 
         with tqdm(bar_format="{desc}{elapsed}", disable=not self.verbose, leave=False) as bar:
-            fit, table = selection.choose(fit_with, allowed, x, spread, self.alpha)
-        if len(fit.params.weights) == most > 1:
+            fit, table, was_cut_short = selection.choose(fit_with, range(least, allowed + 1), compared, spread, alpha)
+            g = len(fit.params.weights)
+            if not refined:
+                fit = self._run(self._plan(key, data, n_components=g), n)
+            elif alpha is None:
+                fit = fit_with(g, data, sketch=False)
+        if was_cut_short and allowed == most > least:
             warnings.warn(
-                f"The best fit has the most components tried, {most}; max_components may be too low.", stacklevel=4
+                f"The search for the number of clusters was ended by max_components={most}, with {g} the best so far. "
+                "Raise max_components to try more.",
+                stacklevel=5,
             )
         return fit, table
 
-    def _new_row_rule(self) -> tuple[np.ndarray, float, float, bool]:
-        return self._scales, float(self.alpha), np.inf, self.method != "refined"
+    def _standard(self) -> Standard:
+        alpha = PUBLISHED_ALPHA if self.alpha is None else self.alpha
+        standard = level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
+        if self._errors is None or self.alpha is not None:
+            return standard
+        return standard._replace(rule=ErrorRule(self._errors.profile, standard.rule.spread), rates=self._errors.rates)
+
+    def _predicts_by_label(self) -> bool:
+        return self.method != "refined"
+
+    def _flags_allowed(self) -> np.ndarray:
+        allowed = flags_allowed(self._x, self.min_reliable, of_rows=self.method != "refined")
+        # The unpenalized method flags all that it may, so a budget that is used up says nothing.
+        return np.where(allowed > 0, np.inf, 0) if self.method == "unpenalized" else allowed
 
 
 class RobGMM(_Mixture):
@@ -162,6 +219,7 @@ class RobGMM(_Mixture):
         tol: float = 1e-6,
         random_state: Any = 0,
         verbose: bool = False,
+        dtype: Any = "float64",
     ) -> None:
         self.n_components = n_components
         self.alpha = alpha
@@ -174,12 +232,15 @@ class RobGMM(_Mixture):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.dtype = dtype
 
-    def _solve(self, x: Values, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
-        fit = self._run(self._plan(fit_robgmm, x), len(x))
+    def _solve(self, data: Data, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
+        options = self._options()
+        job = plan_robgmm(inputs.as_key(self.random_state), self._padded(data, options).x, **options)
+        fit = self._run(job, len(data.x))
         return fit, self._attributes(fit)
 
-    def _new_row_rule(self) -> tuple[np.ndarray, float, float, bool]:
+    def _standard(self) -> Standard:
         # A discovery rate belongs to a whole column, so a new cell meets the level that the training cells met.
         share = max(self.flagged_.sum(), self._x.shape[1]) / (~np.isnan(self._x)).sum()
-        return self._scales, float(self.alpha * share), np.inf, False
+        return level_standard(self._mixture(), self._scales, self.alpha * share)

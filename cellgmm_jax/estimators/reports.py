@@ -1,11 +1,10 @@
 """Tables and text about what a model found."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from cellgmm_jax.estimators.base import Findings
+from cellgmm_jax.estimators.findings import Findings, Places
 
 
 class Text(str):
@@ -15,34 +14,59 @@ class Text(str):
         return str(self)
 
 
-def worst_first(found: "Findings") -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the flagged cells."""
-    rows, columns = np.nonzero(found.flagged)
-    order = np.argsort(-np.abs(found.residuals[rows, columns]), kind="stable")
-    return rows[order], columns[order]
+def brief(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if value != value else f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-def flagged_cells(found: "Findings") -> Any:
+def cell_fields(found: Findings, cells: Places) -> dict[str, Any]:
+    """The columns of `flagged_cells`."""
+    fields = {
+        "row": [found.rows[i] for i in cells[0].tolist()],
+        "column": [found.kinds[j].name for j in cells[1]],
+        "value": found.shown(found.x, cells),
+        "expected": found.shown(found.predictions, cells),
+    }
+    if found.explain is None or found.low is None or found.high is None or found.probability is None:
+        return fields | {"residual": found.residuals[cells]}
+    reasons, slips, suggestions = found.explain(cells)
+    interval = {"low": found.low[cells], "high": found.high[cells], "probability": found.probability[cells]}
+    return fields | interval | {"residual": found.residuals[cells], "reason": reasons, "slip": slips, "suggestion": suggestions}
+
+
+def flagged_cells(found: Findings) -> Any:
     import pandas as pd
 
-    cells = worst_first(found)
-    names = {"row": [found.rows[i] for i in cells[0]], "column": [found.columns[j] for j in cells[1]]}
-    return pd.DataFrame(
-        names | {"value": found.x[cells], "expected": found.predictions[cells], "residual": found.residuals[cells]}
-    )
+    return pd.DataFrame(cell_fields(found, found.worst_first()))
 
 
-def summary(found: "Findings", headline: str, n_worst: int = 5) -> Text:
-    (n, p), flagged, observed = found.x.shape, found.flagged.sum(0), (~np.isnan(found.x)).sum()
-    sizes = np.bincount(found.labels, minlength=found.responsibilities.shape[1])
-    most = [f"{found.columns[j]} {flagged[j]}" for j in np.argsort(-flagged, kind="stable")[:8] if flagged[j]]
-    lines = [
-        f"{headline}: {n} rows, {p} columns, {n * p - observed} missing cells",
-        f"{len(sizes)} cluster{'s' * (len(sizes) > 1)} of {', '.join(map(str, sizes))} rows",
-        f"{flagged.sum()} cells flagged ({flagged.sum() / max(observed, 1):.1%})"
-        + (f": {', '.join(most)}" if most else ""),
-    ]
-    if most:
-        formats = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "residual": "{:+.3g}".format}
-        lines += ["Worst cells:", flagged_cells(found).head(n_worst).to_string(index=False, formatters=formats)]
-    return Text("\n".join(lines))
+def some_of(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _worst_cells(found: Findings, n_worst: int) -> list[str]:
+    rows, columns = found.worst_first()
+    fields = cell_fields(found, (rows[:n_worst], columns[:n_worst])) | {"row": found.distinct_names(rows[:n_worst])}
+    if "reason" in fields:
+        return ["Likeliest errors:", *(f"  {row}: {why}" for row, why in zip(fields["row"], fields["reason"], strict=True))]
+    fields["residual"] = [f"{residual:+.3g}" for residual in fields["residual"]]
+    table = [[name, *map(brief, values)] for name, values in fields.items()]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in table]
+    return ["Worst cells:", *(" ".join(row) for row in zip(*aligned, strict=True))]
+
+
+def summary_lines(found: Findings, headline: str, n_worst: int = 5) -> list[str]:
+    n, p, flagged, missing = len(found.x), found.modelled.sum(), found.flagged.sum(0), found.missing.sum()
+    most = [f"{found.kinds[j].name} {flagged[j]}" for j in np.argsort(-flagged, kind="stable")[:8] if flagged[j]]
+    lines = [f"{headline}: {n} rows, {p} columns{' modelled' * (found.params is None)}, {missing} missing cells"]
+    if found.params is not None:
+        sizes = np.bincount(found.labels, minlength=found.n_clusters)
+        lines.append(f"{len(sizes)} cluster{'s' * (len(sizes) > 1)} of {', '.join(map(str, sizes))} rows")
+    share = flagged.sum() / max(n * p - missing, 1)
+    lines.append(f"{flagged.sum()} cells flagged ({share:.1%})" + (f": {', '.join(most)}" if most else ""))
+    return [*lines, *(_worst_cells(found, n_worst) if most else []), *found.notes]
+
+
+def summary(found: Findings, headline: str) -> Text:
+    return Text("\n".join(summary_lines(found, headline)))

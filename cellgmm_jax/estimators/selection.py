@@ -1,24 +1,25 @@
-"""Choose the number of components by BIC on the reliable cells, with one charge for a flag whatever the number."""
+"""Choose the number of components by BIC, with a charge for a flag that means the same whatever the number."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import chdtri
 
-from cellgmm_jax.core.types import LOG_2PI, Fit, Params, Status
-from cellgmm_jax.estimators.inputs import Values
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.core.rules import LENIENCY
+from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Params, Status
+from cellgmm_jax.core.updates import count_parameters
 
 _PATIENCE = 2  # candidates in a row that do not improve
 
 
-def count_parameters(counts: Float[np.ndarray, "G"], p: int, shrinkage: float) -> float:
-    """Shrunken covariances count only as far as they are free to differ."""
-    g = len(counts)
-    free = 1 + (1 - 1 / g) * (counts / (counts + shrinkage)).sum()
-    return g - 1 + g * p + free * p * (p + 1) / 2
+class Selection(NamedTuple):
+    best: Fit
+    table: dict[str, list]
+    was_cut_short: bool
 
 
 def without_spare_slots(fit: Fit, g: int) -> Fit:
@@ -26,35 +27,38 @@ def without_spare_slots(fit: Fit, g: int) -> Fit:
     return dataclasses.replace(fit, params=params, responsibilities=fit.responsibilities[:, :g])
 
 
-def _criterion(fit: Fit, x: Values, spread: np.ndarray, alpha: float) -> dict[str, Any]:
-    n, flagged = (~np.isnan(x)).any(1).sum(), ~fit.reliable & ~np.isnan(x)
-    row = {
-        "n_components": len(fit.params.weights),
-        "bic": np.inf,
-        "flagged": int(flagged.sum()),
-        "converged": bool(fit.converged),
-    }
-    if fit.status > Status.ITERATION_LIMIT:
+def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) -> dict[str, Any]:
+    observed, g = ~np.isnan(data.x), len(fit.params.weights)
+    weights, flagged = np.where(observed.any(1), 1 if data.weights is None else data.weights, 0), ~fit.reliable & observed
+    row = {"n_components": g, "bic": np.inf, "flagged": int(flagged.sum()), "converged": bool(fit.converged)}
+    counts = np.asarray(fit.params.weights) * weights.sum()
+    if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
         return row
     covariances = fit.params.covariances / np.outer(spread, spread)
     divergence = (np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]).sum()
-    charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
-    score = fit.objective + fit.shrinkage * divergence / 2 + (fit.penalty - charge)[flagged].sum()
-    size = count_parameters(np.asarray(fit.params.weights) * n, x.shape[1], float(fit.shrinkage))
-    return row | {"bic": float(-2 * score + size * np.log(n))}
+    score = fit.objective + fit.shrinkage * divergence / 2
+    if fit._errors is not None:
+        score += weights @ (observed.sum(1) * np.log1p(-fit._errors.rates.sum()) - LENIENCY * flagged.sum(1))
+    else:
+        charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
+        score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)
+    size = count_parameters(counts, data.x.shape[1], float(fit.shrinkage))
+    return row | {"bic": float(-2 * score + size * np.log(weights.sum()))}
 
 
-def choose(
-    fit_with: Callable[[int], Fit], most: int, x: Values, spread: np.ndarray, alpha: float
-) -> tuple[Fit, dict[str, list]]:
-    """The best of the default method's fits with 1, 2, ... components, and the table it was chosen from."""
-    best = fit_with(1)
-    rows = [_criterion(best, x, spread, alpha)]
-    for g in range(2, most + 1):
-        fit = fit_with(g)
-        rows.append(_criterion(fit, x, spread, alpha))
-        if rows[-1]["bic"] < min(row["bic"] for row in rows[:-1]):
-            best = fit
-        elif g - len(best.params.weights) >= _PATIENCE:
-            break
-    return best, {name: [row[name] for row in rows] for name in rows[0]}
+def choose(fit_with: Callable[[int], Fit], candidates: range, data: Data, spread: np.ndarray, alpha: float | None) -> Selection:
+    """The best of the default method's fits with ever more components. Each core fits one of the next few."""
+    rows: list[dict[str, Any]] = []
+    at_once = min(devices.cores(), _PATIENCE)
+    with workers(at_once) as submit:
+        pending = {g: submit(fit_with, g) for g in candidates[:at_once]}
+        for g in candidates:
+            fit = pending.pop(g).result()
+            rows.append(_criterion(fit, data, spread, alpha))
+            if g == candidates[0] or rows[-1]["bic"] < min(row["bic"] for row in rows[:-1]):
+                best = fit
+            if (behind := g - len(best.params.weights)) >= _PATIENCE:
+                break
+            # Only those that are sure to be wanted, so that no fit is left running.
+            pending |= {h: submit(fit_with, h) for h in candidates if g < h <= g + _PATIENCE - behind and h not in pending}
+    return Selection(best, {name: [row[name] for row in rows] for name in rows[0]}, behind < _PATIENCE)

@@ -2,47 +2,23 @@
 
 import importlib
 import json
+import math
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cellgmm_jax.backend import devices
 from cellgmm_jax.core.types import Params
+from cellgmm_jax.estimators import layouts
 
-FORMAT_VERSION = 1
-
-# Version 1: each array in the file, with the attribute it fills and its shape. Renaming an attribute must
-# leave the file's names as they are.
-_SHARED = {
-    "x": ("_x", "np"),
-    "column_scales": ("_scales", "2p"),
-    "responsibilities": ("_responsibilities", "ng"),
-    "history": ("history_", "h"),
-    **{name: (f"{name}_", "np") for name in ("flagged", "imputed", "predictions", "conditional_sd", "residuals")},
-}
-_MIXTURE = {
-    "weights": ("weights_", "g"),
-    "means": ("means_", "gp"),
-    "covariances": ("covariances_", "gpp"),
-    "labels": ("labels_", "n"),
-}
-_GAUSSIAN = {
-    "location": ("location_", "p"),
-    "covariance": ("covariance_", "pp"),
-    "raw_covariance": ("raw_covariance_", "pp"),
-    "mcd_scales": ("_mcd_scales", "2p"),
-}
-_ARRAYS = {"CellGMM": _SHARED | _MIXTURE, "RobGMM": _SHARED | _MIXTURE, "CellMCD": _SHARED | _GAUSSIAN}
-_VALUES = {
-    **{name: f"_{name}" for name in ("rows", "columns", "shrinkage", "notes")},
-    **{name: f"{name}_" for name in ("converged", "n_iter", "objective", "n_components", "selection")},
-    "n_features": "n_features_in_",
-}
+FORMAT_VERSION = 2
+MOST_BYTES = 2**34  # of all arrays, unpacked
+_MOST_HEADER_BYTES = 2**30
 
 
 def _to_json(value: Any) -> Any:
@@ -53,15 +29,17 @@ def _to_json(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, np.dtype) or (isinstance(value, type) and value in (np.float32, np.float64, float)):
+        return np.dtype(value).name
     if isinstance(value, np.random.RandomState):
         return {"random": _to_json(value.get_state())}
     if isinstance(value, Mapping):
         return {"dict": {name: _to_json(each) for name, each in value.items()}}
-    if isinstance(value, list):
+    if isinstance(value, list | range):
         return [_to_json(each) for each in value]
     if isinstance(value, tuple):
         return {"params" if isinstance(value, Params) else "tuple": [_to_json(each) for each in value]}
-    return {"array": np.asarray(value).tolist()} if hasattr(value, "__array__") else str(value)
+    return {"array": _to_json(np.asarray(value).tolist())} if hasattr(value, "__array__") else str(value)
 
 
 def _from_json(value: Any) -> Any:
@@ -79,29 +57,22 @@ def _from_json(value: Any) -> Any:
     return {"array": np.array, "tuple": tuple, "params": Params._make}[kind](_from_json(content))  # type: ignore[operator]
 
 
+def saved_name(name: Any) -> Any:
+    """A label as it comes back from a file."""
+    return _from_json(_to_json(name))
+
+
 def save(model: Any, path: str | os.PathLike) -> None:
-    kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in _ARRAYS)
-    values = {name: getattr(model, attribute) for name, attribute in _VALUES.items() if hasattr(model, attribute)}
-    header = {
-        "class": kind,
-        "options": model.get_params(),
-        "values": values,
-        "named": hasattr(model, "feature_names_in_"),
-    }
-    arrays = {name: getattr(model, attribute) for name, (attribute, _) in _ARRAYS[kind].items()}
+    kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in layouts.KINDS)
+    values, arrays = layouts.take_apart(kind, model)
+    header = {"class": kind, "options": model.get_params(), "values": values, "named": hasattr(model, "feature_names_in_")}
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: there is no folder {path.parent}. Create it first.")
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         with draft.open("xb") as file:
-            np.savez(
-                file,
-                allow_pickle=False,
-                format_version=FORMAT_VERSION,
-                header=json.dumps(_to_json(header)).encode(),
-                **arrays,
-            )
+            np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(_to_json(header)).encode(), **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -109,52 +80,47 @@ def save(model: Any, path: str | os.PathLike) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _check_sizes(archive: zipfile.ZipFile) -> None:
+    """Before anything is allocated: NumPy believes the shape that an array's header claims."""
+    limit = min(MOST_BYTES, devices.device_memory())
+    if (total := sum(entry.file_size for entry in archive.infolist())) > limit:
+        raise MemoryError(f"its arrays unpack to {total / 2**30:.0f} GiB, past the limit of {limit / 2**30:.0f} GiB")
+    for entry in archive.infolist():
+        with archive.open(entry) as file:
+            major, _ = np.lib.format.read_magic(file)
+            read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+            shape, _, dtype = read(file)
+        if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+            raise ValueError(f"{entry.filename} claims the shape {shape}, which is more than it holds")
+        if entry.filename == "header.npy" and entry.file_size > _MOST_HEADER_BYTES:
+            raise MemoryError(f"its header is past the limit of {_MOST_HEADER_BYTES // 2**30} GiB")
+
+
 def _restore(archive: Any) -> Any:
     header = _from_json(json.loads(archive["header"].item()))
-    layout, sizes = _ARRAYS[header["class"]], {"2": 2}
+    if header["class"] not in layouts.KINDS:
+        raise ValueError(f"{header['class']!r} is not an estimator")
+    # The class is looked up when it is needed, since every estimator imports this module.
     model = getattr(importlib.import_module("cellgmm_jax"), header["class"])(**header["options"])
-    for name, (attribute, axes) in layout.items():
-        array = archive[name]
-        if (
-            array.dtype.kind not in "bif"
-            or array.shape != tuple(map(sizes.setdefault, axes, array.shape))
-            or array.ndim != len(axes)
-        ):
-            raise ValueError(f"{name} has the wrong shape or type")
-        setattr(model, attribute, array)
-    for name, value in header["values"].items():
-        setattr(model, _VALUES[name], value)
-    if len(model._columns) != sizes["p"] or not all(np.isfinite(a).all() for a in model._mixture()):
-        raise ValueError("its parameters are not sound")
-    np.linalg.cholesky(model._mixture().covariances)
+    layouts.put_together(header["class"], model, header["values"], archive)
     if header["named"]:
         model.feature_names_in_ = np.array(model._columns, object)
     return model
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Open a model written by an estimator's `save`, or by `cellgmm fit`."""
-    faults = (
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    )
+    """Open a model written by an estimator's `save`, or by the command line."""
     with open(path, "rb") as file:
         try:
             archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            _check_sizes(archive.zip)
             version = int(archive["format_version"])
             if 1 <= version <= FORMAT_VERSION:
                 return _restore(archive)
-        except faults as fault:
-            raise ValueError(
-                f"{path} is damaged, or is not a cellgmm model ({fault}). Restore it or fit again."
-            ) from fault
+        except MemoryError as fault:
+            raise ValueError(f"{path} cannot be opened: {fault}. If it is not damaged, fit on fewer rows.") from None
+        except Exception as fault:  # zipfile, zlib, NumPy and json each have several kinds for damage
+            raise ValueError(f"{path} is damaged, or is not a cellgmm model ({fault}). Restore it or fit again.") from fault
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. It needs a "
         "newer cellgmm-jax."

@@ -1,5 +1,6 @@
 """`fit_cellgmm`: the arguments of the three cellGMM methods."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +21,7 @@ from cellgmm_jax.starts.tclust_start import Effort, Trims
 
 METHODS = "refined", "penalized", "unpenalized"
 _TCLUST_RATIO: Any = 12  # the supplement gives none; this one reproduces the starts of the authors' program
-_PUBLISHED_ALPHA = 0.01
+PUBLISHED_ALPHA = 0.01
 # Up to this length the pilot's rows stay where they are, which saves compiling the loop for a second shape.
 _LONGEST_IN_PLACE = 32768
 
@@ -171,7 +172,7 @@ def plan_cellgmm(
     )
     params, mask = check.as_start(start, table.shape, g, dtype)
     shared = check.numbers_as(dtype, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
-        "alpha": check.optional("alpha", _PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
+        "alpha": check.optional("alpha", PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
         "standardize": check.switch("standardize", refined if standardize is None else standardize),
         "start": params,
     }
@@ -199,3 +200,10 @@ def plan_cellgmm(
         g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, screened=screened, axis=axis
     )
     return Job(planned, check.as_key(key), data, options, mesh)
+
+
+def with_spare_slots(job: Job, slots: int) -> Job:
+    """A refined job whose compiled code serves any number of components up to `slots`."""
+    method: Any = job.method
+    screened = job.options.alpha is None and is_worth_screening(*job.data.x.shape, slots)
+    return job._replace(method=dataclasses.replace(method, slots=slots, screened=screened))

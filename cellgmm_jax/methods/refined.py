@@ -22,9 +22,9 @@ from cellgmm_jax.core.convergence import FINE_TOLERANCE
 from cellgmm_jax.core.errors import Rates, own_profile
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
-from cellgmm_jax.core.rules import FIRST_RATES, ErrorRule, LevelRule, Rule, comparable
+from cellgmm_jax.core.rules import FIRST_RATES, LENIENCY, ErrorRule, LevelRule, Rule, comparable
 from cellgmm_jax.core.tails import FREEDOMS
-from cellgmm_jax.core.types import Cells, Columns, Data, ErrorModel, Fit, Params, Scalar, Table
+from cellgmm_jax.core.types import FEWEST_ROWS, Cells, Columns, Data, ErrorModel, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularity, log_prior, revised_shrinkage
 from cellgmm_jax.engine.loop import run_stages
 from cellgmm_jax.engine.memory import kernel_numbers
@@ -37,7 +37,6 @@ from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import Pilot, pilot_size, subsample
 from cellgmm_jax.starts.whitened import whitened_start
 
-FEWEST_ROWS = 5  # a smaller component could vouch for the wrong cells that it sits on
 LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
@@ -250,7 +249,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=revised_shrinkage(params, table.count(table.present), tuning.shrinkage))
         else:
             tuning = tuning._replace(shrinkage=options.shrinkage)
-        priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened)
+        priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, stage.final)
         memory = self.update.begin(params, held.memory)
         return fresh(
             params,
@@ -278,8 +277,10 @@ class Refined(Method[RefinedOptions, Setup, Held]):
     def step(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
         table = self._table(problem, planned).replace(homes=held.homes)
+        # Lenient flags tighten the covariances, which would earn more flags, so they are chosen once.
+        frozen = planned.final & (state.n_iter > 0) & (problem.options.alpha is None)
         reliable, surprise, completed, moments = flip_within_budget(
-            table, prepare(params, tuning.freedom), state.reliable, held.penalty, _FLIPS, held.completed is not None
+            table, prepare(params, tuning.freedom), state.reliable, held.penalty, _FLIPS, frozen, held.completed is not None
         )
         objective = (
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, tuning.shrinkage)
@@ -328,7 +329,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         fit = self.update.conclude(fit)
         if problem.options.alpha is not None:
             return fit
-        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - held.penalty), 0)
+        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - held.penalty - LENIENCY), 0)
         errors = ErrorModel(held.tuning.rates, problem.setup.rule.profile)
         return dataclasses.replace(fit, probability=probability, error_rate=held.next_rates.sum(), _errors=errors)
 

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from cellgmm_jax.estimators.base import CellwiseEstimator, Findings
-from cellgmm_jax.plots.style import HIGH, INK, KEPT, LOW, MISSING, axes_or_new, plain
+from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.findings import Findings
+from cellgmm_jax.plots.style import HIGH, INK, KEPT, LOW, MISSING, axes_or_new, drawn_findings, plain
 
 _MOST_NAMED = 60
 _MOST_BANDS = 400  # about the pixels that a figure has for them
@@ -47,12 +48,12 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
     ax.vlines(np.arange(p) + 0.5, -0.5, shown - 0.5, color="white", linewidth=1)
     ax.set_yticks([])
     if shown <= _MOST_NAMED:
-        ax.set_yticks(range(shown), [plain(found.rows[row]) for row in chosen], fontsize=8)
+        ax.set_yticks(range(shown), [plain(name) for name in found.distinct_names(chosen.tolist())], fontsize=8)
         ax.hlines(np.arange(shown) + 0.5, -0.5, p - 0.5, color="white", linewidth=1)
         for sign, marker in ((1, "^"), (-1, "v")):
             down, across = np.nonzero(found.flagged[chosen] & (sign * found.residuals[chosen] > 0))
             ax.scatter(across, down, marker=marker, s=12, color="white", linewidths=0)
-    if found.responsibilities.shape[1] > 1:
+    if found.n_clusters > 1:
         clusters, firsts, sizes = np.unique(found.labels[chosen], return_index=True, return_counts=True)
         ax.hlines(firsts[1:] - 0.5, -0.5, p - 0.5, color=INK, linewidth=1.2)
         side = ax.secondary_yaxis("right")
@@ -95,6 +96,6 @@ def cell_map(
     It shows the named `rows`, or else the `max_rows` with the worst cells. None shows all: past 60 rows without
     names, and past 400 averaged in bands.
     """
-    found = model._findings(X)
+    found = drawn_findings(model, X)
     chosen = choose_rows(found, rows, max_rows)
     return draw_cell_map(found, axes_or_new(ax, map_size(len(chosen), found.x.shape[1])), chosen)

@@ -21,6 +21,8 @@ def _line(ax: Axes | None, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: st
 def history_plot(model: CellwiseEstimator, *, ax: Axes | None = None) -> Axes:
     """The objective at each iteration of the last stage."""
     check_is_fitted(model)
+    if not hasattr(model, "history_"):
+        raise ValueError("A CellCleaner has no one objective, and so no history. Plot a CellGMM, RobGMM or CellMCD.")
     return _line(ax, np.arange(1, len(model.history_) + 1), model.history_, "iteration", "objective")
 
 

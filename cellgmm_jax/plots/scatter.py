@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from scipy.special import chdtri
 
 from cellgmm_jax.engine.options import one_of
-from cellgmm_jax.estimators.base import CellwiseEstimator, Findings
+from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.plots.style import (
     HIGH,
     INK,
@@ -17,6 +18,7 @@ from cellgmm_jax.plots.style import (
     cluster_style,
     column_index,
     drawable,
+    drawn_findings,
     name_extremes,
     plain,
 )
@@ -25,7 +27,7 @@ _GUIDE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
 
 
 def _points(ax: Axes, found: Findings, x: np.ndarray, y: np.ndarray, flagged: np.ndarray, size: float = 14) -> None:
-    g = found.responsibilities.shape[1]
+    g = found.n_clusters
     for index in range(g):
         rows, label = ~flagged & (found.labels == index), f"cluster {index}" if g > 1 else "reliable"
         ax.scatter(x[rows], y[rows], s=size, linewidths=0, alpha=0.8, label=label, **cluster_style(index))
@@ -50,7 +52,7 @@ def residual_plot(
 
     Dashed lines are 99% bands: of the residual, and of the column by its robust centre and spread.
     """
-    found = model._findings()
+    found = drawn_findings(model)
     j, cutoff = column_index(found, column), np.sqrt(chdtri(1, 0.01))
     choices = {"index": np.arange(len(found.x)), "value": found.x[:, j], "prediction": found.predictions[:, j]}
     x, y, name = (
@@ -60,7 +62,7 @@ def residual_plot(
     )
     ax = axes_or_new(ax)
     _points(ax, found, x, y, found.flagged[:, j])
-    centre, spread = model._new_row_rule()[0][:, j]
+    centre, spread = found.scales[:, j]
     for sign in (-1, 1):
         ax.axhline(sign * cutoff, **_GUIDE)
         if against != "index":
@@ -74,7 +76,7 @@ def residual_plot(
 
 def prediction_plot(model: CellwiseEstimator, column: Any, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
     """One column's values against their predictions from the rest of the row."""
-    found = model._findings()
+    found = drawn_findings(model)
     j = column_index(found, column)
     x, y, ax = found.predictions[:, j], drawable(found.x[:, j]), axes_or_new(ax)
     _points(ax, found, x, y, found.flagged[:, j])
@@ -84,8 +86,8 @@ def prediction_plot(model: CellwiseEstimator, column: Any, *, n_labels: int = 5,
 
 
 def bivariate_plot(model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
-    """Two columns, with each component's 99% ellipse and a line from each flagged point to its imputed place."""
-    found, params = model._findings(), model._mixture()
+    """Two columns, with each cluster's 99% ellipse and a line from each flagged point to its imputed place."""
+    found = drawn_findings(model)
     pair = [column_index(found, x), column_index(found, y)]
     if pair[0] == pair[1]:
         raise ValueError(f"x and y must be two different columns; both are {found.columns[pair[0]]!r}.")
@@ -97,7 +99,8 @@ def bivariate_plot(model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 
     ax.scatter(imputed[:, 0], imputed[:, 1], s=16, facecolors="white", edgecolors=LOW, label="imputed", zorder=3)
     angle = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(chdtri(2, 0.01)) * np.stack([np.cos(angle), np.sin(angle)])
-    for index, (mean, covariance) in enumerate(zip(params.means, params.covariances, strict=True)):
+    components = [] if found.params is None else zip(found.params.means, found.params.covariances, strict=True)
+    for index, (mean, covariance) in enumerate(components):
         ellipse = mean[pair, None] + np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
         ax.plot(*ellipse, color=cluster_style(index)["color"], linewidth=1.2)
     ax.set(xlabel=plain(found.columns[pair[0]]), ylabel=plain(found.columns[pair[1]]))
@@ -108,7 +111,7 @@ def pairs_plot(
     model: CellwiseEstimator, columns: Sequence[Any] | None = None, *, n_labels: int = 1, axes: Any = None
 ) -> np.ndarray:
     """Every pair of `columns` (by default the first five) by cluster, on a square array of axes."""
-    found = model._findings()
+    found = drawn_findings(model)
     chosen = [column_index(found, column) for column in (found.columns[:5] if columns is None else columns)]
     size, values = len(chosen), drawable(found.x)
     if axes is None:

@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cellgmm_jax.estimators.base import Findings
+from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.findings import Findings
 
 HIGH, LOW, KEPT, MISSING, INK = "#D55E00", "#0072B2", "#F1F1F1", "#6B6B6B", "#222222"
 _COLOURS = "#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#999999", "#B8AC1E", "#332288", "#882255"
+_NO_RESIDUAL = 6.0
 _MARKERS = "osDPv*ph<"
+
+
+def drawn_findings(model: CellwiseEstimator, X: Any = None) -> Findings:
+    """Of the modelled columns. A flagged label has no direction, so it is drawn as far too high."""
+    found = model._findings(X).only_modelled()
+    return found._replace(residuals=np.where(found.flagged & np.isnan(found.residuals), _NO_RESIDUAL, found.residuals))
 
 
 def cluster_style(index: int) -> dict[str, Any]:
@@ -28,7 +36,9 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes
 def plain(name: Any, longest: int = 32) -> str:
     """A user's label, shortened, and safe from being read as mathematics."""
     text = str(name)
-    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+    # The end is kept, since that is where a row is told from its namesakes.
+    tail = text[text.rfind(" (row ") :] if " (row " in text else ""
+    return (text if len(text) <= longest else f"{text[: max(longest - 1 - len(tail), 3)]}…{tail}").replace("$", r"\$")
 
 
 def column_index(found: Findings, column: Any) -> int:
@@ -36,7 +46,7 @@ def column_index(found: Findings, column: Any) -> int:
         return found.columns.index(column)
     if isinstance(column, numbers.Integral) and 0 <= int(column) < len(found.columns):
         return int(column)
-    raise ValueError(f"There is no column {column!r}. Give a position or one of {found.columns}.")
+    raise ValueError(f"There is no column {column!r} in the model. Give a position or one of {found.columns}.")
 
 
 def drawable(values: np.ndarray) -> np.ndarray:
@@ -53,10 +63,10 @@ def name_extremes(
     ax.autoscale_view()
     width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     taken: list[tuple[float, float, float]] = []
-    for row in rows:
+    for row, name in zip(rows, found.distinct_names(rows.tolist()), strict=True):
         across, up = ax.transLimits.transform((x[row], y[row])) * (width, height)
         room = int(max(across, width - across) / 4.6)  # letters, on the wider side
-        text = plain(found.rows[row], min(26, max(10, room)))
+        text = plain(name, min(26, max(10, room)))
         side, length = -1 if across > width / 2 else 1, 4.6 * len(text)
         centre, step = across + side * (6 + length / 2), -10 if up > height / 2 else 10
         shift = 0

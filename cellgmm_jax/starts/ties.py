@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.order import sort_with
 from cellgmm_jax.backend.reductions import count
@@ -20,6 +21,7 @@ class Ordered(NamedTuple):
     """Each column sorted, with its weights summed along it. Missing cells come last, as infinity."""
 
     values: ByColumn
+    weights: ByColumn
     through: ByColumn  # the weight up to and including each cell
 
     @property
@@ -32,6 +34,14 @@ class Ordered(NamedTuple):
         places = count(self.through[:, None] <= ranks[..., None], 2)
         return jnp.where(self.total[:, None] > 0, jnp.take_along_axis(self.values, places, 1, mode="clip"), 0)
 
+    def quantiles(self, levels: Float[np.ndarray, "k"]) -> Float[Array, "p k"]:
+        # Nudged, so that rounding cannot decide a level that falls exactly between two cells.
+        return self.at(self.total[:, None] * (levels * (1 + 1e-6)).astype(self.through.dtype))
+
+    def without(self, cells: Bool[Array, "p n"]) -> "Ordered":
+        weights = jnp.where(cells, 0, self.weights)
+        return Ordered(self.values, weights, jnp.cumsum(weights, 1))
+
     def runs(self) -> tuple[ByColumn, ByColumn]:
         """At the last cell of each run of equal values: the weight below the run, and the run's own. Elsewhere, 0."""
         following = jnp.pad(self.values[:, 1:], ((0, 0), (0, 1)), constant_values=jnp.inf)
@@ -43,7 +53,8 @@ class Ordered(NamedTuple):
 def ordered(x: Cells, weights: Float[Array, "n"] | None) -> Ordered:
     weights = jnp.ones_like(x[:, 0]) if weights is None else weights
     values, weights = sort_with(jnp.where(jnp.isfinite(x.T) & (weights > 0), x.T, jnp.nan), weights)
-    return Ordered(values, jnp.cumsum(jnp.where(values < jnp.inf, weights, 0), 1))
+    weights = jnp.where(values < jnp.inf, weights, 0)
+    return Ordered(values, weights, jnp.cumsum(weights, 1))
 
 
 def tie_variances(table: Table) -> Columns:

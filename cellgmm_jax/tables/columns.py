@@ -1,127 +1,235 @@
-"""Decide what each column of a sheet holds, and which ones are modelled."""
+"""What a column is. Frames and files both become these, so the estimators and the command line decide alike."""
 
+import enum
 import re
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from cellgmm_jax.estimators.inputs import column_fault
-from cellgmm_jax.tables.files import Sheet
-from cellgmm_jax.tables.numbers import is_missing, read_number
-
-_FEW_VALUES = 5
-_IDENTIFIER_NAME = re.compile(
-    r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|postcode)\.?$|^id[\s_.-]|^#$|^row$)|[a-z](Id|ID)$"
+FEW_VALUES = 5
+MOST_TIED = 0.75  # with this share on one value, a mixture's default budget could flag all the others
+_MOST_LEVELS = 32
+_NAME_OF_IDENTIFIER = re.compile(
+    r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|postcode|phone|rownames)\.?$|^id[\s_.-]|^#$|^row$)|[a-z](Id|ID)$"
 )
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?")
+_NAME_OF_DATE = re.compile(r"(?i)date|datum|(^|[\s_.-])(day|time|when|dob|born|created|updated)($|[\s_.-])")
+_SERIAL_DAYS = 15_000, 60_000  # 1941 to 2064, as spreadsheets count them
+_SAMPLE = 100_000  # rows that are enough to tell what a column is
+
+
+class Kind(enum.StrEnum):
+    NUMBERS = "numbers"
+    LABELS = "labels"  # text, booleans and a frame's categories
+    IDENTIFIER = "identifier"
+    DATES = "dates"
+    OTHER = "other"
 
 
 class Column(NamedTuple):
-    name: str  # unique and not empty
-    cells: list[str]  # as read
-    numbers: list[str | None]  # each cell as Python writes it; None if it is not a number
+    name: Any
+    kind: Kind
+    values: Float[np.ndarray, "n"]  # NaN where missing; for labels, places in `levels`
+    levels: Sequence[Any] = ()
+    cells: Sequence[Any] | None = None  # as given, where `values` cannot hold them
+    is_single: bool = False  # stored in single precision
 
-    @property
-    def values(self) -> Float[np.ndarray, "n"]:
-        return np.array([np.nan if text is None else float(text) for text in self.numbers])
-
-    @property
-    def strays(self) -> list[int]:
-        """The rows that hold neither a number nor a spelling of missing."""
-        return [row for row, text in enumerate(self.numbers) if text is None and not is_missing(self.cells[row])]
-
-    @property
-    def is_text(self) -> bool:
-        return len(self.strays) > len(self.numbers) - self.numbers.count(None)
+    def shown(self, value: float) -> Any:
+        """A value as the table has it."""
+        return self.levels[int(value)] if self.kind == Kind.LABELS and 0 <= value < len(self.levels) else value
 
 
-def unique_names(names: list[str]) -> list[str]:
-    taken: list[str] = []
-    for position, given in enumerate(names, 1):
-        name, repeat = given or f"column{position}", 1
-        while name in taken or (name != given and name in names):
-            repeat += 1
-            name = f"{given or f'column{position}'}_{repeat}"
-        taken.append(name)
-    return taken
+def _sample(column: Column) -> np.ndarray:
+    values = column.values[np.isfinite(column.values)]
+    return values[:: 1 + len(values) // _SAMPLE]
 
 
-def read_columns(sheet: Sheet, decimal: str | None, wanted: list[str] | None = None) -> list[Column]:
-    """Each column's decimal mark is `decimal`, or the one its own cells show, or the one the other columns show."""
-    readings = []
-    for name, cells in zip(unique_names(sheet.header), map(list, zip(*sheet.rows, strict=True)), strict=False):
-        point, comma = ({text: read_number(text, mark) for text in set(cells)} for mark in ".,")
-        both = {
-            mark: Column(name, cells, [read[text] for text in cells]) for mark, read in ((".", point), (",", comma))
-        }
-        shown = Counter("." if point[text] else "," for text in cells if (point[text] is None) != (comma[text] is None))
-        readings.append((both, Counter[str]() if both["."].is_text and both[","].is_text else shown))
-    in_file = sum((shown for _, shown in readings), Counter[str]())
-
-    def settle(both: dict[str, Column], shown: Counter[str]) -> Column:
-        if decimal:
-            return both[decimal]
-        point, comma = both["."], both[","]
-        unclear = [
-            row
-            for row, pair in enumerate(zip(point.numbers, comma.numbers, strict=True))
-            if None not in pair and pair[0] != pair[1]
-        ]
-        if not unclear or (point.is_text and comma.is_text):
-            return both[max(".,", key=shown.__getitem__)]
-        # One stray "1,5" must not turn a column of "1.234" into thousands.
-        for evidence in (
-            shown if shown.total() > max(1, len(unclear) / 20) else Counter(),
-            in_file if in_file.total() > 1 else Counter(),
-        ):
-            if evidence["."] != evidence[","] and min(evidence["."], evidence[","]) <= evidence.total() / 10:
-                return both[max(".,", key=evidence.__getitem__)]
-        if sheet.delimiter != ";" and not any("," in point.cells[row] for row in unclear):
-            return point
-        if wanted is not None and point.name not in wanted:
-            return point._replace(numbers=[None] * len(point.cells))  # passed through as text
-        row = unclear[0]
-        raise ValueError(
-            f"{point.cells[row]!r} in column {point.name!r}, line {sheet.lines[row]}, is ambiguous: the mark "
-            "may set off "
-            f"decimals or thousands. Give --decimal . to read {point.numbers[row]}, or --decimal , to read "
-            f"{comma.numbers[row]}."
-        )
-
-    return [settle(*reading) for reading in readings]
-
-
-def _is_identifier(column: Column, values: np.ndarray) -> bool:
+def _is_identifier(column: Column) -> bool:
+    values = _sample(column)
     if (values % 1).any():
         return False
-    if _IDENTIFIER_NAME.search(column.name) or any(re.fullmatch(r"0\d+", text or "") for text in column.numbers):
+    if isinstance(column.name, str) and _NAME_OF_IDENTIFIER.search(column.name):
         return True
     # Row numbers, perhaps shuffled or with a few deleted.
-    steps = np.diff(np.sort(values))
+    steps = np.diff(np.sort(column.values[np.isfinite(column.values)]))
     return bool(steps.min() > 0 and np.mean(steps == 1) >= 0.8)
 
 
-def why_left_out(column: Column) -> str | None:
-    if column.is_text:
-        n_numbers = len(column.numbers) - column.numbers.count(None)
-        return f"text, with {n_numbers} number(s)" if n_numbers else "text"
-    values = column.values
-    values = values[np.isfinite(values)]
-    distinct = len(np.unique(values))
-    if distinct <= _FEW_VALUES:
-        return {0: "empty", 1: "constant"}.get(distinct, f"few-valued: {distinct} values")
-    if _is_identifier(column, values):
-        return "identifier"
-    return "most values tied" if column_fault(values) else None
+def looks_like_serial_dates(column: Column) -> bool:
+    values = _sample(column)
+    if column.kind != Kind.NUMBERS or not len(values) or not _NAME_OF_DATE.search(str(column.name)):
+        return False
+    return bool(np.mean((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])) > 0.95)
 
 
-def by_name(columns: list[Column], names: list[str], asked_by: str) -> list[Column]:
-    """The named columns, in the order asked. Names may also be joined by commas."""
-    known = {column.name: column for column in columns}
-    names = [part.strip() for name in names for part in ([name] if name in known else name.split(","))]
-    if absent := [name for name in names if name not in known]:
+def _counts(column: Column) -> np.ndarray:
+    counts = np.unique(_sample(column), return_counts=True)[1]
+    return counts if len(counts) > 1 else np.unique(column.values[np.isfinite(column.values)], return_counts=True)[1]
+
+
+def _has_no_spread(counts: np.ndarray) -> str | None:
+    return {0: "empty", 1: "constant"}.get(len(counts))
+
+
+def _why_not_a_measurement(column: Column) -> str | None:
+    return "identifier" if _is_identifier(column) else "dates, as day numbers" if looks_like_serial_dates(column) else None
+
+
+def why_not_clustered(column: Column) -> str | None:
+    """Why a Gaussian mixture should leave the column out, if it should."""
+    if column.kind != Kind.NUMBERS:
+        return str(column.kind) if column.kind in (Kind.IDENTIFIER, Kind.DATES) else "text"
+    counts = _counts(column)
+    if len(counts) <= FEW_VALUES:
+        return _has_no_spread(counts) or f"few-valued: {len(counts)} values"
+    return _why_not_a_measurement(column) or ("most values tied" if counts.max() >= MOST_TIED * counts.sum() else None)
+
+
+class Role(NamedTuple):
+    """What the cleaner makes of a column."""
+
+    use: str  # "numeric", "categorical" or "passed"
+    reason: str = ""  # why it is passed through
+
+
+def role(column: Column, categorical: bool | None, named: bool, weights: np.ndarray | None = None) -> Role:
+    """`categorical` is the user's word on it, if any. A column that the user `named` is modelled if it can be."""
+    if column.kind not in (Kind.NUMBERS, Kind.LABELS):
+        return Role("passed", "not numbers or labels" if column.kind == Kind.OTHER else str(column.kind))
+    if weights is None:
+        counts = _counts(column)
+    else:
+        known = np.isfinite(column.values) & (weights > 0)
+        counts = np.bincount(np.unique(column.values[known], return_inverse=True)[1], weights[known])
+    if reason := _has_no_spread(counts):
+        return Role("passed", reason)
+    if categorical:
+        return Role("categorical")
+    repeats = counts.sum() >= 2 * len(counts)
+    if column.kind == Kind.NUMBERS:
+        if len(counts) <= FEW_VALUES:
+            return Role("categorical" if repeats and categorical is None else "numeric")
+        reason = None if named else _why_not_a_measurement(column)
+        return Role("passed", reason) if reason else Role("numeric")
+    if np.mean([bool(_DATE.fullmatch(str(level))) for level in column.levels[:100]]) > 0.9:
+        return Role("passed", "dates")
+    covered = np.sort(counts)[-_MOST_LEVELS:].sum() >= 0.9 * counts.sum()
+    if categorical is None and (named or (repeats and covered)):
+        return Role("categorical")
+    return Role("passed", "text")
+
+
+def unique_names(names: list[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    given_names = set(names)
+    for position, given in enumerate(names, 1):
+        name, repeat = given or f"column{position}", 1
+        while name in taken or (name != given and name in given_names):
+            repeat += 1
+            name = f"{given or f'column{position}'}_{repeat}"
+        taken[name] = None
+    return list(taken)
+
+
+def positions(names: Sequence[Any], wanted: Any, asked_by: str) -> list[int]:
+    """Of the columns wanted, in the order asked. A number that is no column's name is a position."""
+    if isinstance(wanted, str) or not hasattr(wanted, "__iter__"):
+        raise ValueError(f"{asked_by} must be a list of column names or positions; got {wanted!r}.")
+    known, found = {name: j for j, name in enumerate(names)}, []
+    for name in wanted:
+        is_position = isinstance(name, int | np.integer) and 0 <= name < len(names)
+        if isinstance(name, bool | np.bool_) or not (name in known or is_position):
+            raise ValueError(
+                f"{asked_by} column {name!r}, which the table lacks. Its columns are: {', '.join(map(str, names))}."
+            )
+        found.append(known.get(name, name))
+    return list(dict.fromkeys(found))
+
+
+def near_duplicates(column: Column) -> list[tuple[str, str, int]]:
+    """Rare levels that differ from a commoner one only in case or spacing: each, that one, and its count."""
+    if column.kind != Kind.LABELS or len(column.levels) > 10_000:
+        return []
+    counts = np.bincount(column.values[column.values >= 0].astype(int), minlength=len(column.levels))
+    commonest: dict[str, int] = {}
+    found = []
+    for place in np.argsort(-counts, kind="stable"):
+        level = column.levels[place]
+        if isinstance(level, str) and counts[place]:
+            usual = commonest.setdefault("".join(level.casefold().split()), place)
+            if counts[usual] >= 3 * counts[place]:
+                found.append((level, column.levels[usual], int(counts[place])))
+    return found
+
+
+def aligned(new: Column, fitted: Column, rows: Any) -> Column:
+    """New rows' column, of the fitted one's kind and with its levels in the same places; new levels follow them."""
+    known = ~np.isnan(new.values)
+    if fitted.kind == Kind.NUMBERS:
+        if new.kind in (Kind.NUMBERS, Kind.IDENTIFIER) or not known.any():
+            return new._replace(kind=Kind.NUMBERS, levels=())
+        return new._replace(kind=Kind.NUMBERS, values=as_floats(new, rows), levels=(), cells=None)
+    if new.kind in (Kind.DATES, Kind.OTHER):
+        raise ValueError(f"Column {new.name!r} held labels in the fit, but holds {new.kind} here. Convert it.")
+    distinct, places = np.unique(new.values[known], return_inverse=True)
+    numbered = {level: place for place, level in enumerate(fitted.levels)}
+    by_text = {str(level): place for level, place in numbered.items()}  # a file's levels are all text
+    found = [by_text.get(str(level), numbered.get(level)) for level in map(new.shown, distinct)]
+    unseen = [new.shown(value) for value, place in zip(distinct, found, strict=True) if place is None]
+    fresh = iter(range(len(fitted.levels), len(fitted.levels) + len(unseen)))
+    values = np.full(len(known), np.nan)
+    values[known] = np.array([next(fresh) if place is None else place for place in found])[places]
+    return Column(new.name, Kind.LABELS, values, [*fitted.levels, *unseen])
+
+
+def as_floats(column: Column, rows: Any) -> np.ndarray:
+    """A column that must be numbers. Text that spells a number counts as one."""
+    if column.kind == Kind.DATES:
         raise ValueError(
-            f"{asked_by} column {absent[0]!r}, which the table lacks. Its columns are: {', '.join(known)}."
+            f"Dates and times are not supported, in column {column.name!r}. Leave the column out or convert it to "
+            "real numbers."
         )
-    return [known[name] for name in dict.fromkeys(names)]
+    if column.kind == Kind.OTHER:
+        raise TypeError(
+            f"Column {column.name!r} holds other objects, but each cell's argument must be a string or a real number. "
+            "Leave the column out."
+        )
+    if column.kind != Kind.LABELS:
+        return column.values
+    spelt = np.full(len(column.levels) + 1, np.nan)
+    for place, level in enumerate(column.levels):
+        try:
+            spelt[place] = float(level)
+        except (TypeError, ValueError):
+            row = int(np.argmax(column.values == place))
+            raise ValueError(
+                f"Column {column.name!r} holds text: {level!r} in row {row if rows is None else rows[row]!r}. Leave "
+                "the column out, make it the index, or set such cells to NaN."
+            ) from None
+    return spelt[np.nan_to_num(column.values, nan=-1).astype(int)]
+
+
+def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:
+    """A table of values as the user would write it: as it is if all are numbers, and else as objects."""
+    if all(column.kind != Kind.LABELS and column.cells is None for column in columns):
+        return x
+    cells = x.astype(object)
+    for j, column in enumerate(columns):
+        if column.kind == Kind.LABELS:
+            levels = np.fromiter([*column.levels, np.nan], object)
+            cells[:, j] = levels[np.nan_to_num(x[:, j], nan=-1).astype(int)]
+        elif column.cells is not None:
+            same = (x[:, j] == column.values) | np.isnan(x[:, j])
+            cells[same, j] = np.fromiter(column.cells, object)[same]
+    return cells
+
+
+def is_far_from_gaussian(column: Column, clusters: np.ndarray) -> bool:
+    """Whether it has a heavy tie, or is plainly skewed even within its clusters."""
+    known = np.isfinite(column.values)
+    values, clusters, counts = column.values[known], clusters[known], _counts(column)
+    medians = np.array([np.median(values[clusters == k]) if k in clusters else 0 for k in range(clusters.max() + 1)])
+    low, high = np.quantile(values - medians[clusters], [0.1, 0.9])
+    return bool(counts.max() > 0.4 * counts.sum() or (len(values) >= 50 and abs(high + low) > 0.3 * (high - low)))

@@ -1,32 +1,15 @@
 """Numbers as people write them."""
 
 import re
+from typing import NamedTuple
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "#na",
-    "<na>",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-    r"\n",
-}
-_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
-_DECORATION = re.compile(r"^'|(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])|\s*[$€£¥%]$")
+MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", ".", r"\n"]
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_CURRENCY = re.compile(r"(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])")
+_UNIT = re.compile(r"(?<=[\d.])\s*(?:[$€£¥%‰]|(?:°|[^\W\d_])(?:[^\W\d_]|[/·°]){0,9}(?:(?<=m)[23]|[²³])?\.?)$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _TO_ASCII = str.maketrans("−０１２３４５６７８９．，＋－", "-0123456789.,+-")
-_PLAIN = re.compile(r"-?[0-9]+\.[0-9]+|-?[0-9]+")
+_SIGNS = frozenset("$€£¥%")
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -37,26 +20,63 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-class Typed(str):
-    """The text of a cell that its file stores as a number, so that no convention applies to it."""
+class Parts(NamedTuple):
+    """A cell, split around its digits."""
+
+    prefix: str
+    digits: str
+    suffix: str
+
+    @property
+    def unit(self) -> str:
+        return (self.prefix + self.suffix).strip()
+
+    @property
+    def has_named_unit(self) -> bool:
+        return bool(self.suffix) and self.suffix.strip() not in _SIGNS
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    return text.strip().lower() in MISSING
+
+
+def split_number(text: str) -> Parts:
+    text = text.strip().translate(_TO_ASCII).removeprefix("'")
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    prefix, suffix = (found[0] if (found := pattern.search(text)) else "" for pattern in (_CURRENCY, _UNIT))
+    return Parts(prefix, text.replace(prefix, "", 1).removesuffix(suffix), suffix)
+
+
+def read_digits(digits: str, decimal: str) -> str | None:
+    """The same digits as Python writes them, or None if they are no number with this decimal mark."""
+    if _INFINITY.fullmatch(digits):
+        return digits
+    digits = _SPACED_GROUP.sub("", digits)
+    if not _PATTERNS[decimal].fullmatch(digits):
+        return None
+    return digits.removeprefix("+").replace("," if decimal == "." else ".", "").replace(",", ".")
 
 
 def read_number(text: str, decimal: str) -> str | None:
-    """The same digits as Python writes them, or None if `text` is no number with this decimal mark."""
-    if isinstance(text, Typed) or (decimal == "." and _PLAIN.fullmatch(text)) or _INFINITY.fullmatch(text):
-        return text
-    text = text.translate(_TO_ASCII)
-    if text.startswith("(") and text.endswith(")"):
-        text = f"-{text[1:-1]}"
-    text = _SPACED_GROUP.sub("", _DECORATION.sub("", text))
-    if not _PATTERNS[decimal].fullmatch(text):
-        return None
-    return text.removeprefix("+").replace("," if decimal == "." else ".", "").replace(",", ".")
+    """With any currency sign or unit set aside."""
+    return read_digits(split_number(text).digits, decimal)
 
 
 def looks_numeric(text: str) -> bool:
-    return read_number(text, ".") is not None or read_number(text, ",") is not None
+    return len(text) < 400 and (read_number(text, ".") is not None or read_number(text, ",") is not None)
+
+
+class Style(NamedTuple):
+    """How a column writes its numbers."""
+
+    decimal: str = "."
+    prefix: str = ""
+    suffix: str = ""
+    decimals: int | None = None  # if every cell has that many
+
+    def write(self, value: float) -> str:
+        padded = "" if self.decimals is None else f"{value:.{self.decimals}f}"
+        text = padded if padded and float(padded) == value else repr(value).removesuffix(".0")
+        sign = "-" * text.startswith("-")
+        return f"{sign}{self.prefix}{text.removeprefix('-').replace('.', self.decimal)}{self.suffix}"

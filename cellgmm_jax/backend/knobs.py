@@ -1,0 +1,3 @@
+KN={}
+def K(name,default):
+    return KN.get(name,default)

@@ -1,0 +1,200 @@
+"""`CellCleaner`."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool
+from scipy.special import expit, logit
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from cellgmm_jax.engine import options as check
+from cellgmm_jax.engine.cleaning import CERTAIN
+from cellgmm_jax.engine.memory import check_room
+from cellgmm_jax.estimators import draws, inputs, reports
+from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.findings import Findings, Values
+from cellgmm_jax.estimators.parts import Judgement, Part, fit_parts, judge_table
+from cellgmm_jax.estimators.reasons import explain
+from cellgmm_jax.estimators.remarks import remarks
+from cellgmm_jax.methods.cleaner import cleaner_options
+from cellgmm_jax.tables.columns import Column, Kind, Role, aligned, as_cells, positions, role
+from cellgmm_jax.tables.frames import Changes, Frame, read_frame, with_changes
+
+_BYTES_PER_CELL = 100
+
+
+class CellCleaner(CellwiseEstimator):
+    """Find the wrong cells of a table, and fill in those and the missing ones. It takes the table as it comes.
+
+    Args:
+        threshold: A cell is flagged, and replaced, if its probability of being wrong is above this.
+        error_rate: The share of cells that are wrong. By default it is estimated.
+        columns: The names or positions of the columns to model. By default, all that can be.
+        categorical: The columns to treat as categories. `"auto"` takes text, booleans, a frame's own
+            categories and numbers with at most 5 values, but not names or free text.
+        power: Whether to straighten skewed columns.
+        random_state: A seed, a `RandomState`, or None for a fresh seed.
+        verbose: Show progress.
+        dtype: The precision of the fit: `"float64"` or `"float32"`.
+
+    `docs/reference.md` lists the fitted attributes.
+    """
+
+    _kinds: list[Column]
+    _roles: list[Role]
+    _parts: list[Part]
+
+    def __init__(
+        self,
+        *,
+        threshold: float = 0.5,
+        error_rate: float | None = None,
+        columns: Sequence[Any] | None = None,
+        categorical: Sequence[Any] | str | None = "auto",
+        power: bool = True,
+        random_state: Any = 0,
+        verbose: bool = False,
+        dtype: Any = "float64",
+    ) -> None:
+        self.threshold = threshold
+        self.error_rate = error_rate
+        self.columns = columns
+        self.categorical = categorical
+        self.power = power
+        self.random_state = random_state
+        self.verbose = verbose
+        self.dtype = dtype
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string, tags.transformer_tags.preserves_dtype = True, ["float64", "float32"]
+        return tags
+
+    def _choose_roles(self, frame: Frame, weights: np.ndarray | None) -> list[Role]:
+        wanted = None if self.columns is None else positions(frame.names, self.columns, "columns names")
+        automatic = isinstance(self.categorical, str) and self.categorical == "auto"
+        given = [] if self.categorical is None else self.categorical
+        labels = [] if automatic else positions(frame.names, given, "categorical, if not 'auto', names")
+        return [
+            role(column, None if automatic else j in labels, wanted is not None, weights)
+            if wanted is None or j in wanted
+            else Role("passed", "not asked for")
+            for j, column in enumerate(frame.columns)
+        ]
+
+    def fit(self, X: Any, y: None = None, *, sample_weight: Any = None) -> Self:
+        """Fit to an array or data frame in which NaN or null is missing. A failed fit changes nothing.
+
+        Args:
+            y: Ignored, since pipelines pass it.
+            sample_weight: How many times each row counts.
+        """
+        frame, dtype, key = read_frame(X), inputs.as_dtype(self.dtype), inputs.as_key(self.random_state)
+        options = cleaner_options(self.threshold, self.error_rate, self.power, dtype)
+        n, p = len(frame.columns[0].values), len(frame.columns)
+        with inputs.computing(dtype):
+            check_room(n, p, _BYTES_PER_CELL * n * p)
+            weights = None if sample_weight is None else check.as_weights(sample_weight, n, np.float64)
+            roles, x = self._choose_roles(frame, weights), np.column_stack([column.values for column in frame.columns])
+            parts = fit_parts(key, x, weights, roles, options, dtype, bool(self.verbose))
+            judgement = judge_table(parts, x)
+        self._remember_columns(frame)
+        self._kinds = [column._replace(values=values) for column, values in zip(frame.columns, x.T, strict=True)]
+        self._x, self._roles, self._parts, self._notes = x, roles, parts, {}
+        self.error_rate_ = float(np.mean([part.model.rates.sum() for part in parts] or 0))
+        self._publish(judgement)
+        return self
+
+    def _publish(self, judgement: Judgement) -> None:
+        self._judgement = judgement
+        found = self._assemble(self._x, self._kinds, self._rows, judgement)
+        self.log_odds_, self.probability_, self.flagged_ = judgement.log_odds, found.probability, found.flagged
+        self.low_, self.high_, self.unusual_ = found.low, found.high, judgement.unusual
+        self.predictions_, self.imputed_ = as_cells(found.kinds, found.predictions), as_cells(found.kinds, found.imputed)
+
+    def _assemble(self, x: Values, kinds: list[Column], rows: Any, judgement: Judgement) -> Findings:
+        threshold = float(check.number("threshold", self.threshold, np.float64))
+        judged = judgement.log_odds > -CERTAIN
+        flagged = judged & (judgement.log_odds > logit(threshold))
+        predictions = np.where(flagged & (judgement.slips > 0), judgement.suggestions, judgement.expected)
+        for j, column in enumerate(kinds):
+            if column.is_single:
+                predictions[:, j] = predictions[:, j].astype(np.float32)
+        modelled = np.array([each.use != "passed" for each in self._roles])
+        low, high = np.minimum(judgement.low, predictions), np.maximum(judgement.high, predictions)
+        labels = [column.kind != Kind.NUMBERS for column in kinds]
+        low[:, labels] = high[:, labels] = np.nan
+        found = Findings(
+            x=x,
+            rows=range(len(x)) if rows is None else rows,
+            kinds=kinds,
+            modelled=modelled,
+            flagged=flagged,
+            predictions=predictions,
+            residuals=judgement.residuals,
+            scales=np.transpose([inputs.centre_and_spread(values[:: 1 + len(x) // 10_000]) for values in x.T]),
+            probability=np.where(judged, expit(judgement.log_odds), 0),
+            log_odds=judgement.log_odds,
+            low=low,
+            high=high,
+            unusual=judgement.unusual,
+        )
+        return found._replace(explain=functools.partial(explain, self._parts, judgement, found))
+
+    def _judge(self, X: Any) -> Findings:
+        if X is None:
+            check_is_fitted(self)
+            return self._assemble(self._x, self._kinds, self._rows, self._judgement)
+        frame = self._read_new(X)
+        described = zip(frame.columns, self._kinds, self._roles, strict=True)
+        kinds = [new if role.use == "passed" else aligned(new, fitted, frame.rows) for new, fitted, role in described]
+        with inputs.computing(self._parts[0].model.rates.dtype if self._parts else self.dtype):
+            check_room(len(kinds[0].values), len(kinds), _BYTES_PER_CELL * len(kinds[0].values) * len(kinds))
+            x = np.column_stack([column.values for column in kinds])
+            return self._assemble(x, kinds, None if frame.rows is None else list(frame.rows), judge_table(self._parts, x))
+
+    def _findings(self, X: Any = None) -> Findings:
+        found = self._judge(X)
+        return found._replace(notes=remarks(found, self._parts, self._roles))
+
+    def flag(self, X: Any) -> Bool[np.ndarray, "n p"]:
+        """Which cells of new rows are probably wrong."""
+        return self._judge(X).flagged
+
+    def _cleaned(self, X: Any, found: Findings) -> Any:
+        changes, replaced = {}, found.replaced
+        for j in np.flatnonzero(replaced.any(0)):
+            rows, column = np.flatnonzero(replaced[:, j]), found.kinds[j]
+            values = found.predictions[rows, j]
+            changes[int(j)] = Changes(rows, list(map(column.shown, values)) if found.is_label(j) else values)
+        return with_changes(X, changes)
+
+    def transform(self, X: Any) -> Any:
+        """A table of the same kind as `X`, with its flagged and missing cells replaced and all others as they were."""
+        return self._cleaned(X, self._judge(X))
+
+    def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
+        """Fit, and return what `transform(X)` would."""
+        return self._cleaned(X, self.fit(X, **fit_params)._judge(None))
+
+    def summary(self) -> str:
+        """The likeliest errors, the unusual rows, and what was made of each column."""
+        return reports.summary(self._findings(), "CellCleaner")
+
+    def sample_imputations(self, X: Any = None, n_draws: int = 5, random_state: Any = 0) -> np.ndarray:
+        """Copies of the training table or of `X`, with flagged and missing cells drawn given the others."""
+        found, random = self._judge(X), check_random_state(random_state)
+        tables = np.stack([found.x] * check.whole_number("n_draws", n_draws))
+        rows = np.flatnonzero(found.replaced.any(1))
+        for part in self._parts if len(rows) else []:
+            x, used = np.where(found.flagged[rows], np.nan, found.x[rows]), part.columns >= 0
+            with inputs.computing(part.model.rates.dtype):
+                shares = part.verdict(x).shares
+            for table in tables:
+                drawn = draws.complete_cleaned(random, part.model, part.pack(x, len(x)), shares)[:, used]
+                cells = np.ix_(rows, part.columns[used])
+                table[cells] = np.where(found.replaced[cells], drawn, table[cells])
+        return np.stack([as_cells(found.kinds, table) for table in tables])

@@ -1,0 +1,96 @@
+"""What a model says about a table, cell by cell. Reports, plots and the command line take this and nothing else."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cellgmm_jax.core.types import Params
+from cellgmm_jax.tables.columns import Column, Kind
+
+Values = Float[np.ndarray, "n p"]
+Flags = Bool[np.ndarray, "n p"]
+Places = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
+
+
+class Explanations(NamedTuple):
+    """For each of some cells."""
+
+    reasons: list[str]
+    slips: list[str]  # the simple slip that explains it, or ""
+    suggestions: list[Any]  # the value before that slip, or NaN
+
+
+class Findings(NamedTuple):
+    """A label is held as its place among its column's levels."""
+
+    x: Values
+    rows: Sequence[Any]
+    kinds: list[Column]
+    modelled: Bool[np.ndarray, "p"]
+    flagged: Flags
+    predictions: Values
+    residuals: Values
+    scales: Float[np.ndarray, "2 p"]  # each column's robust centre and spread
+    probability: Values | None = None
+    # Of a mixture:
+    params: Params | None = None
+    responsibilities: Float[np.ndarray, "n G"] | None = None
+    # Of a cleaner:
+    log_odds: Values | None = None
+    low: Values | None = None
+    high: Values | None = None
+    unusual: Bool[np.ndarray, "n"] | None = None
+    explain: Callable[[Places], Explanations] | None = None
+    notes: Sequence[str] = ()
+
+    @property
+    def columns(self) -> list[Any]:
+        return [column.name for column in self.kinds]
+
+    @property
+    def missing(self) -> Flags:
+        return np.isnan(self.x) & self.modelled
+
+    @property
+    def replaced(self) -> Flags:
+        return self.flagged | self.missing
+
+    @property
+    def imputed(self) -> Values:
+        return np.where(self.replaced, self.predictions, self.x)
+
+    @property
+    def n_clusters(self) -> int:
+        return 1 if self.responsibilities is None else self.responsibilities.shape[1]
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.zeros(len(self.x), int) if self.responsibilities is None else self.responsibilities.argmax(1)
+
+    def worst_first(self) -> Places:
+        """The flagged cells: by their odds of being wrong for a cleaner, and by their residuals for a mixture."""
+        cells = np.nonzero(self.flagged)
+        keys = [-np.abs(self.residuals[cells])] + ([] if self.log_odds is None else [-self.log_odds[cells]])
+        order = np.lexsort(keys)
+        return cells[0][order], cells[1][order]
+
+    def shown(self, values: Values, cells: Places) -> list[Any]:
+        """Those cells of `values`, with labels by name."""
+        return [self.kinds[j].shown(value) for j, value in zip(cells[1], values[cells].tolist(), strict=True)]
+
+    def is_label(self, j: int) -> bool:
+        return self.kinds[j].kind == Kind.LABELS
+
+    def distinct_names(self, rows: Sequence[int]) -> list[str]:
+        """A name that several rows share is followed by the row's number, from 1."""
+        times = Counter(self.rows)
+        return [f"{self.rows[i]} (row {i + 1})" if times[self.rows[i]] > 1 else str(self.rows[i]) for i in rows]
+
+    def only_modelled(self) -> "Findings":
+        kept = np.flatnonzero(self.modelled)
+        by_column = "x", "modelled", "flagged", "predictions", "residuals", "scales", "probability", "log_odds", "low", "high"
+        arrays = {name: a[..., kept] for name, a in self._asdict().items() if name in by_column and a is not None}
+        return self if self.modelled.all() else self._replace(kinds=[self.kinds[j] for j in kept], explain=None, **arrays)

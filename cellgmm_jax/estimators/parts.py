@@ -1,0 +1,143 @@
+"""The cleaner on a whole table: its columns are packed into parts of a few shapes, and their verdicts unpacked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.core.types import Data
+from cellgmm_jax.engine.cleaning import CERTAIN, CHUNK, CleanerModel, Verdict, judge_chunk
+from cellgmm_jax.engine.driver import Job, run
+from cellgmm_jax.estimators import inputs
+from cellgmm_jax.estimators.findings import Values
+from cellgmm_jax.estimators.slips import SWAPPED_CELLS, Suspects, likeliest_slips
+from cellgmm_jax.methods.cleaner import MOST_LEVELS, MOST_ROWS, CleanerOptions, Learner, slots_for
+from cellgmm_jax.starts.survey import CATEGORICAL, IGNORED, NUMERIC
+from cellgmm_jax.tables.columns import Role
+
+MOST_NUMERIC, MOST_CATEGORICAL = 64, 64  # in one part; time grows with the cube of the first
+_ROW_SIZES = 512, 2048, 4096, MOST_ROWS
+_NUMERIC_SIZES = 8, 10, 16, 24, 32, 48, MOST_NUMERIC
+_CATEGORICAL_SIZES = 0, 8, 32, MOST_CATEGORICAL
+_SUSPECT = -3.0  # the log-odds from which a slip is looked for
+
+
+class Part(NamedTuple):
+    columns: Int[np.ndarray, "c"]  # the table's column in each of the model's; -1 for padding
+    model: CleanerModel
+
+    def pack(self, x: Values, length: int) -> Values:
+        return _pack(x, self.columns, length, self.model.rates.dtype)
+
+    def judge(self, x: Values) -> Verdict:
+        """At most a chunk of rows."""
+        packed = self.pack(x, CHUNK)
+        return member(jax.device_get(judge_chunk(self.model, packed, np.arange(CHUNK) < len(x))), slice(len(x)))
+
+    def verdict(self, x: Values) -> Verdict:
+        return inputs.by_chunks(lambda rows: self.judge(x[rows]), len(x), CHUNK)
+
+
+class Judgement(NamedTuple):
+    """About every cell of a table. A label is held as its place among its column's levels."""
+
+    log_odds: Values
+    expected: Values
+    low: Values
+    high: Values
+    residuals: Values
+    slips: Int[np.ndarray, "n p"]  # places in `SLIPS`
+    suggestions: Values
+    unusual: Bool[np.ndarray, "n"]
+
+
+def _pack(x: Values, columns: np.ndarray, length: int, dtype: Any) -> Values:
+    packed = np.full((length, len(columns)), np.nan, dtype)
+    with np.errstate(over="ignore"):
+        packed[: len(x), columns >= 0] = x[:, columns[columns >= 0]]
+    return packed
+
+
+def _rounded_up(size: int, sizes: tuple[int, ...]) -> int:
+    return next(each for each in sizes if each >= size)
+
+
+def _related_groups(x: Values, columns: np.ndarray, n_groups: int) -> list[np.ndarray]:
+    """Each group is a column and those that go most closely with it, by the signs about their medians."""
+    signs = np.sign(np.nan_to_num(x[:, columns] - np.nanmedian(x[:, columns], 0))).astype(np.float32)
+    left, groups = np.arange(len(columns)), []
+    for size in map(len, np.array_split(left, n_groups)):
+        order = np.argsort(-np.abs(signs[:, left[0]] @ signs[:, left]), kind="stable") if size else left
+        groups, left = [*groups, columns[np.sort(left[order[:size]])]], np.sort(left[order[size:]])
+    return groups
+
+
+def fit_parts(key: np.ndarray, x: Values, weights: np.ndarray | None, roles: list[Role], options: CleanerOptions, dtype: np.dtype, verbose: bool) -> list[Part]:
+    numeric, categorical = (np.flatnonzero([role.use == use for role in roles]) for use in ("numeric", "categorical"))
+    weights = np.ones(len(x)) if weights is None else weights
+    rows = np.flatnonzero((weights > 0) & ~np.isnan(x)[:, np.append(numeric, categorical)].all(1))
+    if len(rows) > MOST_ROWS:
+        rows = np.sort(np.random.default_rng(key).choice(rows, MOST_ROWS, replace=False))
+    x, weights = x[rows], weights[rows]
+    n_parts = max(-(-len(numeric) // MOST_NUMERIC), -(-len(categorical) // MOST_CATEGORICAL))
+    if not n_parts:
+        return []
+    length, parts = _rounded_up(len(x), _ROW_SIZES), []
+    groups = _related_groups(x, numeric, n_parts) if n_parts > 1 else [numeric]
+    for numbers, labels in zip(groups, np.array_split(categorical, n_parts), strict=True):
+        p, c = _rounded_up(len(numbers), _NUMERIC_SIZES), _rounded_up(len(labels), _CATEGORICAL_SIZES)
+        columns = np.concatenate([inputs.pad_rows(numbers, p, -1), inputs.pad_rows(labels, c, -1)])
+        kinds = np.where(columns < 0, IGNORED, np.where(np.arange(p + c) < p, NUMERIC, CATEGORICAL)).astype(np.int32)
+        n_levels = max([2, *(len(np.unique(x[:, j])) for j in labels)])
+        learner = Learner(slots_for(len(x), len(numbers)), p, MOST_LEVELS if n_levels > 8 else 8 if c else 2)
+        data = Data(_pack(x, columns, length, dtype), inputs.pad_rows(weights, length, 0).astype(dtype))  # type: ignore[arg-type]
+        with workers(1) as submit:
+            # Both programs compile at once.
+            blank = learner.blank_model(length, p + c, dtype), np.empty((CHUNK, p + c), dtype), np.empty(CHUNK, bool)
+            ready = submit(judge_chunk.program, *blank)
+            model = jax.device_get(run(Job(learner, key, data, options._replace(kinds=kinds)), progress=verbose))
+            ready.result()
+        if not all(np.isfinite(a).all() for a in model.params):
+            raise ValueError("The fit failed: its estimates were not finite. Use dtype='float64', or rescale the columns.")
+        parts.append(Part(columns, model))
+    return parts
+
+
+def _swapped_cells(x: Values, judgement: Judgement, numeric: Bool[np.ndarray, "p"]) -> None:
+    """Two flagged neighbours, each of which fits the other's place."""
+    left, right = np.s_[:, :-1], np.s_[:, 1:]
+    margin, flagged = (judgement.high - judgement.low) / 4, (judgement.log_odds > 0) & numeric
+    low, high = judgement.low - margin, judgement.high + margin
+    swapped = flagged[left] & flagged[right]
+    for here, there in ((left, right), (right, left)):
+        swapped &= (x[there] >= low[here]) & (x[there] <= high[here])
+    for here, there in ((left, right), (right, left)):
+        judgement.slips[here][swapped], judgement.suggestions[here][swapped] = SWAPPED_CELLS, x[there][swapped]
+
+
+def _judge_some(parts: list[Part], x: Values) -> Judgement:
+    blank = np.full_like(x, np.nan)
+    found = Judgement(np.full_like(x, -CERTAIN), x.copy(), x.copy(), x.copy(), blank, np.zeros(x.shape, np.int8), blank.copy(), np.zeros(len(x), bool))
+    is_numeric = np.zeros(x.shape[1], bool)
+    for part in parts:
+        verdict, survey, used = part.judge(x), part.model.survey, part.columns >= 0
+        columns, numeric = part.columns[used], np.flatnonzero(survey.numeric)
+        is_numeric[part.columns[numeric]] = True
+        for name in ("log_odds", "expected", "low", "high"):
+            getattr(found, name)[:, columns] = getattr(verdict, name)[:, used]
+        found.residuals[:, part.columns[numeric]] = verdict.residuals[:, numeric]
+        found.unusual[:] |= verdict.unusual
+        numbers = x[:, part.columns[numeric]]
+        rows, places = np.nonzero((verdict.log_odds[:, numeric] > _SUSPECT) & np.isfinite(verdict.residuals[:, numeric]) & np.isfinite(numbers))
+        cells, j = (rows, numeric[places]), numeric[places]
+        suspects = Suspects(numbers[rows, places], member(survey.straightening, j), survey.per_unit[j], survey.bounds[0, j], verdict.centre[cells], verdict.sd[cells], verdict.wrong_density[cells])
+        found.slips[rows, part.columns[j]], found.suggestions[rows, part.columns[j]] = likeliest_slips(suspects)
+    _swapped_cells(x, found, is_numeric)
+    return found
+
+
+def judge_table(parts: list[Part], x: Values) -> Judgement:
+    return inputs.by_chunks(lambda rows: _judge_some(parts, x[rows]), len(x), CHUNK)
