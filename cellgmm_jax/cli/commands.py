@@ -37,11 +37,22 @@ def _read(arguments: argparse.Namespace, wanted: Wanted, asked_by: str = "--colu
     return load_dataset(arguments.table, reading, wanted, asked_by)
 
 
-def _deliver(arguments: argparse.Namespace, folder: Path, data: Dataset, model: CellwiseEstimator, found: Findings, with_model: bool = True) -> int:
+def _deliver(
+    arguments: argparse.Namespace,
+    folder: Path,
+    data: Dataset,
+    model: CellwiseEstimator,
+    found: Findings,
+    with_model: bool = True,
+) -> int:
     table, modelled = arguments.table, [name for name, used in zip(found.columns, found.modelled, strict=True) if used]
     data.note_strays(modelled)
     options = {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)}
-    options |= {name: value for name, value in (model._notes | model.get_params()).items() if value not in (None, []) and name != "verbose"}
+    options |= {
+        name: value
+        for name, value in (model._notes | model.get_params()).items()
+        if value not in (None, []) and name != "verbose"
+    }
     writers: dict[str, Any] = {}
     if not arguments.check:
         edits = outputs.edits_of(data, found, with_reasons=data.sheet.title is not None)
@@ -63,7 +74,9 @@ def _deliver(arguments: argparse.Namespace, folder: Path, data: Dataset, model: 
 def clean(arguments: argparse.Namespace) -> int:
     folder, data = _folder(arguments), _read(arguments, Wanted(needed=arguments.columns))
     named = arguments.columns and split_names(data.names, arguments.columns, "--columns names")
-    model = CellCleaner(threshold=arguments.threshold, columns=named, random_state=arguments.seed, verbose=sys.stderr.isatty())
+    model = CellCleaner(
+        threshold=arguments.threshold, columns=named, random_state=arguments.seed, verbose=sys.stderr.isatty()
+    )
     found = model.fit(data.frame([each.column for each in data.columns]))._findings()
     if not found.modelled.any():
         raise ValueError(f"No column can be modelled. {found.notes[-1]} Check --delimiter and --header.")
@@ -94,8 +107,12 @@ def _frame_for_clustering(data: Dataset, names: list[str], logged: list[str]) ->
         if len(rows := np.flatnonzero(column.values <= 0)):
             first = data.place(rows[0], frame.rows)
             if len(rows) > len(data.rows) / 4:
-                raise ValueError(f"--log {name}: {len(rows)} values are 0 or less, first in {first}. Leave it out of --log.")
-            data.notes.append(f"{name}: {len(rows)} value(s) of 0 or less have no logarithm and were flagged, first in {first}.")
+                raise ValueError(
+                    f"--log {name}: {len(rows)} values are 0 or less, first in {first}. Leave it out of --log."
+                )
+            data.notes.append(
+                f"{name}: {len(rows)} value(s) of 0 or less have no logarithm and were flagged, first in {first}."
+            )
         with np.errstate(divide="ignore"):
             frame.columns[names.index(name)] = column._replace(values=np.log(np.maximum(column.values, 0)))
     return frame
@@ -110,7 +127,9 @@ def _in_own_units(data: Dataset, found: Findings, logged: list[str]) -> Findings
 
 
 def _fit_mixture(arguments: argparse.Namespace, frame: Frame) -> Any:
-    options: dict[str, Any] = {"verbose": sys.stderr.isatty()} | ({} if arguments.alpha is None else {"alpha": arguments.alpha})
+    options: dict[str, Any] = {"verbose": sys.stderr.isatty()} | (
+        {} if arguments.alpha is None else {"alpha": arguments.alpha}
+    )
     k, seed = arguments.k, arguments.seed
     if arguments.method == "cellmcd":
         if k not in ("auto", 1):
@@ -126,36 +145,51 @@ def _fit_mixture(arguments: argparse.Namespace, frame: Frame) -> Any:
 
 def fit(arguments: argparse.Namespace) -> int:
     folder, data = _folder(arguments), _read(arguments, Wanted(arguments.columns, numbers=arguments.columns))
-    names = _clustered_columns(data, arguments.columns and split_names(data.names, arguments.columns, "--columns names"))
+    names = _clustered_columns(
+        data, arguments.columns and split_names(data.names, arguments.columns, "--columns names")
+    )
     for name in names:
         if np.isnan(data.named(name).column.values).all() and len(strays := data.named(name).strays):
-            raise ValueError(f"Column {name!r} holds text, such as {data.typed(name, strays[:1])[0]!r}. Leave it out of --columns.")
+            raise ValueError(
+                f"Column {name!r} holds text, such as {data.typed(name, strays[:1])[0]!r}. Leave it out of --columns."
+            )
     logged = split_names(data.names, arguments.log, "--log names")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         model = _fit_mixture(arguments, frame := _frame_for_clustering(data, names, logged))
     data.notes.extend(f"Warning: {each.message}" for each in caught if issubclass(each.category, UserWarning))
     if table := getattr(model, "selection_", None):
-        data.notes.append(f"The number of clusters was chosen by BIC from 1 to {table['n_components'][-1]}; -k sets it.")
+        data.notes.append(
+            f"The number of clusters was chosen by BIC from 1 to {table['n_components'][-1]}; -k sets it."
+        )
     model._notes, found = {"log": logged}, model._findings()
     odd = [column.name for column in frame.columns if is_far_from_gaussian(column, found.labels)]
     if odd or found.flagged.mean() > _MANY_FLAGS:
-        sign = f"Skewed or tied: {reports.some_of(odd)}. The table is" if odd else "With so many flags, the table may be"
-        data.notes.append(f"{sign} far from Gaussian, and good cells would be overwritten. To clean it, use cellgmm clean.")
+        sign = (
+            f"Skewed or tied: {reports.some_of(odd)}. The table is" if odd else "With so many flags, the table may be"
+        )
+        data.notes.append(
+            f"{sign} far from Gaussian, and good cells would be overwritten. To clean it, use cellgmm clean."
+        )
     return _deliver(arguments, folder, data, model, _in_own_units(data, found, logged))
 
 
 def apply(arguments: argparse.Namespace) -> int:
     folder, model = _folder(arguments), load(arguments.model)
     if not hasattr(model, "feature_names_in_"):
-        raise ValueError(f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame.")
+        raise ValueError(
+            f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame."
+        )
     fitted = model._findings()
     needed = [column for column, used in zip(fitted.kinds, fitted.modelled, strict=True) if used]
     numbers, labels = ([c.name for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True))
     data = _read(arguments, Wanted([*numbers, *labels], numbers, labels), "The model needs")
     if isinstance(model, CellCleaner):
         empty = np.full(len(data.rows), np.nan)
-        columns = [data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty) for name in fitted.columns]
+        columns = [
+            data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty)
+            for name in fitted.columns
+        ]
         found = model._findings(data.frame(columns))
     else:
         logged = model._notes.get("log", [])

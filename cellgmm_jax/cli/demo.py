@@ -44,7 +44,9 @@ def demo(seed: int) -> None:
         print(f"{name:18}{adjusted_rand_index(counts):20.2f}   {clusters}")
 
     caught, others = (flagged & spoiled).sum(), (flagged & ~spoiled).sum()
-    print(f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others.")
+    print(
+        f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others."
+    )
     print(f"The likeliest errors:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
     for i, j in zip(*np.unravel_index(np.argsort(-cleaned.log_odds, axis=None)[:10], x.shape), strict=True):
         print(f"{i:4}  {names[j]:30}{x[i, j]:10.2f}{expected[i, j]:10.2f}{clean[i, j]:10.2f}")

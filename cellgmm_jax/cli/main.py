@@ -31,7 +31,9 @@ def _seed(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="cellgmm", description="Find the wrong cells of a table and say what they should be, or cluster it.")
+    parser = _Parser(
+        prog="cellgmm", description="Find the wrong cells of a table and say what they should be, or cluster it."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="spoil some cells of the wine data and find them")
@@ -39,20 +41,30 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="cluster a table of numbers, flagging its outlying cells", allow_abbrev=False)
     apply = commands.add_parser("apply", help="clean a table with a saved model", allow_abbrev=False)
     apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz written by clean or fit")
-    clean.add_argument("--threshold", type=float, default=0.5, metavar="P", help="flag cells above this probability (default: 0.5)")
+    clean.add_argument(
+        "--threshold", type=float, default=0.5, metavar="P", help="flag cells above this probability (default: 0.5)"
+    )
     for command in (clean, apply):
-        command.add_argument("--check", action="store_true", help="write only the findings, and exit with 3 if a cell is flagged")
+        command.add_argument(
+            "--check", action="store_true", help="write only the findings, and exit with 3 if a cell is flagged"
+        )
     fit.set_defaults(check=False)
     fit.add_argument(
         "-k", type=_count_or_auto, default="auto", metavar="N|auto", help="number of clusters (default: auto)"
     )
     fit.add_argument("--method", choices=_METHODS, default="refined", help="default: refined")
     for command in (clean, fit):
-        command.add_argument("--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns")
+        command.add_argument(
+            "--columns", nargs="+", action="extend", metavar="NAME", help="model exactly these columns"
+        )
     fit.add_argument(
         "--log", nargs="+", action="extend", default=[], metavar="NAME", help="model the logarithms of these columns"
     )
-    fit.add_argument("--alpha", type=float, help="flag about this share of clean cells (default: by likelihood; 0.01 for the published methods, 0.05 for robgmm)")
+    fit.add_argument(
+        "--alpha",
+        type=float,
+        help="flag about this share of clean cells (default: by likelihood; 0.01 for the published methods, 0.05 for robgmm)",
+    )
     for command in (demo, clean, fit):
         command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
     for command in (clean, fit, apply):

@@ -26,7 +26,9 @@ def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Ed
     for j in np.flatnonzero((replaced := found.replaced).any(0)):
         name, rows = found.kinds[j].name, np.flatnonzero(replaced[:, j])
         style, strays = data.named(name).style, data.named(name).strays
-        bounds = [row for row, cell in zip(strays, data.typed(name, strays), strict=True) if cell.strip().startswith(_BOUNDS)]
+        bounds = [
+            row for row, cell in zip(strays, data.typed(name, strays), strict=True) if cell.strip().startswith(_BOUNDS)
+        ]
         rows = np.setdiff1d(rows, np.array(bounds, int))
         values, flagged = found.shown(found.predictions, (rows, np.full_like(rows, j))), found.flagged[rows, j]
         if found.params is not None:  # a mixture's files have decimal points
@@ -35,7 +37,10 @@ def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Ed
         reasons = np.full(len(rows), "Filled in from the rest of the row.", object)
         if with_reasons:
             cells = rows[flagged], np.full(flagged.sum(), j)
-            far = [f"{abs(residual):.3g} standard deviations from what was expected." for residual in found.residuals[cells]]
+            far = [
+                f"{abs(residual):.3g} standard deviations from what was expected."
+                for residual in found.residuals[cells]
+            ]
             reasons[flagged] = far if found.explain is None else found.explain(cells).reasons
         edits[name] = Edits(rows, values, texts, flagged, reasons.tolist())
     return edits
@@ -52,7 +57,9 @@ def notes_on_writing(data: Dataset, found: Findings) -> list[str]:
     pairs = list(zip(data.names, data.sheet.cells, strict=True))
     notes = []
     if guarded := [name for name, cells in pairs if pc.any(writing.would_run(cells)).as_py()]:
-        notes.append(f"In cleaned.csv, text that a spreadsheet would run as a formula has a leading apostrophe: {', '.join(guarded)}.")
+        notes.append(
+            f"In cleaned.csv, text that a spreadsheet would run as a formula has a leading apostrophe: {', '.join(guarded)}."
+        )
     if plain := [name for name, cells in pairs if not _as_written(data, found, name, cells).equals(cells)]:
         notes.append(f"In cleaned.csv, numbers have decimal points and no separators: {', '.join(plain)}.")
     return notes
@@ -90,7 +97,9 @@ def write_filled(path: Path, data: Dataset, found: Findings, edits: dict[str, Ed
     listed = sorted(
         (int(data.lines[row]), data.names.index(name), found.rows[row], name, old, text)
         for name, each in edits.items()
-        for row, old, text, flagged in zip(each.rows, data.typed(name, each.rows), each.texts, each.flagged, strict=True)
+        for row, old, text, flagged in zip(
+            each.rows, data.typed(name, each.rows), each.texts, each.flagged, strict=True
+        )
         if not flagged
     )
     lines, _, *fields = zip(*listed, strict=True)

@@ -41,21 +41,32 @@ def _by_column(found: Findings) -> str:
     imputed, labels = found.imputed, found.labels
     clusters, sizes = np.unique(labels, return_counts=True)
     medians = np.transpose([np.median(imputed[labels == index], 0) for index in clusters]).tolist()
-    rows = [["rows", *sizes, "", ""], *([name, *values, *rest] for (name, *rest), values in zip(counts, medians, strict=True))]  # type: ignore[misc,list-item]
+    rows = [
+        ["rows", *sizes, "", ""],
+        *([name, *values, *rest] for (name, *rest), values in zip(counts, medians, strict=True)),
+    ]  # type: ignore[misc,list-item]
     header = ["column", *(f"cluster {index}" for index in clusters), "flagged", "missing"]
     return "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>" + _table(header, map(_row, rows))
 
 
 def _cell_map(data: Dataset, found: Findings, worst: Places) -> str:
     rows = np.array(list(dict.fromkeys(worst[0][: 100 * _ROWS_MAPPED].tolist()))[:_ROWS_MAPPED], int)
-    columns = np.sort(np.argsort(-(found.flagged[rows].sum(0) + found.modelled), kind="stable")[: min(_COLUMNS_MAPPED, found.modelled.sum())])
+    columns = np.sort(
+        np.argsort(-(found.flagged[rows].sum(0) + found.modelled), kind="stable")[
+            : min(_COLUMNS_MAPPED, found.modelled.sum())
+        ]
+    )
     with np.errstate(invalid="ignore"):
-        kinds = np.select([~found.flagged[rows], found.residuals[rows] > 0, found.residuals[rows] < 0], ["", "high", "low"], "wrong")
+        kinds = np.select(
+            [~found.flagged[rows], found.residuals[rows] > 0, found.residuals[rows] < 0], ["", "high", "low"], "wrong"
+        )
     kinds = np.where(found.missing[rows], "missing", kinds)
     typed = [data.typed(found.kinds[j].name, rows) for j in columns]
     body = (
         f'<tr><th scope="row">{_shown(found.rows[row])} (line {data.lines[row]})</th>'
-        + "".join(f'<td class="{kinds[i, j]}">{escape(cells[i][:24])}</td>' for j, cells in zip(columns, typed, strict=True))
+        + "".join(
+            f'<td class="{kinds[i, j]}">{escape(cells[i][:24])}</td>' for j, cells in zip(columns, typed, strict=True)
+        )
         + "</tr>"
         for i, row in enumerate(rows)
     )
@@ -75,23 +86,44 @@ def _listed_cells(found: Findings, worst: Places) -> Places:
 def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> str:
     rows, columns = cells = _listed_cells(found, worst)
     fields = cell_fields(found, cells)
-    fields = {"row": fields.pop("row"), "line": data.lines[rows]} | {k: v for k, v in fields.items() if k not in ("slip", "suggestion")}
+    fields = {"row": fields.pop("row"), "line": data.lines[rows]} | {
+        k: v for k, v in fields.items() if k not in ("slip", "suggestion")
+    }
     if by_probability := "probability" in fields:
-        strength, label, limits = fields["probability"], "Probability above", f'min="0" max="1" step="0.01" value="{threshold}"'
+        strength, label, limits = (
+            fields["probability"],
+            "Probability above",
+            f'min="0" max="1" step="0.01" value="{threshold}"',
+        )
         fields["probability"] = np.round(strength, 3)
     else:
-        strength, label, limits = np.minimum(np.abs(fields["residual"]), 1e9), "Residual above", 'min="0" max="20" step="0.5" value="0"'
+        strength, label, limits = (
+            np.minimum(np.abs(fields["residual"]), 1e9),
+            "Residual above",
+            'min="0" max="20" step="0.5" value="0"',
+        )
         fields |= {"expected": [float(f"{value:.4g}") for value in fields["expected"]], "cluster": found.labels[rows]}
     fields["residual"] = np.round(fields["residual"], 1)
     places = [data.names.index(name) if name in data.names else -1 for name in found.columns]
     body = (
-        _row(values, f' data-row="{i}" data-column="{places[j]}" data-strength="{each:.6g}"{"" if found.flagged[i, j] else " hidden"}')
-        for i, j, each, *values in zip(rows.tolist(), columns.tolist(), strength.tolist(), *fields.values(), strict=True)
+        _row(
+            values,
+            f' data-row="{i}" data-column="{places[j]}" data-strength="{each:.6g}"{"" if found.flagged[i, j] else " hidden"}',
+        )
+        for i, j, each, *values in zip(
+            rows.tolist(), columns.tolist(), strength.tolist(), *fields.values(), strict=True
+        )
     )
     shown = np.array(list(dict.fromkeys(rows.tolist()))[: _MOST_CELLS_OF_ROWS // len(data.names)], int)
     whole_rows = zip(*(cells.take(data.rows[shown]).to_pylist() for cells in data.sheet.cells), strict=True)
-    context = json.dumps({"names": data.names, "rows": dict(zip(shown.tolist(), whole_rows, strict=True))}).replace("<", r"\u003c")
-    meaning = "The interval holds 95% of right values." if by_probability else "The residual counts standard deviations from what the rest of the row predicts."
+    context = json.dumps({"names": data.names, "rows": dict(zip(shown.tolist(), whole_rows, strict=True))}).replace(
+        "<", r"\u003c"
+    )
+    meaning = (
+        "The interval holds 95% of right values."
+        if by_probability
+        else "The residual counts standard deviations from what the rest of the row predicts."
+    )
     more = f" The worst {_CELLS_LISTED:,} are listed; all are in flagged.csv." if len(worst[0]) > _CELLS_LISTED else ""
     return f"""<h2>Flagged cells</h2><p>A flagged cell is unusual, which need not mean wrong. {meaning}{more}</p>
 <div id="controls" hidden><label>Find <input id="find" type="search"></label>

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.reductions import add_up
 from cellgmm_jax.core.ensemble import Membership, component_votes, member_sum
 from cellgmm_jax.core.types import Cells, Memberships
@@ -12,6 +11,9 @@ Levels = Float[Array, "n c K"]  # one-hot; all 0 where the cell is missing
 Chances = Float[Array, "G c K"]
 
 _SIGNIFICANT = 4.0  # standard deviations above chance
+_PRIOR_ROWS = 3.0
+_STRAY_SHARE = 0.02
+_WRONG_LABELS = 0.01  # the prior odds
 
 
 def frequencies(levels: Levels, weights: Float[Array, "n"]) -> Float[Array, "c K"]:
@@ -30,29 +32,31 @@ def informative(levels: Levels, z: Cells, weights: Float[Array, "n"]) -> Bool[Ar
     numbers /= jnp.sqrt(weights @ numbers**2 / total + 1e-9)
     squares = ((scores.T * weights) @ jnp.concatenate([numbers, scores], 1)) ** 2 / total
     by_column = squares.reshape(c, k, -1).sum(1)
-    statistic = jnp.concatenate([by_column[:, : z.shape[1]], by_column[:, z.shape[1] :].reshape(c, c, k).sum(2) * (1 - jnp.eye(c))], 1)
+    statistic = jnp.concatenate(
+        [by_column[:, : z.shape[1]], by_column[:, z.shape[1] :].reshape(c, c, k).sum(2) * (1 - jnp.eye(c))], 1
+    )
     own = jnp.maximum((shares > 0).sum(1) - 1, 1)
     freedom = own[:, None] * jnp.concatenate([jnp.ones(z.shape[1], int), own])
     # Wilson and Hilferty's cube root makes a chi-square nearly normal.
     deviate = (jnp.cbrt(statistic / freedom) - 1 + 2 / (9 * freedom)) / jnp.sqrt(2 / (9 * freedom))
-    return deviate.max(1) > K('signif',4.)
+    return deviate.max(1) > _SIGNIFICANT
 
 
 def level_chances(levels: Levels, shares: Float[Array, "G n"], overall: Float[Array, "c K"], informs: Array) -> Chances:
     """Smoothed towards the overall frequencies, by a few rows and by a share that allows for wrong labels."""
-    counts = jnp.tensordot(shares, levels, 1) * informs[:, None] + K('lrows',3.) * overall
-    return (1 - K('lmix',.02)) * counts / jnp.maximum(counts.sum(2, keepdims=True), 1e-9) + K('lmix',.02) * overall
+    counts = jnp.tensordot(shares, levels, 1) * informs[:, None] + _PRIOR_ROWS * overall
+    return (1 - _STRAY_SHARE) * counts / jnp.maximum(counts.sum(2, keepdims=True), 1e-9) + _STRAY_SHARE * overall
 
 
 def level_prior(levels: Levels, chances: Chances) -> Memberships:
     """What a row's levels add to each component's log weight."""
-    return K('lpow',1.)*jnp.tensordot(levels, jnp.log(jnp.maximum(chances, 1e-30)), ((1, 2), (1, 2)))
+    return jnp.tensordot(levels, jnp.log(jnp.maximum(chances, 1e-30)), ((1, 2), (1, 2)))
 
 
 def predict_levels(membership: Membership, shares: Memberships, levels: Levels, chances: Chances) -> Levels:
     """The chance of each level of each cell, given the rest of its row."""
     own = jnp.einsum("nck,gck->gnc", levels, chances)
-    without = shares.T[..., None] / jnp.where(own > 0, own, 1)**K('lpow',1.)
+    without = shares.T[..., None] / jnp.where(own > 0, own, 1)
     without *= component_votes(membership)[:, None, None] / jnp.maximum(member_sum(membership, without), 1e-30)
     return jnp.einsum("gnc,gck->nck", without, chances)
 
@@ -63,6 +67,6 @@ def level_log_odds(predicted: Levels, levels: Levels, overall: Float[Array, "c K
     The fitted chances have taken in the wrong labels too. Squaring them leaves the sharper chances of right ones.
     """
     lift = predicted / jnp.maximum(overall, 1e-9)
-    sharp = overall * lift ** K('sharp',2.)
+    sharp = overall * lift**2
     own = add_up(sharp * levels, 2) / jnp.maximum(add_up(sharp, 2), 1e-30)
-    return jnp.log(K('lrate',.01) * add_up(overall * levels, 2) / jnp.maximum(own, 1e-30))
+    return jnp.log(_WRONG_LABELS * add_up(overall * levels, 2) / jnp.maximum(own, 1e-30))

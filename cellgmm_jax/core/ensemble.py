@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.reductions import add_up, diagonals
 from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.components import Components, invert
@@ -25,6 +24,8 @@ Membership = Bool[Array, "members G"]
 
 MEMBER_SIZES = np.array([0, 0.15, 0.3, 0.6, 1])  # as shares of the largest; the first member is a single t
 _LARGEST_MEMBER = 16
+_ROWS_PER_COLUMN = 3.5  # in each component of the largest member
+_LOOSENING = 0.1  # of a start's correlations
 _FLOOR = -1e30  # for minus infinity in a product
 
 
@@ -48,7 +49,7 @@ def component_votes(membership: Membership) -> Float[Array, "G"]:
 def member_sizes(n: Any, p: Any) -> Any:
     """The components of each member, for n rows of p numeric columns."""
     xp = library(n, p)
-    largest = xp.floor(xp.clip(n / (K('per',3.5) * xp.maximum(p, 1)), 2, _LARGEST_MEMBER))
+    largest = xp.floor(xp.clip(n / (_ROWS_PER_COLUMN * xp.maximum(p, 1)), 2, _LARGEST_MEMBER))
     return xp.maximum(xp.round(largest * MEMBER_SIZES.astype(np.float32)), 1).astype(np.int32)
 
 
@@ -75,7 +76,9 @@ def log_shares(membership: Membership, log_joint: ByComponent) -> ByComponent:
     return shifted - jnp.log(jnp.maximum(member_sum(membership, jnp.exp(shifted)), 1))
 
 
-def consult(membership: Membership, components: Components, rows: Rows, conditional: Conditional, log_prior: ByComponent) -> Opinions:
+def consult(
+    membership: Membership, components: Components, rows: Rows, conditional: Conditional, log_prior: ByComponent
+) -> Opinions:
     before = log_shares(membership, conditional.log_joint + log_prior)
     after = before.astype(jnp.float32)[:, None] + flip_changes(components, rows, conditional, jnp.float32)
     peaks = jnp.maximum(jnp.where(membership[..., None, None], after, _FLOOR).max(1), _FLOOR)
@@ -103,7 +106,7 @@ def pooled_shape(membership: Membership, scatter: Matrices, counts: Float[Array,
     """Each member's covariance within its components. With few rows for the columns, it leans to its diagonal."""
     rows = jnp.maximum(member_sum(membership, counts), 1)[:, None, None]
     pooled, identity = member_sum(membership, scatter) / rows, jnp.eye(len(numeric), dtype=scatter.dtype)
-    lean = 1 / (1 + K('lean',1.) * (rows / jnp.maximum(numeric.sum(dtype=rows.dtype), 1)) ** 3)
+    lean = 1 / (1 + (rows / jnp.maximum(numeric.sum(dtype=rows.dtype), 1)) ** 3)
     return pooled * (1 - lean * (1 - identity))
 
 
@@ -113,26 +116,29 @@ def floored(covariances: Matrices, floor: Columns, numeric: Bool[Array, "p"]) ->
     return covariances + jnp.diag(jnp.where(numeric, floor, 1))
 
 
-def first_params(membership: Membership, rows: Cells, weights: Array, shares: ByComponent, floor: Columns, numeric: Array) -> Params:
+def first_params(
+    membership: Membership, rows: Cells, weights: Array, shares: ByComponent, floor: Columns, numeric: Array
+) -> Params:
     """Each cluster's mean, with its member's pooled shape, loosened so that a flag can still move."""
     counts, sums = add_up(shares, 1), shares @ rows
     means = sums / jnp.maximum(counts, 1e-9)[:, None]
     # Each cluster's part of the total, less that of its mean: only their sum over a member is used.
     scatter = (rows.T * weights) @ rows * (counts / weights.sum())[:, None, None] - sums[:, :, None] * means[:, None]
     pooled = pooled_shape(membership, scatter, counts, numeric)
-    loosened = pooled * (1 - K('diag',0.1) * (1 - jnp.eye(len(numeric), dtype=rows.dtype)))
+    loosened = pooled * (1 - _LOOSENING * (1 - jnp.eye(len(numeric), dtype=rows.dtype)))
     return Params(weights_of(membership, counts), means, floored(loosened, floor, numeric))
 
 
-def ensemble_update(membership: Membership, params: Params, moments: Moments, floor: Columns, numeric: Array) -> tuple[Params, Float[Array, "G"]]:
+def ensemble_update(
+    membership: Membership, params: Params, moments: Moments, floor: Columns, numeric: Array
+) -> tuple[Params, Float[Array, "G"]]:
     """EM, with each scatter pulled towards its member's pooled shape by p rows' worth; and the degrees of freedom."""
     (shift, scatter), counts = recentred(moments), moments.counts
     p = jnp.maximum(numeric.sum(dtype=counts.dtype), 1)
     pooled = pooled_shape(membership, scatter, counts, numeric)
     # A tight component is pulled towards a smaller copy of that shape.
     traces = diagonals(invert(floored(pooled, floor, numeric))[0] @ params.covariances)
-    size = jnp.minimum(add_up(jnp.where(numeric, traces, 0), 1) / p, K('tight',1.))
-    pull = K('pull',1.) * p + K('pull0',0.)
-    covariances = (scatter + pull * size[:, None, None] * pooled) / (counts + pull)[:, None, None]
+    size = jnp.minimum(add_up(jnp.where(numeric, traces, 0), 1) / p, 1)
+    covariances = (scatter + p * size[:, None, None] * pooled) / (counts + p)[:, None, None]
     freedom = jnp.asarray(FREEDOMS, counts.dtype)[member_sum(membership, moments.freedom_scores).argmax(1)]
-    return Params(weights_of(membership, counts), params.means + shift, floored(covariances, floor, numeric)), jnp.minimum(freedom,K('numax',300.))
+    return Params(weights_of(membership, counts), params.means + shift, floored(covariances, floor, numeric)), freedom

@@ -75,7 +75,9 @@ def log_share_right(rates: Rates) -> Scalar:
     return jnp.log1p(-rates.sum())
 
 
-def revised_rates(table: Table, wrong: Densities, surprise: Cells, rates: Rates, steps: int, most_misplaced: float) -> Rates:
+def revised_rates(
+    table: Table, wrong: Densities, surprise: Cells, rates: Rates, steps: int, most_misplaced: float
+) -> Rates:
     """EM steps at fixed densities: each rate becomes the mean probability of its kind over the cells.
 
     Misplaced values look like the tails of a weak relation, so a fit that is a little too tight finds more of them,

@@ -66,7 +66,11 @@ def flip_rows(
     def one_pass(turn: Array, state: tuple[Array, Flipped]) -> tuple[Array, Flipped]:
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
             surprise = quick_surprise(components, rows, conditional)
-            flip = best_flip(surprise - rows.extras, rows.observed, rows.reliable) & (turn < most_flips) & jnp.logical_not(frozen)
+            flip = (
+                best_flip(surprise - rows.extras, rows.observed, rows.reliable)
+                & (turn < most_flips)
+                & jnp.logical_not(frozen)
+            )
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
             weights = responsibilities * jnp.where(moved, 0, rows.weight)
             rows_by_component = components.means + conditional.completed * components.unit
@@ -126,7 +130,15 @@ def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule
     return rule
 
 
-def flip_within_budget(table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, frozen: Array | bool = False, complete: bool = False) -> Flipped:
+def flip_within_budget(
+    table: Table,
+    components: Components,
+    reliable: Mask,
+    penalty: Cells,
+    most_flips: int,
+    frozen: Array | bool = False,
+    complete: bool = False,
+) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
     def by_columns(mask: Mask) -> Mask:

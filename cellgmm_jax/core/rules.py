@@ -40,7 +40,9 @@ class LevelRule(NamedTuple):
     alpha: Scalar
     spread: Columns  # of each column, for the one charge under which different fits are compared
 
-    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True) -> Priced:
+    def price(
+        self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True
+    ) -> Priced:
         return Priced(*search_at_level(table, components, self.alpha))
 
     def revise(self, table: Table, surprise: Cells, rates: Rates) -> Rates:
@@ -61,7 +63,9 @@ class ErrorRule(NamedTuple):
         found = errors.densities(self.profile, table.x / self.spread)
         return Densities(*(each / self.spread.astype(each.dtype) for each in found))
 
-    def price(self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True) -> Priced:
+    def price(
+        self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True
+    ) -> Priced:
         penalty = errors.flag_cost(self._densities(table), rates) - jnp.where(final, LENIENCY, 0).astype(rates.dtype)
         if screened:
             return _search_at_home(table, components, penalty)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, count, first_maximum
 from cellgmm_jax.core.components import Components
@@ -18,6 +17,8 @@ from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Memberships, Table
 
 _RIVALLED = 3  # flags in a row whose alternatives are weighed
+_NEAR_MISS = 1.0  # in log-odds
+_MEDIAN_SMOOTHING = 1.5
 _FAR = 3.5  # spreads; a cell beyond this begins flagged, or two such could vouch for each other
 
 
@@ -65,7 +66,7 @@ def weigh(case: Case) -> Cells:
         reliable, stale, gains = state
         gains = _gains(case, reliable, stale, gains)
         # Near misses are flagged for now, so that they too meet their rivals.
-        flipped = best_flip(gains.T + K('tent',1.), observed.T, reliable.T).T & (turn < most_flips)
+        flipped = best_flip(gains.T + _NEAR_MISS, observed.T, reliable.T).T & (turn < most_flips)
         return reliable ^ flipped, flipped.any(1), gains
 
     start = first_mask(case.table), case.table.present, jnp.full_like(case.penalty, -jnp.inf)
@@ -108,7 +109,7 @@ def predict(case: Case, reliable: Mask) -> Predicted:
 
         # Steps towards the median, which lies in the likelier group where a mean would fall between two.
         def towards_median(_: int, centre: Array) -> Array:
-            pull = weights * lax.rsqrt(K('med',1.5)*variances + (means - centre) ** 2)
+            pull = weights * lax.rsqrt(_MEDIAN_SMOOTHING * variances + (means - centre) ** 2)
             return add_up(pull * means, 0) / add_up(pull, 0)
 
         return Predicted(lax.fori_loop(0, 3, towards_median, mean), jnp.sqrt(variance), opinions.shares), None

@@ -93,7 +93,9 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
     z, levels = survey.working(x), survey.levels(x).astype(x.dtype)
     penalty = errors.flag_cost(errors.densities(model.profile, z), model.rates).astype(jnp.float32)
     table, components = Table(z, present, jnp.zeros(p, jnp.int32)), prepare(model.params, model.freedom)
-    case = Case(table, survey.numeric, model.membership, components, categories.level_prior(levels, model.chances), penalty)
+    case = Case(
+        table, survey.numeric, model.membership, components, categories.level_prior(levels, model.chances), penalty
+    )
 
     log_odds, observed = weigh(case), ~jnp.isnan(z) & survey.numeric
     reliable = ~jnp.isnan(z) & (log_odds <= 0)
@@ -123,7 +125,9 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
     untouched = jnp.where(jnp.isnan(x), survey.values[:, 0], x)
     expected, low, high = jnp.where(numeric, widened(numbers), jnp.where(survey.categorical, labels.guesses, untouched))
     residuals = jnp.where(observed, gap / sd, jnp.nan)
-    return Verdict(log_odds, expected, low, high, (whole_row > 0) | in_group, residuals, centre, sd, wrong_density, shares)
+    return Verdict(
+        log_odds, expected, low, high, (whole_row > 0) | in_group, residuals, centre, sd, wrong_density, shares
+    )
 
 
 judge_chunk = compiled()(judge_rows)

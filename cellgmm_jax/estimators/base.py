@@ -41,7 +41,12 @@ class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         frame = read_frame(X)
         was_named = self._rows is not None or self._columns != list(range(len(self._columns)))
         # scikit-learn checks only names that are text. A saved model holds such names as dates as text.
-        if frame.is_named and was_named and not hasattr(self, "feature_names_in_") and not isinstance(frame.names[0], str):
+        if (
+            frame.is_named
+            and was_named
+            and not hasattr(self, "feature_names_in_")
+            and not isinstance(frame.names[0], str)
+        ):
             for position, (given, fitted) in enumerate(zip(frame.names, self._columns, strict=False)):
                 if given != fitted and storage.saved_name(given) != fitted:
                     raise ValueError(

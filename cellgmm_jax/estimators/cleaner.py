@@ -113,7 +113,10 @@ class CellCleaner(CellwiseEstimator):
         found = self._assemble(self._x, self._kinds, self._rows, judgement)
         self.log_odds_, self.probability_, self.flagged_ = judgement.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, judgement.unusual
-        self.predictions_, self.imputed_ = as_cells(found.kinds, found.predictions), as_cells(found.kinds, found.imputed)
+        self.predictions_, self.imputed_ = (
+            as_cells(found.kinds, found.predictions),
+            as_cells(found.kinds, found.imputed),
+        )
 
     def _assemble(self, x: Values, kinds: list[Column], rows: Any, judgement: Judgement) -> Findings:
         threshold = float(check.number("threshold", self.threshold, np.float64))
@@ -154,7 +157,9 @@ class CellCleaner(CellwiseEstimator):
         with inputs.computing(self._parts[0].model.rates.dtype if self._parts else self.dtype):
             check_room(len(kinds[0].values), len(kinds), _BYTES_PER_CELL * len(kinds[0].values) * len(kinds))
             x = np.column_stack([column.values for column in kinds])
-            return self._assemble(x, kinds, None if frame.rows is None else list(frame.rows), judge_table(self._parts, x))
+            return self._assemble(
+                x, kinds, None if frame.rows is None else list(frame.rows), judge_table(self._parts, x)
+            )
 
     def _findings(self, X: Any = None) -> Findings:
         found = self._judge(X)

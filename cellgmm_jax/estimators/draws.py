@@ -35,14 +35,18 @@ def sample(random: np.random.RandomState, params: Params, freedom: Any, n: int) 
     return np.asarray(params.means)[labels] + noise, labels
 
 
-def complete(random: np.random.RandomState, params: Params, freedom: Any, x: Values, reliable: Flags, labels: Labels) -> Values:
+def complete(
+    random: np.random.RandomState, params: Params, freedom: Any, x: Values, reliable: Flags, labels: Labels
+) -> Values:
     """A cell's expectation given the reliable ones, plus the part of a fresh row's noise that those do not explain."""
     noise, means, p = _noise(random, params, labels), np.asarray(params.means)[labels], x.shape[1]
     drawn, needed = x.copy(), np.flatnonzero(~reliable.all(1))
     for rows in np.array_split(needed, 1 + len(needed) * p * p // _ENTRIES_AT_ONCE):
         keep, covariances = reliable[rows], np.asarray(params.covariances)[labels[rows]]
         blocks = np.where(keep[:, :, None] & keep[:, None], covariances, np.eye(p))
-        kept: Float[np.ndarray, "rows p 2"] = np.where(keep[..., None], np.stack([x[rows] - means[rows], noise[rows]], 2), 0)
+        kept: Float[np.ndarray, "rows p 2"] = np.where(
+            keep[..., None], np.stack([x[rows] - means[rows], noise[rows]], 2), 0
+        )
         scores = np.linalg.solve(blocks, kept)
         expected, explained = np.moveaxis(covariances @ scores, 2, 0)
         scale = np.ones(len(rows))

@@ -91,6 +91,19 @@ class Findings(NamedTuple):
 
     def only_modelled(self) -> "Findings":
         kept = np.flatnonzero(self.modelled)
-        by_column = "x", "modelled", "flagged", "predictions", "residuals", "scales", "probability", "log_odds", "low", "high"
+        by_column = (
+            "x",
+            "modelled",
+            "flagged",
+            "predictions",
+            "residuals",
+            "scales",
+            "probability",
+            "log_odds",
+            "low",
+            "high",
+        )
         arrays = {name: a[..., kept] for name, a in self._asdict().items() if name in by_column and a is not None}
-        return self if self.modelled.all() else self._replace(kinds=[self.kinds[j] for j in kept], explain=None, **arrays)
+        return (
+            self if self.modelled.all() else self._replace(kinds=[self.kinds[j] for j in kept], explain=None, **arrays)
+        )

@@ -85,7 +85,10 @@ class GaussianEstimator(CellwiseEstimator):
         length = len(data.x) if by_row else inputs.padded_length(len(data.x))
         with np.errstate(over="ignore"):
             x = inputs.pad_rows(data.x.astype(self.dtype, copy=False), length)  # type: ignore[arg-type]
-        weights, labels = (None if a is None else inputs.pad_rows(a, length, empty) for a, empty in ((data.weights, 0), (data.labels, -1)))  # type: ignore[arg-type]
+        weights, labels = (
+            None if a is None else inputs.pad_rows(a, length, empty)
+            for a, empty in ((data.weights, 0), (data.labels, -1))
+        )  # type: ignore[arg-type]
         return Data(x, weights, labels)  # type: ignore[arg-type]
 
     def _run(self, job: Job[Fit], n: int, quiet: bool = False) -> Fit:
@@ -114,7 +117,9 @@ class GaussianEstimator(CellwiseEstimator):
             raise ValueError(f"The fit failed: {_FAILURES[Status(int(fit.status))]}.")
         if not fit.converged:
             advice = "Raise max_iter or tol, or use fewer components."
-            warnings.warn(f"The fit had not converged after {fit.n_iter} iterations. {advice}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                f"The fit had not converged after {fit.n_iter} iterations. {advice}", ConvergenceWarning, stacklevel=3
+            )
         self._remember_columns(frame)
         self._x, self._scales, self._shrinkage, self._notes = x, scales, float(fit.shrinkage), {}
         self._responsibilities = np.asarray(fit.responsibilities)
@@ -141,7 +146,9 @@ class GaussianEstimator(CellwiseEstimator):
         standard = jax.tree.map(lambda a: np.asarray(a, dtype), standard)
         with inputs.computing(dtype), np.errstate(over="ignore"):
             check_room(n, p, 8 * 8 * n * p)
-            return inputs.by_chunks(lambda rows: program(screened, inputs.pad_rows(x[rows].astype(dtype), size), standard), n, size)
+            return inputs.by_chunks(
+                lambda rows: program(screened, inputs.pad_rows(x[rows].astype(dtype), size), standard), n, size
+            )
 
     def _standard_within_budget(self) -> Standard:
         """Where the fit used up a column's budget, a new cell needs as much evidence as the last that was flagged."""
@@ -176,7 +183,9 @@ class GaussianEstimator(CellwiseEstimator):
             shares = np.asarray(judged.rows.responsibilities)
         kinds = [Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)]
         rows, scales = range(len(x)) if rows is None else list(rows), np.stack([standard.centre, standard.spread])
-        return Findings(x, rows, kinds, np.ones(len(kinds), bool), *cells, scales, params=standard.params, responsibilities=shares)  # type: ignore[call-arg,misc]
+        return Findings(
+            x, rows, kinds, np.ones(len(kinds), bool), *cells, scales, params=standard.params, responsibilities=shares
+        )  # type: ignore[call-arg,misc]
 
     def flag(self, X: Any) -> Bool[np.ndarray, "n p"]:
         """Which cells of new rows are observed and not trusted."""
@@ -215,7 +224,9 @@ class GaussianEstimator(CellwiseEstimator):
         standard, n = self._standard(), check.whole_number("n_samples", n_samples)
         return draws.sample(check_random_state(random_state), standard.params, standard.freedom, n)
 
-    def sample_imputations(self, X: Any = None, n_draws: int = 5, random_state: Any = 0) -> Float[np.ndarray, "draws n p"]:
+    def sample_imputations(
+        self, X: Any = None, n_draws: int = 5, random_state: Any = 0
+    ) -> Float[np.ndarray, "draws n p"]:
         """Copies of the training table or of `X`, with flagged and missing cells drawn given the reliable ones."""
         found, standard, random = self._findings(X), self._standard(), check_random_state(random_state)
 

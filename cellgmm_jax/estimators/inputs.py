@@ -66,13 +66,19 @@ def checked_scales(x: Values, names: list[Any], n_components: int, dtype: np.dty
         if len(values) < 2 or counts.max() >= MOST_TIED * counts.sum():
             fault = "is empty" if not len(values) else f"is constant ({values[0]:g})"
             if len(values) > 1:
-                fault = f"has most of its values tied ({counts.max() / counts.sum():.0%} are {values[counts.argmax()]:g})"
-            raise ValueError(f"Column {name!r} {fault}, so it has no spread to model. Leave it out, or use CellCleaner.")
+                fault = (
+                    f"has most of its values tied ({counts.max() / counts.sum():.0%} are {values[counts.argmax()]:g})"
+                )
+            raise ValueError(
+                f"Column {name!r} {fault}, so it has no spread to model. Leave it out, or use CellCleaner."
+            )
         if len(values) <= FEW_VALUES < counts.sum() / 4:
             few.append(f"Column {name!r} has only {len(values)} values")
         scales.append(centre_and_spread(column))
         if not 1 / _WIDEST_SPREAD[dtype.itemsize] < scales[-1][1] < _WIDEST_SPREAD[dtype.itemsize]:
-            raise ValueError(f"Column {name!r} has a spread of {scales[-1][1]:g}, whose square is out of range. Rescale it.")
+            raise ValueError(
+                f"Column {name!r} has a spread of {scales[-1][1]:g}, whose square is out of range. Rescale it."
+            )
     check_size(int((~np.isnan(x)).any(1).sum()), x.shape[1], n_components)
     for words in few:
         warnings.warn(f"{words}, which no Gaussian describes. Leave it out, or use CellCleaner.", stacklevel=4)
@@ -102,6 +108,8 @@ def by_chunks(judge: Callable[[slice], T], n: int, size: int = CHUNK) -> T:
     whole.append(jax.tree.map(lambda a: np.empty((n, *a.shape[1:]), a.dtype), first_part))
     keep(0, first_part)
     with workers(devices.cores()) as submit:
-        for done in [submit(lambda first: keep(first, judge(slice(first, first + size))), f) for f in range(size, n, size)]:
+        for done in [
+            submit(lambda first: keep(first, judge(slice(first, first + size))), f) for f in range(size, n, size)
+        ]:
             done.result()
     return whole[0]

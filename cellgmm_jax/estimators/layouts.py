@@ -37,11 +37,18 @@ _GAUSSIAN: Layout = {
     "raw_covariance": ("raw_covariance_", "pp"),
     "mcd_scales": ("_mcd_scales", "2p"),
 }
-_ERRORS: Layout = {"probability": ("probability_", "np"), "error_rates": ("_errors.rates", "2"), "error_profile": ("_errors.profile", "pk")}
+_ERRORS: Layout = {
+    "probability": ("probability_", "np"),
+    "error_rates": ("_errors.rates", "2"),
+    "error_profile": ("_errors.profile", "pk"),
+}
 _CLEANER: Layout = {
     "x": ("_x", "np"),
     "unusual": ("_judgement.unusual", "n"),
-    **{name: (f"_judgement.{name}", "np") for name in ("log_odds", "expected", "low", "high", "residuals", "slips", "suggestions")},
+    **{
+        name: (f"_judgement.{name}", "np")
+        for name in ("log_odds", "expected", "low", "high", "residuals", "slips", "suggestions")
+    },
 }
 _PART: Layout = {
     "columns": ("columns", "c"),
@@ -54,10 +61,26 @@ _PART: Layout = {
         "membership": "mg", "freedom": "g", "chances": "gcl", "overall": "cl", "profile": "pk", "rates": "2", "references": "2rp",
     }.items()},
 }  # fmt: skip
-KINDS = {"CellGMM": _SHARED | _MIXTURE, "RobGMM": _SHARED | _MIXTURE, "CellMCD": _SHARED | _GAUSSIAN, "CellCleaner": _CLEANER}
+KINDS = {
+    "CellGMM": _SHARED | _MIXTURE,
+    "RobGMM": _SHARED | _MIXTURE,
+    "CellMCD": _SHARED | _GAUSSIAN,
+    "CellCleaner": _CLEANER,
+}
 _VALUES = {
     **{name: f"_{name}" for name in ("rows", "columns", "shrinkage", "notes")},
-    **{name: f"{name}_" for name in ("converged", "n_iter", "objective", "n_components", "selection", "error_rate", "degrees_of_freedom")},
+    **{
+        name: f"{name}_"
+        for name in (
+            "converged",
+            "n_iter",
+            "objective",
+            "n_components",
+            "selection",
+            "error_rate",
+            "degrees_of_freedom",
+        )
+    },
     "n_features": "n_features_in_",
 }
 
@@ -71,8 +94,14 @@ def take_apart(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     values = {name: getattr(model, attribute) for name, attribute in _VALUES.items() if attribute in vars(model)}
     arrays = _gather(model, KINDS[kind] | (_ERRORS if getattr(model, "_errors", None) is not None else {}))
     if kind == "CellCleaner":
-        values["kinds"] = [[str(c.kind), list(c.levels), c.is_single, *role] for c, role in zip(model._kinds, model._roles, strict=True)]
-        values["cells"], values["n_parts"] = [None if c.cells is None else list(c.cells) for c in model._kinds], len(model._parts)
+        values["kinds"] = [
+            [str(c.kind), list(c.levels), c.is_single, *role]
+            for c, role in zip(model._kinds, model._roles, strict=True)
+        ]
+        values["cells"], values["n_parts"] = (
+            [None if c.cells is None else list(c.cells) for c in model._kinds],
+            len(model._parts),
+        )
         for number, part in enumerate(model._parts):
             arrays |= _gather(part, _PART, f"part{number}_")
     return values, arrays
@@ -83,7 +112,11 @@ def _read(archive: Mapping[str, Any], layout: Layout, sizes: dict[str, int], pre
     arrays = {}
     for name, (place, axes) in layout.items():
         array = arrays[place] = archive[prefix + name]
-        if array.dtype.kind not in "bif" or array.ndim != len(axes) or array.shape != tuple(map(sizes.setdefault, axes, array.shape)):
+        if (
+            array.dtype.kind not in "bif"
+            or array.ndim != len(axes)
+            or array.shape != tuple(map(sizes.setdefault, axes, array.shape))
+        ):
             raise ValueError(f"{prefix}{name} has the wrong shape or type")
     return arrays
 
@@ -100,7 +133,9 @@ def _check_sound(params: Params) -> None:
 
 def _read_part(archive: Mapping[str, Any], number: int, n_columns: int) -> Part:
     arrays = _read(archive, _PART, {"2": 2}, f"part{number}_")
-    survey = Survey(straightening=Straightening(**_under(arrays, "model.survey.straightening")), **_under(arrays, "model.survey"))
+    survey = Survey(
+        straightening=Straightening(**_under(arrays, "model.survey.straightening")), **_under(arrays, "model.survey")
+    )
     _check_sound(params := Params(**_under(arrays, "model.params")))
     if arrays["columns"].max() >= n_columns:
         raise ValueError("it models a column that it does not have")
@@ -113,7 +148,9 @@ def put_together(kind: str, model: Any, values: dict[str, Any], archive: Mapping
     if kind == "CellGMM":  # what version 1 lacks
         vars(model).update(dict.fromkeys(["degrees_of_freedom_", "error_rate_", "probability_"]))
         model._errors = ErrorModel(**_under(arrays, "_errors")) if "error_rates" in archive else None
-    vars(model).update(_under(arrays, "") | {attribute: values[name] for name, attribute in _VALUES.items() if name in values})
+    vars(model).update(
+        _under(arrays, "") | {attribute: values[name] for name, attribute in _VALUES.items() if name in values}
+    )
     if kind != "CellCleaner":
         return _check_sound(model._standard().params)
     described = list(zip(model._columns, model._x.T, values["kinds"], values["cells"], strict=True))

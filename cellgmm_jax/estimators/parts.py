@@ -75,7 +75,15 @@ def _related_groups(x: Values, columns: np.ndarray, n_groups: int) -> list[np.nd
     return groups
 
 
-def fit_parts(key: np.ndarray, x: Values, weights: np.ndarray | None, roles: list[Role], options: CleanerOptions, dtype: np.dtype, verbose: bool) -> list[Part]:
+def fit_parts(
+    key: np.ndarray,
+    x: Values,
+    weights: np.ndarray | None,
+    roles: list[Role],
+    options: CleanerOptions,
+    dtype: np.dtype,
+    verbose: bool,
+) -> list[Part]:
     numeric, categorical = (np.flatnonzero([role.use == use for role in roles]) for use in ("numeric", "categorical"))
     weights = np.ones(len(x)) if weights is None else weights
     rows = np.flatnonzero((weights > 0) & ~np.isnan(x)[:, np.append(numeric, categorical)].all(1))
@@ -101,7 +109,9 @@ def fit_parts(key: np.ndarray, x: Values, weights: np.ndarray | None, roles: lis
             model = jax.device_get(run(Job(learner, key, data, options._replace(kinds=kinds)), progress=verbose))
             ready.result()
         if not all(np.isfinite(a).all() for a in model.params):
-            raise ValueError("The fit failed: its estimates were not finite. Use dtype='float64', or rescale the columns.")
+            raise ValueError(
+                "The fit failed: its estimates were not finite. Use dtype='float64', or rescale the columns."
+            )
         parts.append(Part(columns, model))
     return parts
 
@@ -120,7 +130,16 @@ def _swapped_cells(x: Values, judgement: Judgement, numeric: Bool[np.ndarray, "p
 
 def _judge_some(parts: list[Part], x: Values) -> Judgement:
     blank = np.full_like(x, np.nan)
-    found = Judgement(np.full_like(x, -CERTAIN), x.copy(), x.copy(), x.copy(), blank, np.zeros(x.shape, np.int8), blank.copy(), np.zeros(len(x), bool))
+    found = Judgement(
+        np.full_like(x, -CERTAIN),
+        x.copy(),
+        x.copy(),
+        x.copy(),
+        blank,
+        np.zeros(x.shape, np.int8),
+        blank.copy(),
+        np.zeros(len(x), bool),
+    )
     is_numeric = np.zeros(x.shape[1], bool)
     for part in parts:
         verdict, survey, used = part.judge(x), part.model.survey, part.columns >= 0
@@ -131,9 +150,21 @@ def _judge_some(parts: list[Part], x: Values) -> Judgement:
         found.residuals[:, part.columns[numeric]] = verdict.residuals[:, numeric]
         found.unusual[:] |= verdict.unusual
         numbers = x[:, part.columns[numeric]]
-        rows, places = np.nonzero((verdict.log_odds[:, numeric] > _SUSPECT) & np.isfinite(verdict.residuals[:, numeric]) & np.isfinite(numbers))
+        rows, places = np.nonzero(
+            (verdict.log_odds[:, numeric] > _SUSPECT)
+            & np.isfinite(verdict.residuals[:, numeric])
+            & np.isfinite(numbers)
+        )
         cells, j = (rows, numeric[places]), numeric[places]
-        suspects = Suspects(numbers[rows, places], member(survey.straightening, j), survey.per_unit[j], survey.bounds[0, j], verdict.centre[cells], verdict.sd[cells], verdict.wrong_density[cells])
+        suspects = Suspects(
+            numbers[rows, places],
+            member(survey.straightening, j),
+            survey.per_unit[j],
+            survey.bounds[0, j],
+            verdict.centre[cells],
+            verdict.sd[cells],
+            verdict.wrong_density[cells],
+        )
         found.slips[rows, part.columns[j]], found.suggestions[rows, part.columns[j]] = likeliest_slips(suspects)
     _swapped_cells(x, found, is_numeric)
     return found

@@ -16,7 +16,9 @@ _CELLS_AT_ONCE = 50_000
 Witnesses = Int[np.ndarray, "cells 3"]  # columns of the part; -1 for none
 
 
-def _for_numbers(part: Part, z: Float[np.ndarray, "cells p"], usable: Bool[np.ndarray, "cells p"], own: np.ndarray) -> Witnesses:
+def _for_numbers(
+    part: Part, z: Float[np.ndarray, "cells p"], usable: Bool[np.ndarray, "cells p"], own: np.ndarray
+) -> Witnesses:
     """Condition on one cell after another, each time on that which makes the flagged one most surprising.
 
     It uses the ensemble's member of one component. `gap` and `variance` are those of every cell given the chosen ones.
@@ -43,10 +45,15 @@ def _for_numbers(part: Part, z: Float[np.ndarray, "cells p"], usable: Bool[np.nd
     return chosen
 
 
-def _for_labels(part: Part, packed: np.ndarray, z: np.ndarray, usable: np.ndarray, own: np.ndarray, expected: np.ndarray) -> Witnesses:
+def _for_labels(
+    part: Part, packed: np.ndarray, z: np.ndarray, usable: np.ndarray, own: np.ndarray, expected: np.ndarray
+) -> Witnesses:
     """The cells that are much likelier under the expected label than under the one given."""
     model, each, p = part.model, np.arange(len(z)), z.shape[1]
-    levels, variances = packed[..., None] == model.survey.values, np.diagonal(model.params.covariances, axis1=1, axis2=2)
+    levels, variances = (
+        packed[..., None] == model.survey.values,
+        np.diagonal(model.params.covariances, axis1=1, axis2=2),
+    )
 
     def log_likelihood(value: np.ndarray) -> np.ndarray:
         level = (model.survey.values[own] == value[:, None]).argmax(1)
@@ -55,7 +62,9 @@ def _for_labels(part: Part, packed: np.ndarray, z: np.ndarray, usable: np.ndarra
         mean = shares @ model.params.means
         variance = shares @ (variances + model.params.means**2) - mean**2
         found = np.log((np.tensordot(shares, model.chances, 1) * levels).sum(2) + 1e-9)
-        found[:, :p] = np.where(model.survey.numeric, -(np.nan_to_num(z - mean) ** 2 / variance + np.log(variance)) / 2, found[:, :p])
+        found[:, :p] = np.where(
+            model.survey.numeric, -(np.nan_to_num(z - mean) ** 2 / variance + np.log(variance)) / 2, found[:, :p]
+        )
         return found
 
     evidence = np.where(usable, log_likelihood(expected) - log_likelihood(packed[each, own]), -np.inf)
@@ -67,7 +76,11 @@ def _for_labels(part: Part, packed: np.ndarray, z: np.ndarray, usable: np.ndarra
 def _witnesses(part: Part, found: Findings, cells: Places) -> Witnesses:
     """As columns of the table; -2 for a code for missing."""
     survey, each = part.model.survey, np.arange(len(cells[0]))
-    own, packed, p = (part.columns == cells[1][:, None]).argmax(1), part.pack(found.x[cells[0]], len(each)), len(survey.numeric)
+    own, packed, p = (
+        (part.columns == cells[1][:, None]).argmax(1),
+        part.pack(found.x[cells[0]], len(each)),
+        len(survey.numeric),
+    )
     usable = ~found.flagged[cells[0]][:, part.columns] & ~np.isnan(packed)
     with np.errstate(all="ignore"):
         z = np.where(survey.numeric, survey.straightening.working(packed[:, :p]), 0)
@@ -90,14 +103,26 @@ def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: Pla
             witnesses[some] = _witnesses(part, found, (cells[0][some], cells[1][some]))
     names, reasons = [str(name) for name in found.columns], []
     slips, suggestions = [SLIPS[slip] for slip in judgement.slips[cells]], judgement.suggestions[cells].tolist()
-    described = zip(cells[1], found.shown(found.x, cells), found.shown(judgement.expected, cells), witnesses.tolist(), slips, suggestions, strict=True)
+    described = zip(
+        cells[1],
+        found.shown(found.x, cells),
+        found.shown(judgement.expected, cells),
+        witnesses.tolist(),
+        slips,
+        suggestions,
+        strict=True,
+    )
     for j, value, expected, others, slip, suggestion in described:
-        guess = f"expected {brief(expected)}" if found.is_label(j) else f"expected about {brief(float(f'{expected:.4g}'))}"
+        guess = (
+            f"expected {brief(expected)}" if found.is_label(j) else f"expected about {brief(float(f'{expected:.4g}'))}"
+        )
         if others[0] == -2:
             why = f"likely a code for a missing value; {guess}"
         elif others[0] == -1:
             why = f"extreme on its own; {guess}"
         else:
             why = f"{guess}, given {_listed([names[k] for k in others if k >= 0])}"
-        reasons.append(f"{names[j]} {brief(value)}; {why}" + (f"; perhaps {brief(suggestion)} ({slip})" if slip else ""))
+        reasons.append(
+            f"{names[j]} {brief(value)}; {why}" + (f"; perhaps {brief(suggestion)} ({slip})" if slip else "")
+        )
     return Explanations(reasons, slips, suggestions)

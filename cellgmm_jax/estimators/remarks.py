@@ -15,13 +15,20 @@ def _codes(found: Findings, part: Part) -> list[str]:
     survey, lines = part.model.survey, []
     for place in np.flatnonzero(np.isfinite(survey.codes_beyond).any(0)):
         values = found.x[:, part.columns[place]]
-        codes, counts = np.unique(values[survey._replace(codes_beyond=survey.codes_beyond[:, place]).is_code(values)], return_counts=True)
+        codes, counts = np.unique(
+            values[survey._replace(codes_beyond=survey.codes_beyond[:, place]).is_code(values)], return_counts=True
+        )
         name = found.kinds[part.columns[place]].name
-        lines += [f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value." for code, count in zip(codes, counts, strict=True)]
+        lines += [
+            f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value."
+            for code, count in zip(codes, counts, strict=True)
+        ]
     for place in np.flatnonzero(survey.swamped):
         column, value = found.kinds[part.columns[place]], float(survey.values[place, 0])
         share = np.mean(column.values == value)
-        lines += [f"{column.name}: {share:.0%} of the cells are {brief(value)}, which was taken as a real value."] * bool(share)
+        lines += [
+            f"{column.name}: {share:.0%} of the cells are {brief(value)}, which was taken as a real value."
+        ] * bool(share)
     return lines
 
 
@@ -54,12 +61,17 @@ def remarks(found: Findings, parts: list[Part], roles: list[Role]) -> list[str]:
     if found.unusual is not None and found.unusual.any():
         rows = np.flatnonzero(found.unusual)
         names = found.distinct_names(rows[:8]) + [""] * (len(rows) - 8)
-        lines.append(f"{len(rows)} row(s) are unusual as a whole or belong to a small group, and were not rewritten for that: {some_of(names)}.")
+        lines.append(
+            f"{len(rows)} row(s) are unusual as a whole or belong to a small group, and were not rewritten for that: {some_of(names)}."
+        )
     for part in parts:
         lines += _codes(found, part) + _relations(found, part)
     for column, role in described:
         if role.reason not in ("identifier", "dates"):
-            lines += [f"{column.name}: {rare!r} in {count} cell(s) differs from {usual!r} only in case or spacing." for rare, usual, count in near_duplicates(column)[:8]]
+            lines += [
+                f"{column.name}: {rare!r} in {count} cell(s) differs from {usual!r} only in case or spacing."
+                for rare, usual, count in near_duplicates(column)[:8]
+            ]
     if labels := [str(column.name) for column, role in described if role.use == "categorical"]:
         lines.append(f"Taken as categories: {some_of(labels, 40)}.")
     if passed := [f"{column.name} ({role.reason})" for column, role in described if role.use == "passed"]:

@@ -32,7 +32,11 @@ def cell_fields(found: Findings, cells: Places) -> dict[str, Any]:
         return fields | {"residual": found.residuals[cells]}
     reasons, slips, suggestions = found.explain(cells)
     interval = {"low": found.low[cells], "high": found.high[cells], "probability": found.probability[cells]}
-    return fields | interval | {"residual": found.residuals[cells], "reason": reasons, "slip": slips, "suggestion": suggestions}
+    return (
+        fields
+        | interval
+        | {"residual": found.residuals[cells], "reason": reasons, "slip": slips, "suggestion": suggestions}
+    )
 
 
 def flagged_cells(found: Findings) -> Any:
@@ -49,7 +53,10 @@ def _worst_cells(found: Findings, n_worst: int) -> list[str]:
     rows, columns = found.worst_first()
     fields = cell_fields(found, (rows[:n_worst], columns[:n_worst])) | {"row": found.distinct_names(rows[:n_worst])}
     if "reason" in fields:
-        return ["Likeliest errors:", *(f"  {row}: {why}" for row, why in zip(fields["row"], fields["reason"], strict=True))]
+        return [
+            "Likeliest errors:",
+            *(f"  {row}: {why}" for row, why in zip(fields["row"], fields["reason"], strict=True)),
+        ]
     fields["residual"] = [f"{residual:+.3g}" for residual in fields["residual"]]
     table = [[name, *map(brief, values)] for name, values in fields.items()]
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in table]

@@ -29,7 +29,10 @@ def without_spare_slots(fit: Fit, g: int) -> Fit:
 
 def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) -> dict[str, Any]:
     observed, g = ~np.isnan(data.x), len(fit.params.weights)
-    weights, flagged = np.where(observed.any(1), 1 if data.weights is None else data.weights, 0), ~fit.reliable & observed
+    weights, flagged = (
+        np.where(observed.any(1), 1 if data.weights is None else data.weights, 0),
+        ~fit.reliable & observed,
+    )
     row = {"n_components": g, "bic": np.inf, "flagged": int(flagged.sum()), "converged": bool(fit.converged)}
     counts = np.asarray(fit.params.weights) * weights.sum()
     if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
@@ -46,7 +49,9 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
     return row | {"bic": float(-2 * score + size * np.log(weights.sum()))}
 
 
-def choose(fit_with: Callable[[int], Fit], candidates: range, data: Data, spread: np.ndarray, alpha: float | None) -> Selection:
+def choose(
+    fit_with: Callable[[int], Fit], candidates: range, data: Data, spread: np.ndarray, alpha: float | None
+) -> Selection:
     """The best of the default method's fits with ever more components. Each core fits one of the next few."""
     rows: list[dict[str, Any]] = []
     at_once = min(devices.cores(), _PATIENCE)
@@ -60,5 +65,7 @@ def choose(fit_with: Callable[[int], Fit], candidates: range, data: Data, spread
             if (behind := g - len(best.params.weights)) >= _PATIENCE:
                 break
             # Only those that are sure to be wanted, so that no fit is left running.
-            pending |= {h: submit(fit_with, h) for h in candidates if g < h <= g + _PATIENCE - behind and h not in pending}
+            pending |= {
+                h: submit(fit_with, h) for h in candidates if g < h <= g + _PATIENCE - behind and h not in pending
+            }
     return Selection(best, {name: [row[name] for row in rows] for name in rows[0]}, behind < _PATIENCE)

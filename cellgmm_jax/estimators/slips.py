@@ -63,7 +63,9 @@ def likeliest_slips(cells: Suspects) -> tuple[np.ndarray, Numbers]:
         slips, values, weights = map(np.array, zip(*_candidates(cells), strict=True))
         scale = cells.sd * np.sqrt(1 - 2 / _FREEDOM)
         residuals = (cells.straightening.forward(values) - cells.centre) / scale
-        density = 0.38 / scale * (1 + residuals**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) * cells.straightening.slope(values)
+        density = (
+            0.38 / scale * (1 + residuals**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) * cells.straightening.slope(values)
+        )
         fits = (np.abs(residuals) < 4) & (values >= cells.least) & (values != cells.value)
         odds = np.where(fits, np.nan_to_num(weights * density), 0)
         other = 0.7 * cells.wrong_density * cells.straightening.slope(cells.value)

@@ -65,7 +65,12 @@ def saved_name(name: Any) -> Any:
 def save(model: Any, path: str | os.PathLike) -> None:
     kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in layouts.KINDS)
     values, arrays = layouts.take_apart(kind, model)
-    header = {"class": kind, "options": model.get_params(), "values": values, "named": hasattr(model, "feature_names_in_")}
+    header = {
+        "class": kind,
+        "options": model.get_params(),
+        "values": values,
+        "named": hasattr(model, "feature_names_in_"),
+    }
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: there is no folder {path.parent}. Create it first.")
@@ -120,7 +125,9 @@ def load(path: str | os.PathLike) -> Any:
         except MemoryError as fault:
             raise ValueError(f"{path} cannot be opened: {fault}. If it is not damaged, fit on fewer rows.") from None
         except Exception as fault:  # zipfile, zlib, NumPy and json each have several kinds for damage
-            raise ValueError(f"{path} is damaged, or is not a cellgmm model ({fault}). Restore it or fit again.") from fault
+            raise ValueError(
+                f"{path} is damaged, or is not a cellgmm model ({fault}). Restore it or fit again."
+            ) from fault
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. It needs a "
         "newer cellgmm-jax."

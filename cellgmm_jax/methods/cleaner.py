@@ -17,7 +17,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.order import sort_with
 from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.sharding import Axis, automatic
@@ -56,6 +55,7 @@ MOST_LEVELS = 32
 _ITERATIONS = 5, 8
 _MOST_REFERENCES = 2048
 _MOST_REPEATS = 5  # on average, that the weights may make of the distinct rows
+_MOST_MISPLACED = 0.5
 _NEWLY_FLAGGED = 0.1  # the weight of a row whose wrong cell is still in it
 
 
@@ -91,7 +91,9 @@ _Problem = Problem[CleanerOptions, _Setup]
 
 def slots_for(n: int, p: int) -> int:
     """Room for the components of every member, in one of a few sizes."""
-    return next(slots for slots in (10 if p > 16 else 0, 18, 34) if slots >= member_sizes(np.array(n), np.array(p)).sum())
+    return next(
+        slots for slots in (10 if p > 16 else 0, 18, 34) if slots >= member_sizes(np.array(n), np.array(p)).sum()
+    )
 
 
 def _fingerprints(a: Float[Array, "n d"]) -> Float[Array, "n"]:
@@ -110,7 +112,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         return len(_ITERATIONS)
 
     def max_iter(self, problem: _Problem, stage: Array) -> Array:
-        return jnp.array([K('it0',5.),K('it1',8.)])[stage]
+        return jnp.array(_ITERATIONS)[stage]
 
     def cost(self, n: int, p: int) -> int:
         return min(n, MOST_ROWS) * self.slots * self.n_numeric**2 // 16
@@ -171,7 +173,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
     def enter(self, problem: _Problem, run: Run[_Held]) -> Iterate[_Held]:
         setup, weights, held = problem.setup, problem.table.weights, run.current.held
         rows, labels = jnp.clip(held.completed, -5, 5), setup.levels * setup.informs[:, None]
-        features = jnp.concatenate([rows, K('lscale',1.) * labels.reshape(len(rows), -1)], 1)
+        features = jnp.concatenate([rows, labels.reshape(len(rows), -1)], 1)
         shares = kmeans_shares(setup.seeds[run.stage], features, weights, setup.membership) * weights
         params = first_params(setup.membership, rows, weights, shares, setup.floor, setup.survey.numeric)
         chances = categories.level_chances(setup.levels, shares, setup.overall, setup.informs)
@@ -184,7 +186,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
             log_prior, penalty = rows.extras
             opinions = consult(setup.membership, components, rows, conditional, log_prior)
-            flip = best_flip(opinions.surprise - penalty + K('bias',0.), rows.observed & numeric[:, None], rows.reliable)
+            flip = best_flip(opinions.surprise - penalty, rows.observed & numeric[:, None], rows.reliable)
             shares = opinions.shares * rows.weight * jnp.where((flip & rows.reliable).any(0), _NEWLY_FLAGGED, 1)
             by_component = components.means + conditional.completed * components.unit
             completed = add_up((votes * opinions.shares)[:, None] * by_component, 0)
@@ -201,15 +203,27 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         params, freedom = ensemble_update(setup.membership, state.params, moments, setup.floor, numeric)
         rates, numbers = held.rates, table.replace(x=jnp.where(numeric, table.x, jnp.nan))
         if problem.options.error_rate is None:
-            rates = errors.revised_rates(numbers, setup.wrong, surprise, rates, 2, K('smax',0.5))
-        held = _Held(freedom, categories.level_chances(setup.levels, shares.T, setup.overall, setup.informs), rates, completed)
+            rates = errors.revised_rates(numbers, setup.wrong, surprise, rates, 2, _MOST_MISPLACED)
+        held = _Held(
+            freedom, categories.level_chances(setup.levels, shares.T, setup.overall, setup.informs), rates, completed
+        )
         # There is no one objective, and a component that empties is dropped and not a failure.
         return Step(params, reliable, held, rates.sum(), jnp.ones_like(freedom), jnp.bool_(False))
 
     def finish(self, problem: _Problem, data: Data, run: Run[_Held]) -> Any:
         setup, held = problem.setup, run.current.held
         references = jnp.stack([problem.table.x, held.completed]).at[:, setup.references].get(mode="fill")
-        return CleanerModel(setup.survey, setup.membership, run.current.params, held.freedom, held.chances, setup.overall, setup.profile, held.rates, references)
+        return CleanerModel(
+            setup.survey,
+            setup.membership,
+            run.current.params,
+            held.freedom,
+            held.chances,
+            setup.overall,
+            setup.profile,
+            held.rates,
+            references,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,10 +238,22 @@ class Learner(_Ensemble):
             return np.zeros(shape, dtype)
 
         flags, straight = zeros(p, dtype=bool), Straightening(*[zeros(p)] * len(Straightening._fields))
-        found = Survey(flags, flags, zeros(c, dtype=bool), zeros(c, k), zeros(2, c), straight, zeros(p), zeros(p), zeros(2, p))
+        found = Survey(
+            flags, flags, zeros(c, dtype=bool), zeros(c, k), zeros(2, c), straight, zeros(p), zeros(p), zeros(2, p)
+        )
         params, membership = Params(zeros(g), zeros(g, p), zeros(g, p, p)), zeros(len(MEMBER_SIZES), g, dtype=bool)
         references = zeros(2, min(n, _MOST_REFERENCES), p)
-        return CleanerModel(found, membership, params, zeros(g), zeros(g, c, k), zeros(c, k), zeros(p, errors.KNOTS), zeros(2), references)
+        return CleanerModel(
+            found,
+            membership,
+            params,
+            zeros(g),
+            zeros(g, c, k),
+            zeros(c, k),
+            zeros(p, errors.KNOTS),
+            zeros(2),
+            references,
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -280,7 +280,13 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         # Lenient flags tighten the covariances, which would earn more flags, so they are chosen once.
         frozen = planned.final & (state.n_iter > 0) & (problem.options.alpha is None)
         reliable, surprise, completed, moments = flip_within_budget(
-            table, prepare(params, tuning.freedom), state.reliable, held.penalty, _FLIPS, frozen, held.completed is not None
+            table,
+            prepare(params, tuning.freedom),
+            state.reliable,
+            held.penalty,
+            _FLIPS,
+            frozen,
+            held.completed is not None,
         )
         objective = (
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, tuning.shrinkage)

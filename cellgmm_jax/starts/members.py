@@ -24,14 +24,22 @@ def kmeans_shares(
     def add_seed(nearest: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
         uniform, first = slot
         # The cap keeps a far row from being drawn for certain.
-        seed = features[draw_rows(uniform, weights * jnp.where(first, 1, jnp.minimum(nearest, 4 * lengths @ weights / weights.sum()) + 1e-9))]
+        seed = features[
+            draw_rows(
+                uniform,
+                weights * jnp.where(first, 1, jnp.minimum(nearest, 4 * lengths @ weights / weights.sum()) + 1e-9),
+            )
+        ]
         distance = jnp.maximum(lengths - 2 * features @ seed + seed @ seed, 0)
         return jnp.where(first, distance, jnp.minimum(nearest, distance)), seed
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         centres = state[0]
         # The last term parts seeds that coincide.
-        merit = centres @ features.T - (add_up(centres**2, 1) / 2 + 1e-4 * jnp.arange(len(centres), dtype=centres.dtype))[:, None]
+        merit = (
+            centres @ features.T
+            - (add_up(centres**2, 1) / 2 + 1e-4 * jnp.arange(len(centres), dtype=centres.dtype))[:, None]
+        )
         chosen = (merit == member_peak(membership, merit)) & used[:, None]
         shares = chosen * weights
         return shares @ features / jnp.maximum(add_up(shares, 1), 1e-9)[:, None], chosen

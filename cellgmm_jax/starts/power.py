@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtri
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.types import Cells, Columns
 from cellgmm_jax.starts.ties import Ordered
@@ -15,6 +14,7 @@ from cellgmm_jax.starts.ties import Ordered
 _POWERS = np.array([1, 0.75, 0.5, 0.25, 0])
 _LEVELS = np.linspace(0.05, 0.95, 37)
 _LOWEST, _LOW = 0.005, 0.02
+_BEND_CHARGE = 4.0
 _FARTHEST = 1e4  # working values are clipped to this many spreads
 
 
@@ -74,13 +74,15 @@ def straightening(columns: Ordered, may_bend: Bool[Array, "p"] | bool) -> Straig
     bent = _box_cox(((central + shift[:, None]) / unit[:, None])[:, None], powers[:, None])
     bent -= bent.mean(2, keepdims=True)
     misfit = 1 - (bent @ normal) ** 2 / jnp.maximum((bent**2).sum(2) * (normal @ normal), jnp.finfo(dtype).tiny)
-    # A power must earn its place, since it also bends any straight relation with other columns.
-    demerit = misfit * (1 + K('pmul',0.) * (1 - powers)) + jnp.where(low < 0,K('pneg',4.),K('padd',0.))[:,None] * (1 - powers) / jnp.maximum(columns.total, 1)[:, None]
+    # A column with negative values is seldom skewed by nature, and a power bends its relations with the others.
+    demerit = misfit + jnp.where(low < 0, _BEND_CHARGE / jnp.maximum(columns.total, 1), 0)[:, None] * (1 - powers)
     power = jnp.where(may_bend, jnp.asarray(powers)[demerit.argmin(1)], 1)
     knee = jnp.maximum((lowest + shift) / unit, 1e-3)
 
     unscaled = Straightening(shift, unit, power, knee, jnp.zeros_like(unit), jnp.ones_like(unit))
     straight: Float[Array, "levels p"] = unscaled.forward(central.T)
     # The wider of the quartiles' and the outer quantiles' idea of a standard deviation, since ties can close either.
-    spread = jnp.maximum((straight[28] - straight[8]) / (2 * normal[28]), (straight[-1] - straight[0]) / (K('outer',3.) * normal[-1]))
+    spread = jnp.maximum(
+        (straight[28] - straight[8]) / (2 * normal[28]), (straight[-1] - straight[0]) / (3 * normal[-1])
+    )
     return unscaled._replace(centre=straight[len(_LEVELS) // 2], spread=jnp.where(spread > 0, spread, width / unit))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend.knobs import K
 from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.types import Cells, Columns, Mask
@@ -100,11 +99,20 @@ def _bounds(columns: Ordered) -> Float[Array, "2 p"]:
     margin = (high - low) / 2
     top = jnp.where(high <= 0, 0, most + margin)
     for ceiling in (100, 1):
-        top = jnp.where((high <= ceiling) & (high > 0.9 * ceiling), jnp.minimum(top, jnp.where(count((columns.values > ceiling) & (columns.values < 1.1 * ceiling), 1) > 0, top, ceiling)), top)
+        top = jnp.where(
+            (high <= ceiling) & (high > 0.9 * ceiling),
+            jnp.minimum(
+                top,
+                jnp.where(count((columns.values > ceiling) & (columns.values < 1.1 * ceiling), 1) > 0, top, ceiling),
+            ),
+            top,
+        )
     return jnp.stack([jnp.where(low >= 0, jnp.maximum(least - margin, 0), least - margin), top])
 
 
-def survey(x: Cells, weights: Float[Array, "n"], kinds: Int[Array, "columns"], p: int, n_levels: int, may_bend: Array) -> Survey:
+def survey(
+    x: Cells, weights: Float[Array, "n"], kinds: Int[Array, "columns"], p: int, n_levels: int, may_bend: Array
+) -> Survey:
     columns = ordered(x, weights)
     codes_beyond, codes = _code_bounds(columns)
     columns = columns.without(codes)
@@ -115,7 +123,7 @@ def survey(x: Cells, weights: Float[Array, "n"], kinds: Int[Array, "columns"], p
     few = (distinct <= FEW_VALUES) & (columns.total >= 2 * distinct)
     categorical = ((kinds == CATEGORICAL) | ((kinds == AUTOMATIC) & few)) & (distinct > 1)
     numeric = ((kinds <= NUMERIC) & ~categorical & (distinct > 1))[:p]
-    swamps = (commonest[:, 0] >= K('atom',0.5) * columns.total) & (commonest[:, 0] >= 4 * commonest[:, 1])
+    swamps = (commonest[:, 0] >= columns.total / 2) & (commonest[:, 0] >= 4 * commonest[:, 1])
     swamped = numeric & (swamps & (distinct > 2))[:p]
 
     numbers = Ordered(*(a[:p] for a in columns))
@@ -129,4 +137,6 @@ def survey(x: Cells, weights: Float[Array, "n"], kinds: Int[Array, "columns"], p
     rounding = jnp.minimum(step, 2) ** 2 / 12
     # A constant column keeps its value, to fill its gaps with.
     values = jnp.where(has_levels | (distinct == 1)[:, None], values, jnp.nan)
-    return Survey(numeric, swamped, categorical, values, codes_beyond, straight, rounding, _per_unit(rest), _bounds(numbers))
+    return Survey(
+        numeric, swamped, categorical, values, codes_beyond, straight, rounding, _per_unit(rest), _bounds(numbers)
+    )

@@ -14,7 +14,9 @@ _MOST_LEVELS = 32
 _NAME_OF_IDENTIFIER = re.compile(
     r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|postcode|phone|rownames)\.?$|^id[\s_.-]|^#$|^row$)|[a-z](Id|ID)$"
 )
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?")
+_DATE = re.compile(
+    r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?"
+)
 _NAME_OF_DATE = re.compile(r"(?i)date|datum|(^|[\s_.-])(day|time|when|dob|born|created|updated)($|[\s_.-])")
 _SERIAL_DAYS = 15_000, 60_000  # 1941 to 2064, as spreadsheets count them
 _SAMPLE = 100_000  # rows that are enough to tell what a column is
@@ -74,7 +76,9 @@ def _has_no_spread(counts: np.ndarray) -> str | None:
 
 
 def _why_not_a_measurement(column: Column) -> str | None:
-    return "identifier" if _is_identifier(column) else "dates, as day numbers" if looks_like_serial_dates(column) else None
+    return (
+        "identifier" if _is_identifier(column) else "dates, as day numbers" if looks_like_serial_dates(column) else None
+    )
 
 
 def why_not_clustered(column: Column) -> str | None:

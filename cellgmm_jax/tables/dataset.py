@@ -69,7 +69,9 @@ class Dataset(NamedTuple):
                 for row, cell in zip(listed, self.typed(name, listed), strict=True)
             )
             if len(rest):
-                self.notes.append(f"{name}: so were rows {', '.join(map(str, rest[:100] + 1))}{' and more' * (len(rest) > 100)}.")
+                self.notes.append(
+                    f"{name}: so were rows {', '.join(map(str, rest[:100] + 1))}{' and more' * (len(rest) > 100)}."
+                )
 
 
 def split_names(known: list[str], names: Sequence[str], asked_by: str) -> list[str]:
@@ -86,7 +88,14 @@ def load_dataset(path: Path, reading: Reading, wanted: Wanted = Wanted(), asked_
     if aside:
         stored = {j: numbers[rows] for j, numbers in sheet.stored.items()}
         body = sheet._replace(cells=[cells.take(rows) for cells in sheet.cells], lines=sheet.lines[rows], stored=stored)
-        notes += [f"Line {sheet.lines[row]} {what}, so it was left out of the model and written back as it was." for row, what in sorted(aside.items())]
+        notes += [
+            f"Line {sheet.lines[row]} {what}, so it was left out of the model and written back as it was."
+            for row, what in sorted(aside.items())
+        ]
     columns = read_columns(body, names, reading.decimal, wanted)
-    notes += [f"{each.column.name} has {each.remark}, so it was passed through. Put it in one unit to have it checked." for each in columns if each.remark]
+    notes += [
+        f"{each.column.name} has {each.remark}, so it was passed through. Put it in one unit to have it checked."
+        for each in columns
+        if each.remark
+    ]
     return Dataset(sheet, rows, columns, notes)

@@ -37,7 +37,9 @@ def _read_parquet(data: bytes) -> Sheet:
         table = file.read()
         table.validate(full=True)
         # pandas stores its index after the other columns.
-        index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+        index = [
+            name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)
+        ]
         order = sorted(range(table.num_columns), key=lambda j: table.column_names[j] not in index)
         columns = [table.column(j).combine_chunks() for j in order]
         cells = [_as_text(column) for column in columns]
@@ -57,7 +59,13 @@ def _read_parquet(data: bytes) -> Sheet:
     return Sheet(header, cells, np.arange(1, table.num_rows + 1), order, [], stored=stored)
 
 
-def read_sheet(path: Path, encoding: str | None = None, delimiter: str | None = None, header: int | None = None, sheet: str | None = None) -> Sheet:
+def read_sheet(
+    path: Path,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+) -> Sheet:
     if (size := path.stat().st_size) > MOST_BYTES:
         raise ValueError(f"{path} has {size / 2**30:.1f} GiB, past the limit of {MOST_BYTES // 2**30} GiB. Split it.")
     data = path.read_bytes()

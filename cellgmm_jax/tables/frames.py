@@ -70,7 +70,9 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
     if values.dtype.kind in "iuf":
         floats = np.ma.filled(values.astype(float, copy=False), np.nan)
         inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() > _LARGEST_WHOLE
-        return Column(name, Kind.NUMBERS, floats, cells=values.tolist() if inexact else None, is_single=values.dtype == np.float32)
+        return Column(
+            name, Kind.NUMBERS, floats, cells=values.tolist() if inexact else None, is_single=values.dtype == np.float32
+        )
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in column {name!r}. Leave it out or convert it to real numbers.")
     if values.dtype.kind in "mM":
@@ -83,7 +85,9 @@ def _from_series(name: Any, series: nw.Series) -> Column:
     if dtype.is_numeric() and not dtype.is_decimal():
         if dtype.is_integer() and not series.null_count():
             return _from_array(name, np.asarray(series.to_numpy()))
-        return _from_array(name, np.asarray(series.cast(nw.Float64).to_numpy(), float))._replace(is_single=dtype == nw.Float32)
+        return _from_array(name, np.asarray(series.cast(nw.Float64).to_numpy(), float))._replace(
+            is_single=dtype == nw.Float32
+        )
     if dtype.is_temporal():
         return Column(name, Kind.DATES, np.where(series.is_null().to_numpy(), np.nan, 0), cells=series.to_list())
     if dtype in (nw.String, nw.Categorical, nw.Enum):
@@ -182,7 +186,9 @@ def _changed_series(series: nw.Series, change: Changes) -> nw.Series:
     if series.implementation.is_pyarrow():
         import pyarrow
 
-        return nw.from_native(pyarrow.chunked_array([pyarrow.array(cells, native.type)]), series_only=True).alias(series.name)
+        return nw.from_native(pyarrow.chunked_array([pyarrow.array(cells, native.type)]), series_only=True).alias(
+            series.name
+        )
     return nw.from_native(type(native)(series.name, cells, dtype=native.dtype), series_only=True)
 
 

@@ -3,7 +3,26 @@
 import re
 from typing import NamedTuple
 
-MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", ".", r"\n"]
+MISSING = [
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "#na",
+    "<na>",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+    r"\n",
+]
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _CURRENCY = re.compile(r"(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])")
 _UNIT = re.compile(r"(?<=[\d.])\s*(?:[$€£¥%‰]|(?:°|[^\W\d_])(?:[^\W\d_]|[/·°]){0,9}(?:(?<=m)[23]|[²³])?\.?)$")

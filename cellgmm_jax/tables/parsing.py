@@ -166,21 +166,31 @@ def _settle(name: str, cells: pa.Array, reading: _Reading, mark: str | None, as_
     sample = reading.text.take(numbers[:: 1 + len(numbers) // _SAMPLE])
     coded = _flags(pc.match_substring_regex(sample, _IDENTIFIER)).sum() >= max(1, len(sample) / 50)
     kind = Kind.IDENTIFIER if coded and not (values[numbers] % 1).any() else Kind.NUMBERS
-    return TextColumn(Column(name, kind, values), _style(reading, mark, numbers), np.flatnonzero(np.isnan(values) & ~reading.missing))
+    return TextColumn(
+        Column(name, kind, values), _style(reading, mark, numbers), np.flatnonzero(np.isnan(values) & ~reading.missing)
+    )
 
 
 def read_columns(sheet: Sheet, names: list[str], decimal: str | None, wanted: Wanted) -> list[TextColumn]:
     """Each column's decimal mark is `decimal`, or the one its own cells show, or the one the other columns show."""
     stored = [sheet.stored.get(j) for j in range(len(names))]
     quick = decimal == "." or (decimal is None and sheet.delimiter != ";")
-    plain = [_read_plainly(cells) if quick and numbers is None else None for cells, numbers in zip(sheet.cells, stored, strict=True)]
+    plain = [
+        _read_plainly(cells) if quick and numbers is None else None
+        for cells, numbers in zip(sheet.cells, stored, strict=True)
+    ]
     # A plain column's first rows are enough evidence of the file's mark.
-    readings = [_read(cells[:_SAMPLE] if read else cells, numbers) for cells, read, numbers in zip(sheet.cells, plain, stored, strict=True)]
+    readings = [
+        _read(cells[:_SAMPLE] if read else cells, numbers)
+        for cells, read, numbers in zip(sheet.cells, plain, stored, strict=True)
+    ]
     in_file = sum((reading.evidence() for reading in readings), Counter[str]())
     found = []
     for name, cells, read, reading in zip(names, sheet.cells, plain, readings, strict=True):
         is_needed = wanted.needed is None or name in wanted.needed
-        mark = None if name in (wanted.labels or ()) else decimal or _choose_mark(reading, in_file, sheet, name, is_needed)
+        mark = (
+            None if name in (wanted.labels or ()) else decimal or _choose_mark(reading, in_file, sheet, name, is_needed)
+        )
         if read and mark:
             reading = read if mark == "." else _read(cells, None)
         settled = _settle(name, cells, reading, mark, name in (wanted.numbers or ()))

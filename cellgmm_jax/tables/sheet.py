@@ -78,7 +78,9 @@ def locate_header(lines: list[Line], header_line: int | None, notes: list[str]) 
 
 def check_width(width: int) -> None:
     if width > MOST_COLUMNS:
-        raise ValueError(f"The table has {width} columns, past the limit of {MOST_COLUMNS}. Check --delimiter, or split it.")
+        raise ValueError(
+            f"The table has {width} columns, past the limit of {MOST_COLUMNS}. Check --delimiter, or split it."
+        )
 
 
 def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, notes: list[str]) -> Sheet:
@@ -99,7 +101,11 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
         )
     # Among numbers alone, a line of bare delimiters is a record with nothing in it. Beside names it is a gap.
     if width > 1 and all(looks_numeric(cell) or is_missing(cell) for _, row in body[:LINES_TO_SNIFF] for cell in row):
-        body = [line for line in lines if body[0][0] <= line[0] <= body[-1][0] and (_filled(line[1]) or len(line[1]) >= width)]
+        body = [
+            line
+            for line in lines
+            if body[0][0] <= line[0] <= body[-1][0] and (_filled(line[1]) or len(line[1]) >= width)
+        ]
     header = (header + [""] * width)[:width]
     columns = list(zip(*((fields + [""] * width)[:width] for _, fields in body), strict=True))
     used = [j for j in range(width) if header[j] or any(cell.strip() for cell in columns[j])]
@@ -107,7 +113,9 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
     return Sheet([header[j] for j in used], cells, np.array([number for number, _ in body]), used, notes, delimiter)
 
 
-_SUMMARY = re.compile(r"(grand |sub-?|overall )?(totals?|sum|average|avg|mean|median|summe|gesamt)( \(.*\))?\s*:?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub-?|overall )?(totals?|sum|average|avg|mean|median|summe|gesamt)( \(.*\))?\s*:?", re.IGNORECASE
+)
 _LAST_ROWS = 5
 
 
@@ -127,7 +135,13 @@ def rows_set_aside(sheet: Sheet) -> dict[int, str]:
         words = [cell for cell in row(index) if not is_missing(cell) and not looks_numeric(cell)]
         if numeric and len(words) == 1 and _SUMMARY.fullmatch(words[0]):
             aside[index] = "is a summary"
-        elif numeric and words and not any(looks_numeric(row(index)[j]) for j in numeric) and len(words) == 1 and len(words[0]) > 30:
+        elif (
+            numeric
+            and words
+            and not any(looks_numeric(row(index)[j]) for j in numeric)
+            and len(words) == 1
+            and len(words[0]) > 30
+        ):
             aside[index] = "is a footnote"
         else:
             break

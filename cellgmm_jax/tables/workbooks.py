@@ -57,7 +57,9 @@ def _cell(value: Any, number_format: str | None = None) -> tuple[str, float]:
     return repr(value).removesuffix(".0"), float(value)
 
 
-def _pick(wanted: str | None, names: list[str], tables: list[str], usual: list[str], read: Any, notes: list[str]) -> tuple[str, Grid]:
+def _pick(
+    wanted: str | None, names: list[str], tables: list[str], usual: list[str], read: Any, notes: list[str]
+) -> tuple[str, Grid]:
     """The sheet asked for, or the first of the `usual` ones that holds a table."""
     if wanted is not None and wanted not in tables:
         fault = "holds no cells, only a chart" if wanted in names else "is not in the workbook"
@@ -106,7 +108,9 @@ def _read_xlsx(data: bytes, wanted: str | None, notes: list[str]) -> tuple[str, 
         return grid
 
     visible = sorted((s for s in book.worksheets if s.sheet_state == "visible"), key=lambda s: s is not book.active)
-    name, grid = _pick(wanted, book.sheetnames, [s.title for s in book.worksheets], [s.title for s in visible], read, notes)
+    name, grid = _pick(
+        wanted, book.sheetnames, [s.title for s in book.worksheets], [s.title for s in visible], read, notes
+    )
     merged = []
     # The streaming reader shows neither merged ranges nor that an empty cell has a formula.
     with book[name]._get_source() as source:
@@ -115,7 +119,12 @@ def _read_xlsx(data: bytes, wanted: str | None, notes: list[str]) -> tuple[str, 
             if tag == "mergeCell":
                 left, top, right, bottom = range_boundaries(element.attrib["ref"])
                 merged.append((left - 1, top, right - 1, bottom))
-            elif tag == "c" and element.find("{*}f") is not None and not element.findtext("{*}v") and element.get("t") not in ("str", "inlineStr"):
+            elif (
+                tag == "c"
+                and element.find("{*}f") is not None
+                and not element.findtext("{*}v")
+                and element.get("t") not in ("str", "inlineStr")
+            ):
                 raise _Refusal(
                     f"Cell {element.get('r')} of sheet {name!r} holds a formula with no stored value. Open the workbook "
                     "in a spreadsheet program, recalculate it and save it."

@@ -106,7 +106,9 @@ def _open_sheet(source: Path, data: Dataset) -> Any:
     for j, (name, place) in enumerate(zip(sheet.header, sheet.places, strict=True)):
         if sheet.lines[0] > 1:
             _put(page.cell(int(sheet.lines[0]) - 1, place + 1), name)
-        for line, text, number in zip(sheet.lines.tolist(), sheet.cells[j].to_pylist(), sheet.stored[j].tolist(), strict=True):
+        for line, text, number in zip(
+            sheet.lines.tolist(), sheet.cells[j].to_pylist(), sheet.stored[j].tolist(), strict=True
+        ):
             _put(page.cell(line, place + 1), (text or None) if number != number else number)
     return page
 
@@ -127,11 +129,16 @@ def write_workbook(path: Path, source: Path, data: Dataset, edits: dict[str, Edi
     from openpyxl.comments import Comment
     from openpyxl.styles import PatternFill
 
-    page, fills = _open_sheet(source, data), {key: PatternFill("solid", fgColor=colour) for key, colour in _COLOURS.items()}
+    page, fills = (
+        _open_sheet(source, data),
+        {key: PatternFill("solid", fgColor=colour) for key, colour in _COLOURS.items()},
+    )
     for name, (rows, values, texts, flagged, reasons) in edits.items():
         j = data.names.index(name)
         as_numbers = np.mean(~np.isnan(data.sheet.stored[j][data.rows])) > 0 or not data.columns[j].style.suffix
-        changes = zip(data.lines[rows].tolist(), data.typed(name, rows), values, texts, flagged.tolist(), reasons, strict=True)
+        changes = zip(
+            data.lines[rows].tolist(), data.typed(name, rows), values, texts, flagged.tolist(), reasons, strict=True
+        )
         for line, old, value, text, is_flagged, reason in changes:
             _unmerge(page, page.cell(line, data.sheet.places[j] + 1))
             cell = page.cell(line, data.sheet.places[j] + 1)

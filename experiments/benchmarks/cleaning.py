@@ -34,12 +34,26 @@ def _scores(x: np.ndarray, labels: pd.DataFrame | None = None, chances: list | N
         found.append(real_tables.detection(case, log_odds, flagged, expected))
         if chances is not None:
             cells = model.flagged_cells()
-            places, slips = (cells.row.to_numpy(int), cells.column.to_numpy(int)), cells.slip.str.contains("times").to_numpy(bool)
-            chances.append((probability.ravel(), case.bad.ravel(), slips, np.where(case.bad[places], case.kind[places], -1), (cells.slip != "").to_numpy(bool)))
+            places, slips = (
+                (cells.row.to_numpy(int), cells.column.to_numpy(int)),
+                cells.slip.str.contains("times").to_numpy(bool),
+            )
+            chances.append(
+                (
+                    probability.ravel(),
+                    case.bad.ravel(),
+                    slips,
+                    np.where(case.bad[places], case.kind[places], -1),
+                    (cells.slip != "").to_numpy(bool),
+                )
+            )
     gappy = real_tables.hide(x, 0)
     *_, expected, low, high = _clean(gappy.x, labels)
     covered = 100 * ((x >= low) & (x <= high))[gappy.hidden].mean()
-    return pd.DataFrame(found).mean().to_dict() | {"imputation": real_tables.imputation(gappy, expected), "covered %": covered}
+    return pd.DataFrame(found).mean().to_dict() | {
+        "imputation": real_tables.imputation(gappy, expected),
+        "covered %": covered,
+    }
 
 
 def real() -> Iterator[Row]:
@@ -53,8 +67,16 @@ def real() -> Iterator[Row]:
     probability, planted, by_decimal, kind, by_any = map(np.concatenate, zip(*chances, strict=True))
     for low, high in ((0.2, 0.5), (0.5, 0.8), (0.8, 0.95)):
         within = (probability > low) & (probability <= high)
-        yield {"table": f"given {low}-{high}", "stated %": 100 * probability[within].mean(), "found %": 100 * planted[within].mean()}
-    yield {"table": "decimal slips recognised", "found %": 100 * by_decimal[kind == 1].mean(), "false %": 100 * by_any[(kind == 0) | (kind == 2)].mean()}
+        yield {
+            "table": f"given {low}-{high}",
+            "stated %": 100 * probability[within].mean(),
+            "found %": 100 * planted[within].mean(),
+        }
+    yield {
+        "table": "decimal slips recognised",
+        "found %": 100 * by_decimal[kind == 1].mean(),
+        "false %": 100 * by_any[(kind == 0) | (kind == 2)].mean(),
+    }
 
 
 def _swapped_species(table: pd.DataFrame, column: str, seed: int) -> float:
@@ -76,11 +98,17 @@ def categories() -> Iterator[Row]:
         for suffix, given in (("", None), (", with labels", labels), (", with noise", noise)):
             row |= {key + suffix: value for key, value in _scores(x, given).items() if key in ("AP", "imputation")}
         flagged = _clean(x, labels)[0].flagged_[:, x.shape[1] :]
-        rows.append(row | {"labels kept %": 100 - 100 * flagged.sum() / labels.loc[:, labels.nunique() <= 32].notna().sum().sum()})
+        rows.append(
+            row
+            | {"labels kept %": 100 - 100 * flagged.sum() / labels.loc[:, labels.nunique() <= 32].notna().sum().sum()}
+        )
     yield from _with_means(rows)
     for package, item, column in (("modeldata", "penguins", "species"), ("datasets", "iris", "Species")):
         whole = real_tables.read(package, item)
-        yield {"table": f"{item}, species swapped", "F1": np.mean([_swapped_species(whole, column, seed) for seed in range(10)])}
+        yield {
+            "table": f"{item}, species swapped",
+            "F1": np.mean([_swapped_species(whole, column, seed) for seed in range(10)]),
+        }
 
 
 def awkward() -> Iterator[Row]:
@@ -88,8 +116,17 @@ def awkward() -> Iterator[Row]:
     for make in awkward_tables.KINDS:
         flags = [(cg.CellCleaner().fit((case := make(seed)).x).flagged_, case.bad) for seed in range(20)]
         missed, false = np.transpose([((bad & ~flagged).sum(), (flagged & ~bad).sum()) for flagged, bad in flags])
-        yield {"table": make.__name__, "right": int(((missed == 0) & (false <= 3)).sum()), "missed": missed.mean(), "others": false.mean()}
+        yield {
+            "table": make.__name__,
+            "right": int(((missed == 0) & (false <= 3)).sum()),
+            "missed": missed.mean(),
+            "others": false.mean(),
+        }
     for name, shape in (("Gaussian", lambda z: z), ("log-normal", np.exp)):
-        tables = [shape(awkward_tables.blobs(seed, n, p, k=1)[1] - 20) for seed in range(5) for n, p in ((50, 5), (300, 8), (2000, 10))]
+        tables = [
+            shape(awkward_tables.blobs(seed, n, p, k=1)[1] - 20)
+            for seed in range(5)
+            for n, p in ((50, 5), (300, 8), (2000, 10))
+        ]
         flagged = sum(cg.CellCleaner().fit(x).flagged_.sum() for x in tables)
         yield {"table": f"clean {name}, in 3,000 cells", "others": 3000 * flagged / sum(x.size for x in tables)}

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from cellgmm_jax.engine.job import report
 from jax import lax
 from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -12,7 +13,6 @@ from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, ti
 from cellgmm_jax.core.kernel import Conditional, expected_scatter, prepare
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Scalar, unbudgeted
-from cellgmm_jax.engine.job import report
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import working_units
 

@@ -12,8 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 import cellgmm_jax as cg
 from cellgmm_jax.core.types import Cells, member
-from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.engine.new_rows import judge
+from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.simulate import Sample
 from cellgmm_jax.starts.scales import median_and_spread
 from experiments.rivals.covariances import ESTIMATORS

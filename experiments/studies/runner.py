@@ -14,8 +14,8 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from cellgmm_jax import Status
-from cellgmm_jax.core.types import member
 from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.core.types import member
 from cellgmm_jax.simulate import Sample
 from experiments.designs import draw_samples
 from experiments.measures import measure

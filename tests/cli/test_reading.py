@@ -3,10 +3,10 @@ import argparse
 import numpy as np
 import pandas as pd
 import pytest
+from cellgmm_jax.cli.dataset import load_dataset
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellgmm_jax.cli.dataset import load_dataset
 from cellgmm_jax.tables.numbers import read_number
 
 TABLE = pd.DataFrame(

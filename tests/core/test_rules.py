@@ -11,8 +11,8 @@ from cellgmm_jax.core import order
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.evidence import mixture_surprise
 from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.engine.loop import aitken_converged
 from cellgmm_jax.core.types import Table
+from cellgmm_jax.engine.loop import aitken_converged
 from cellgmm_jax.methods.robgmm import keep_by_fdr
 from tests import support as plain
 

@@ -5,10 +5,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+from cellgmm_jax.methods.pieces import solve_in_pieces
 
 import cellgmm_jax as cg
 from cellgmm_jax.methods import job, refined
-from cellgmm_jax.methods.pieces import solve_in_pieces
 from cellgmm_jax.simulate import samples, score
 from experiments import designs
 from tests import support as plain
