@@ -8,8 +8,10 @@ import pytest
 
 # Most of the suite's time is compilation, so the workers and the processes they start share a cache.
 _CACHE = os.environ.setdefault("CELLGMM_CACHE", os.path.join(tempfile.gettempdir(), "cellgmm-test-cache"))
-# Unoptimised machine code computes the same, and compiles in a third of the time.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+# Unoptimised code compiles in a third of the time. test_as_users_run_it.py runs the optimised code.
+_OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_OLDER_EMITTERS}")
+os.makedirs(_CACHE, 0o700, exist_ok=True)
 jax.config.update("jax_compilation_cache_dir", _CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 jax.config.update("jax_enable_x64", True)
@@ -31,3 +33,29 @@ def model(sample):
     from tests.support import as_frame
 
     return CellGMM(2).fit(as_frame(sample.x))
+
+
+@pytest.fixture(scope="session")
+def parts():
+    """A frame of machine parts in which `part 7` weighs ten times too much."""
+    from tests.support import machine_parts
+
+    table = machine_parts(0)
+    table.loc["part 7", "mass"] *= 10
+    return table
+
+
+@pytest.fixture(scope="session")
+def cleaner(parts):
+    from cellgmm_jax import CellCleaner
+
+    return CellCleaner().fit(parts)
+
+
+@pytest.fixture
+def fixed_depth(monkeypatch):
+    """Trace the accelerators' path, to be run on the CPU."""
+    jax.clear_caches()
+    monkeypatch.setattr("cellgmm_jax.backend.devices.fixed_depth", lambda: True)
+    yield
+    jax.clear_caches()

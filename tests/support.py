@@ -26,6 +26,28 @@ def as_frame(x):
     return pd.DataFrame(x, [f"item {i}" for i in range(len(x))], list("abcde")[: x.shape[1]])
 
 
+def machine_parts(seed, n=300):
+    """Skewed and rounded measurements of three kinds of part, with text, dates and a constant beside them."""
+    random = np.random.default_rng(seed)
+    kind = random.integers(3, size=n)
+    size = np.exp(np.array([0, 0.7, 1.4])[kind] + random.normal(0, 0.12, n))
+
+    def near(values, noise, decimals):
+        return (values * np.exp(random.normal(0, noise, n))).round(decimals)
+
+    columns = {
+        "note": [f"checked on visit {i}" for i in range(n)],
+        "kind": np.array(["pin", "bolt", "rod"])[kind],
+        "length": near(40 * size, 0.03, 1),
+        "width": near(8 * size, 0.04, 2),
+        "mass": near(300 * size**2, 0.05, 0).astype(int),
+        "price": near(3 * size, 0.1, 2),
+        "made": pd.date_range("2020", periods=n),
+        "plant": 4,
+    }
+    return pd.DataFrame(columns, [f"part {i}" for i in range(n)])
+
+
 def reference(name, folder=ROOT / "tests/data"):
     def arrays(entries):
         return {k: np.array(v, float) if isinstance(v, list) else v for k, v in entries.items()}

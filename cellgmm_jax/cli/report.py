@@ -36,15 +36,15 @@ def _row(values: Iterable[Any], attributes: str = "") -> str:
 def _by_column(found: Findings) -> str:
     counts = zip(found.columns, found.flagged.sum(0), found.missing.sum(0), strict=True)
     if found.params is None:
-        rows = [row for row, used in zip(counts, found.modelled, strict=True) if used]
-        return "<h2>Columns</h2>" + _table(["column", "flagged", "missing"], map(_row, rows))
+        modelled = [row for row, used in zip(counts, found.modelled, strict=True) if used]
+        return "<h2>Columns</h2>" + _table(["column", "flagged", "missing"], map(_row, modelled))
     imputed, labels = found.imputed, found.labels
     clusters, sizes = np.unique(labels, return_counts=True)
     medians = np.transpose([np.median(imputed[labels == index], 0) for index in clusters]).tolist()
     rows = [
         ["rows", *sizes, "", ""],
         *([name, *values, *rest] for (name, *rest), values in zip(counts, medians, strict=True)),
-    ]  # type: ignore[misc,list-item]
+    ]
     header = ["column", *(f"cluster {index}" for index in clusters), "flagged", "missing"]
     return "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>" + _table(header, map(_row, rows))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.reductions import add_up
-from cellgmm_jax.core.ensemble import Membership, component_votes, member_sum
+from cellgmm_jax.core.ensemble import Membership, member_sum, to_components
 from cellgmm_jax.core.types import Cells, Memberships
 
 Levels = Float[Array, "n c K"]  # one-hot; all 0 where the cell is missing
@@ -13,7 +13,7 @@ Chances = Float[Array, "G c K"]
 _SIGNIFICANT = 4.0  # standard deviations above chance
 _PRIOR_ROWS = 3.0
 _STRAY_SHARE = 0.02
-_WRONG_LABELS = 0.01  # the prior odds
+_WRONG_LABELS = 0.02  # the prior odds
 
 
 def frequencies(levels: Levels, weights: Float[Array, "n"]) -> Float[Array, "c K"]:
@@ -42,10 +42,36 @@ def informative(levels: Levels, z: Cells, weights: Float[Array, "n"]) -> Bool[Ar
     return deviate.max(1) > _SIGNIFICANT
 
 
-def level_chances(levels: Levels, shares: Float[Array, "G n"], overall: Float[Array, "c K"], informs: Array) -> Chances:
+def level_counts(levels: Levels, shares: Float[Array, "G n"], informs: Bool[Array, "c"]) -> Chances:
+    return jnp.tensordot(shares, levels, 1) * informs[:, None]
+
+
+def level_chances(counts: Chances, overall: Float[Array, "c K"]) -> Chances:
     """Smoothed towards the overall frequencies, by a few rows and by a share that allows for wrong labels."""
-    counts = jnp.tensordot(shares, levels, 1) * informs[:, None] + _PRIOR_ROWS * overall
-    return (1 - _STRAY_SHARE) * counts / jnp.maximum(counts.sum(2, keepdims=True), 1e-9) + _STRAY_SHARE * overall
+    counts = counts + _PRIOR_ROWS * overall
+    return (1 - _STRAY_SHARE) * counts / counts.sum(2, keepdims=True).clip(1e-9) + _STRAY_SHARE * overall
+
+
+def chances_if_right(counts: Chances, overall: Float[Array, "c K"]) -> Chances:
+    """The counts have taken in the wrong labels too, so a level that is much scarcer than chance is made scarcer.
+
+    One row, which may be the one being judged, vouches for nothing. A rare level was not expected in the component
+    anyway, so its absence says nothing.
+    """
+    others = jnp.maximum(counts - 1, 0)
+    scarcity = jnp.minimum((others + 1) / (counts.sum(2, keepdims=True) * overall + 1), 1)
+    sharpened = level_chances(others, overall) * scarcity**2
+    return sharpened / jnp.maximum(sharpened.sum(2, keepdims=True), 1e-30)
+
+
+def column_votes(
+    membership: Membership, weights: Float[Array, "G"], chances: Chances, overall: Array
+) -> Float[Array, "members c"]:
+    """Each member's say in each column, by how well its components tell that column's levels apart."""
+    divergence = add_up(chances * jnp.log(jnp.maximum(chances, 1e-30) / jnp.maximum(overall, 1e-30)), 2)
+    information = jnp.maximum(membership.astype(chances.dtype) @ (weights[:, None] * divergence), 1e-3)
+    say = membership.any(1)[:, None] * (information / information.max(0)) ** 3
+    return say / say.sum(0)
 
 
 def level_prior(levels: Levels, chances: Chances) -> Memberships:
@@ -53,20 +79,28 @@ def level_prior(levels: Levels, chances: Chances) -> Memberships:
     return jnp.tensordot(levels, jnp.log(jnp.maximum(chances, 1e-30)), ((1, 2), (1, 2)))
 
 
-def predict_levels(membership: Membership, shares: Memberships, levels: Levels, chances: Chances) -> Levels:
-    """The chance of each level of each cell, given the rest of its row."""
+def shares_without(
+    membership: Membership, shares: Memberships, levels: Levels, chances: Chances
+) -> Float[Array, "G n c"]:
+    """Each member's responsibilities, with each of a row's labels left out in turn."""
     own = jnp.einsum("nck,gck->gnc", levels, chances)
     without = shares.T[..., None] / jnp.where(own > 0, own, 1)
-    without *= component_votes(membership)[:, None, None] / jnp.maximum(member_sum(membership, without), 1e-30)
-    return jnp.einsum("gnc,gck->nck", without, chances)
+    return without / jnp.maximum(member_sum(membership, without), 1e-30)
 
 
-def level_log_odds(predicted: Levels, levels: Levels, overall: Float[Array, "c K"]) -> Cells:
-    """Of being wrong, if a wrong label is that of another row. So a level is not suspect merely for being rare.
+def judge_levels(
+    membership: Membership, weights: Array, counts: Chances, overall: Array, shares: Memberships, levels: Levels
+) -> tuple[Levels, Cells]:
+    """The chance of each level of each cell given the rest of its row, and the log-odds that the cell is wrong.
 
-    The fitted chances have taken in the wrong labels too. Squaring them leaves the sharper chances of right ones.
+    A wrong label is taken to be that of another row. So a level is not suspect merely for being rare.
     """
-    lift = predicted / jnp.maximum(overall, 1e-9)
-    sharp = overall * lift**2
-    own = add_up(sharp * levels, 2) / jnp.maximum(add_up(sharp, 2), 1e-30)
-    return jnp.log(_WRONG_LABELS * add_up(overall * levels, 2) / jnp.maximum(own, 1e-30))
+    chances = level_chances(counts, overall)
+    without, votes = (
+        shares_without(membership, shares, levels, chances),
+        column_votes(membership, weights, chances, overall),
+    )
+    own = without * jnp.einsum("nck,gck->gnc", levels, chances_if_right(counts, overall))
+    by_member = jnp.log(jnp.maximum(jnp.tensordot(membership.astype(own.dtype), own, 1), 1e-30))
+    log_odds = jnp.log(_WRONG_LABELS * add_up(overall * levels, 2)) - add_up(votes[:, None] * by_member, 0)
+    return jnp.einsum("gnc,gck->nck", without * to_components(membership, votes)[:, None], chances), log_odds

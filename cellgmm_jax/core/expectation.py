@@ -1,6 +1,6 @@
 """The E-step: sufficient statistics for an update, and each cell's prediction for the result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     sums: Float[Array, "G p"]
     outer: Matrices  # of the completed rows
     uncertainty: Matrices  # the conditional covariances of the unreliable cells
-    freedom_scores: Float[Array, "G freedoms"] | None = None
+    freedom_scores: Any = None  # (G, freedoms), for t components
 
     @property
     def log_likelihood(self) -> Scalar:

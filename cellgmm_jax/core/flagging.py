@@ -4,7 +4,7 @@ Flagging a cell gains its statistic less its penalty. Both ways condition again 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +18,7 @@ from cellgmm_jax.core.evidence import LEAST_GAIN, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Memberships, Table
+from cellgmm_jax.core.types import Cells, Mask, Table
 
 Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
 # From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
@@ -28,8 +28,8 @@ ColumnRule = Callable[[Int[Array, ""], Float[Array, "n"]], Bool[Array, "n"]]
 class Costs(NamedTuple):
     """What a statistic may read about a row."""
 
-    penalty: Cells | None = None
-    weights: Memberships | None = None
+    penalty: Cells
+    weights: Any = None  # responsibilities, for a statistic that holds them fixed
 
 
 class Flipped(NamedTuple):
@@ -105,7 +105,7 @@ def flag_columns(
     """The papers' step: `rule` decides one column at a time, in `order`."""
 
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        gain = statistic(components, rows, conditional) - (0 if costs.penalty is None else rows.extras.penalty)
+        gain = statistic(components, rows, conditional) - rows.extras.penalty
         return jnp.where(rows.observed, gain, jnp.nan), None
 
     def decide(state: tuple[Mask, Array, Cells], column: Array) -> tuple[tuple[Mask, Array, Cells], None]:

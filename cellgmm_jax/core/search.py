@@ -128,6 +128,7 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
     return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
 
 
-def is_worth_screening(n: int, p: int, g: int) -> bool:
+def is_worth_screening(shape: tuple[int, ...], g: int) -> bool:
     """Screening doubles the code to compile. With few columns it settles few rows, and an accelerator gains nothing."""
+    n, p = shape
     return g > 1 and p >= 8 and n * p * p > _LEAST_SCREENED and not devices.fixed_depth()

@@ -30,11 +30,15 @@ class CleanerModel(NamedTuple):
     membership: Membership
     params: Params
     freedom: Float[Array, "G"]
-    chances: categories.Chances
+    counts: categories.Chances  # of each level in each component
     overall: Float[Array, "c K"]  # the frequency of each level
     profile: errors.Profile
     rates: errors.Rates
     references: Float[Array, "2 references p"]  # distinct training rows, as given and as cleaned
+
+    @property
+    def chances(self) -> categories.Chances:
+        return categories.level_chances(self.counts, self.overall)
 
 
 class Verdict(NamedTuple):
@@ -69,16 +73,12 @@ class Cleaned(ByRows):
     status: Int[Array, ""]
 
 
-class _Cells(NamedTuple):
-    log_odds: Cells
-    guesses: Float[Array, "3 n c"]  # expected, low and high
-
-
-def _labels(model: CleanerModel, levels: categories.Levels, chances: categories.Levels) -> _Cells:
-    values, plausible = model.survey.values, chances >= _TAIL
+def _likely_levels(values: Float[Array, "c K"], chances: categories.Levels) -> Float[Array, "3 n c"]:
+    """The likeliest, and the lowest and highest that are plausible."""
+    plausible = chances >= _TAIL
     likeliest = add_up(jnp.where(first_maximum(chances.mT).mT, values, 0), 2)
     low, high = jnp.where(plausible, values, jnp.inf).min(2), jnp.where(plausible, values, -jnp.inf).max(2)
-    return _Cells(categories.level_log_odds(chances, levels, model.overall), jnp.stack([likeliest, low, high]))
+    return jnp.stack([likeliest, low, high])
 
 
 def _with_common_value(numbers: Float[Array, "3 n p"], common: Array, chance: Cells) -> Float[Array, "3 n p"]:
@@ -107,23 +107,26 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
     log_odds = doubts.tempered(log_odds, gap, doubts.oddity_density(gap, sd) + company, wrong_density)
     log_odds = jnp.where(observed, log_odds, -CERTAIN)
 
-    chances = categories.predict_levels(model.membership, shares, levels, model.chances)
-    labels = _labels(model, levels, chances)
+    chances, label_odds = categories.judge_levels(
+        model.membership, model.params.weights, model.counts, model.overall, shares, levels
+    )
     offsets = _INTERVAL * jnp.array([0, -1, 1], x.dtype)[:, None, None]
     numbers = survey.holdable(survey.straightening.back(centre + offsets * sd))
     numbers = _with_common_value(numbers, survey.values[:p, 0], jnp.where(survey.swamped, chances[:, :p, 0], 0))
-    log_odds = jnp.where(survey.swamped, jnp.logaddexp(log_odds, labels.log_odds[:, :p]), log_odds)
+    log_odds = jnp.where(survey.swamped, jnp.logaddexp(log_odds, label_odds[:, :p]), log_odds)
 
     def widened(a: Array) -> Array:
         return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[1] - p)])
 
     numeric = widened(survey.numeric)
     modelled = numeric | survey.categorical
-    log_odds = doubts.unless(jnp.where(numeric, widened(log_odds), labels.log_odds), whole_row[:, None])
+    log_odds = doubts.unless(jnp.where(numeric, widened(log_odds), label_odds), whole_row[:, None])
     log_odds = jnp.where(survey.is_code(x) | jnp.isinf(x), CERTAIN, jnp.clip(log_odds, 1 - CERTAIN, CERTAIN))
     log_odds = jnp.where(modelled & ~jnp.isnan(x), log_odds, -CERTAIN).astype(x.dtype)
     untouched = jnp.where(jnp.isnan(x), survey.values[:, 0], x)
-    expected, low, high = jnp.where(numeric, widened(numbers), jnp.where(survey.categorical, labels.guesses, untouched))
+    expected, low, high = jnp.where(
+        numeric, widened(numbers), jnp.where(survey.categorical, _likely_levels(survey.values, chances), untouched)
+    )
     residuals = jnp.where(observed, gap / sd, jnp.nan)
     return Verdict(
         log_odds, expected, low, high, (whole_row > 0) | in_group, residuals, centre, sd, wrong_density, shares

@@ -31,7 +31,7 @@ class Job(NamedTuple, Generic[Result]):
     """A fit whose arguments have been checked."""
 
     method: Method[Any, Any, Any, Result]
-    key: UInt32[Array, "words"] | None
+    key: UInt32[Array | np.ndarray, "words"] | None
     data: Data
     options: Any
     mesh: Mesh | None = None  # to spread the rows over

@@ -1,5 +1,7 @@
 """The one loop. A whole fit, a piece of one and a single step are all `advance`, with different allowances."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -74,7 +76,7 @@ def advance(method: Method, problem: Problem, run: Run, allowance: ArrayLike | N
     return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
 
 
-def run_stages(method: Method, problem: Problem) -> Run:
+def run_stages(method: Method[Any, Any, Any, Any], problem: Problem) -> Run:
     """Every stage. The search passes no derivative; `finish` supplies that of the fixed point."""
     problem = lax.stop_gradient(problem)
     return advance(method, problem, first_run(method, problem))

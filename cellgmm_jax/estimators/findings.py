@@ -1,7 +1,7 @@
 """What a model says about a table, cell by cell. Reports, plots and the command line take this and nothing else."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,13 +81,18 @@ class Findings(NamedTuple):
         """Those cells of `values`, with labels by name."""
         return [self.kinds[j].shown(value) for j, value in zip(cells[1], values[cells].tolist(), strict=True)]
 
-    def is_label(self, j: int) -> bool:
+    def is_label(self, j: int | np.integer) -> bool:
         return self.kinds[j].kind == Kind.LABELS
 
-    def distinct_names(self, rows: Sequence[int]) -> list[str]:
+    def distinct_names(self, rows: Iterable[Any]) -> list[str]:
         """A name that several rows share is followed by the row's number, from 1."""
         times = Counter(self.rows)
         return [f"{self.rows[i]} (row {i + 1})" if times[self.rows[i]] > 1 else str(self.rows[i]) for i in rows]
+
+    def column_name(self, j: int | np.integer) -> str:
+        """For a sentence, in which a bare number would be taken for a value."""
+        name = self.kinds[j].name
+        return name if isinstance(name, str) else f"column {name}"
 
     def only_modelled(self) -> "Findings":
         kept = np.flatnonzero(self.modelled)

@@ -142,7 +142,7 @@ class GaussianEstimator(CellwiseEstimator):
     def _in_chunks(self, program: Callable[..., T], x: Values, standard: Standard) -> T:
         (n, p), dtype = x.shape, inputs.as_dtype(self.dtype)
         size = min(inputs.padded_length(n), inputs.CHUNK)
-        screened = not isinstance(standard.rule, LevelRule) and is_worth_screening(n, p, len(standard.params.weights))
+        screened = not isinstance(standard.rule, LevelRule) and is_worth_screening((n, p), len(standard.params.weights))
         standard = jax.tree.map(lambda a: np.asarray(a, dtype), standard)
         with inputs.computing(dtype), np.errstate(over="ignore"):
             check_room(n, p, 8 * 8 * n * p)
@@ -153,8 +153,8 @@ class GaussianEstimator(CellwiseEstimator):
     def _standard_within_budget(self) -> Standard:
         """Where the fit used up a column's budget, a new cell needs as much evidence as the last that was flagged."""
         standard, allowed = self._standard(), self._flags_allowed()
-        least = np.where(allowed > 0, -np.inf, np.inf)
-        standard = standard._replace(least_gain=np.full_like(least, -np.inf))
+        least: Any = np.where(allowed > 0, -np.inf, np.inf)
+        standard = standard._replace(least_gain=-np.inf * abs(least))
         if (full := (self.flagged_.sum(0) >= allowed) & (allowed > 0)).any():
             x = self._x[:: 1 + len(self._x) // _ROWS_FOR_THRESHOLDS]
             gains = -np.sort(-self._in_chunks(self._judge_chunk, x, standard).gain, 0)

@@ -91,7 +91,7 @@ def padded_length(n: int) -> int:
     return n + -n % (step if step <= 4096 else step // 8 if step <= 2**17 else step // 32)
 
 
-def pad_rows(a: np.ndarray, length: int, empty: float = np.nan) -> np.ndarray:
+def pad_rows(a: Any, length: int, empty: float = np.nan) -> Any:
     """Add empty rows, which change no result."""
     return np.pad(a, [(0, length - len(a))] + [(0, 0)] * (a.ndim - 1), constant_values=empty) if length > len(a) else a
 

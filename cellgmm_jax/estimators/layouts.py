@@ -58,7 +58,7 @@ _PART: Layout = {
     **{name: (f"model.survey.straightening.{name}", "p") for name in ("shift", "unit", "power", "knee", "centre", "spread")},
     **{name: (f"model.params.{name}", axes) for name, axes in {"weights": "g", "means": "gp", "covariances": "gpp"}.items()},
     **{name: (f"model.{name}", axes) for name, axes in {
-        "membership": "mg", "freedom": "g", "chances": "gcl", "overall": "cl", "profile": "pk", "rates": "2", "references": "2rp",
+        "membership": "mg", "freedom": "g", "counts": "gcl", "overall": "cl", "profile": "pk", "rates": "2", "references": "2rp",
     }.items()},
 }  # fmt: skip
 KINDS = {

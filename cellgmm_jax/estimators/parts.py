@@ -68,7 +68,7 @@ def _rounded_up(size: int, sizes: tuple[int, ...]) -> int:
 def _related_groups(x: Values, columns: np.ndarray, n_groups: int) -> list[np.ndarray]:
     """Each group is a column and those that go most closely with it, by the signs about their medians."""
     signs = np.sign(np.nan_to_num(x[:, columns] - np.nanmedian(x[:, columns], 0))).astype(np.float32)
-    left, groups = np.arange(len(columns)), []
+    left, groups = np.arange(len(columns)), list[np.ndarray]()
     for size in map(len, np.array_split(left, n_groups)):
         order = np.argsort(-np.abs(signs[:, left[0]] @ signs[:, left]), kind="stable") if size else left
         groups, left = [*groups, columns[np.sort(left[order[:size]])]], np.sort(left[order[size:]])

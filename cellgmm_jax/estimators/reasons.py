@@ -23,7 +23,7 @@ def _for_numbers(
 
     It uses the ensemble's member of one component. `gap` and `variance` are those of every cell given the chosen ones.
     """
-    covariance, each = part.model.params.covariances[0], np.arange(len(z))
+    covariance, each = np.asarray(part.model.params.covariances[0]), np.arange(len(z))
     gap, variance = np.nan_to_num(z - part.model.params.means[0]), np.tile(np.diag(covariance), (len(z), 1))
     chosen, factors = np.full((len(z), _MOST_WITNESSES), -1), list[np.ndarray]()
 
@@ -101,7 +101,7 @@ def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: Pla
         ours = np.flatnonzero(np.isin(cells[1], part.columns))
         for some in np.array_split(ours, 1 + len(ours) // _CELLS_AT_ONCE) if len(ours) else []:
             witnesses[some] = _witnesses(part, found, (cells[0][some], cells[1][some]))
-    names, reasons = [str(name) for name in found.columns], []
+    names, reasons = [found.column_name(j) for j in range(len(found.kinds))], []
     slips, suggestions = [SLIPS[slip] for slip in judgement.slips[cells]], judgement.suggestions[cells].tolist()
     described = zip(
         cells[1],
@@ -123,6 +123,7 @@ def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: Pla
         else:
             why = f"{guess}, given {_listed([names[k] for k in others if k >= 0])}"
         reasons.append(
-            f"{names[j]} {brief(value)}; {why}" + (f"; perhaps {brief(suggestion)} ({slip})" if slip else "")
+            f"{names[j]}{'' if isinstance(found.kinds[j].name, str) else ' is'} {brief(value)}; {why}"
+            + (f"; perhaps {brief(suggestion)} ({slip})" if slip else "")
         )
     return Explanations(reasons, slips, suggestions)

@@ -18,7 +18,7 @@ def _codes(found: Findings, part: Part) -> list[str]:
         codes, counts = np.unique(
             values[survey._replace(codes_beyond=survey.codes_beyond[:, place]).is_code(values)], return_counts=True
         )
-        name = found.kinds[part.columns[place]].name
+        name = found.column_name(part.columns[place])
         lines += [
             f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value."
             for code, count in zip(codes, counts, strict=True)
@@ -27,7 +27,7 @@ def _codes(found: Findings, part: Part) -> list[str]:
         column, value = found.kinds[part.columns[place]], float(survey.values[place, 0])
         share = np.mean(column.values == value)
         lines += [
-            f"{column.name}: {share:.0%} of the cells are {brief(value)}, which was taken as a real value."
+            f"{found.column_name(part.columns[place])}: {share:.0%} of the cells are {brief(value)}, which was taken as a real value."
         ] * bool(share)
     return lines
 
@@ -42,14 +42,14 @@ def _relations(found: Findings, part: Part) -> list[str]:
     with np.errstate(all="ignore"):
         z = np.nan_to_num((x - x.mean(0)) / x.std(0))
     free: list[int] = []
-    for j in np.flatnonzero(z.any(0)):
+    for j in np.flatnonzero(z.any(0)).tolist():
         slopes = np.linalg.lstsq(z[:, free], z[:, j])[0]
         if np.abs(z[:, j] - z[:, free] @ slopes).mean() > 1e-5:
             free.append(j)
             continue
-        others = [str(found.kinds[columns[k]].name) for k, slope in zip(free, slopes, strict=True) if abs(slope) > 1e-4]
+        others = [found.column_name(columns[k]) for k, slope in zip(free, slopes, strict=True) if abs(slope) > 1e-4]
         lines.append(
-            f"{found.kinds[columns[j]].name} follows from {some_of(others)} by an exact linear relation, such as a "
+            f"{found.column_name(columns[j])} follows from {some_of(others)} by an exact linear relation, such as a "
             "total. Where one of them is flagged, check the others."
         )
     return lines[:_MOST_RELATIONS]

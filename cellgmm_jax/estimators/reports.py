@@ -55,7 +55,10 @@ def _worst_cells(found: Findings, n_worst: int) -> list[str]:
     if "reason" in fields:
         return [
             "Likeliest errors:",
-            *(f"  {row}: {why}" for row, why in zip(fields["row"], fields["reason"], strict=True)),
+            *(
+                f"  {'row ' * row.isdigit()}{row}: {why}"
+                for row, why in zip(fields["row"], fields["reason"], strict=True)
+            ),
         ]
     fields["residual"] = [f"{residual:+.3g}" for residual in fields["residual"]]
     table = [[name, *map(brief, values)] for name, values in fields.items()]
@@ -65,7 +68,7 @@ def _worst_cells(found: Findings, n_worst: int) -> list[str]:
 
 def summary_lines(found: Findings, headline: str, n_worst: int = 5) -> list[str]:
     n, p, flagged, missing = len(found.x), found.modelled.sum(), found.flagged.sum(0), found.missing.sum()
-    most = [f"{found.kinds[j].name} {flagged[j]}" for j in np.argsort(-flagged, kind="stable")[:8] if flagged[j]]
+    most = [f"{flagged[j]} in {found.column_name(j)}" for j in np.argsort(-flagged, kind="stable")[:8] if flagged[j]]
     lines = [f"{headline}: {n} rows, {p} columns{' modelled' * (found.params is None)}, {missing} missing cells"]
     if found.params is not None:
         sizes = np.bincount(found.labels, minlength=found.n_clusters)

@@ -1,14 +1,14 @@
 """Simple slips that would explain a flagged number: a misplaced decimal point, a lost sign, swapped digits or cells."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from cellgmm_jax.starts.power import Straightening
 
-Numbers = Float[np.ndarray, "cells"]
+Numbers = Float[Any, "cells"]
 
 _FACTORS = {10: 0.1, 100: 0.01, 1000: 0.01}  # with the share of errors that each is taken to make, either way
 _SIGN_SHARE, _DIGITS_SHARE = 0.02, 0.01

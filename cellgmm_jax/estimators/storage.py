@@ -117,7 +117,7 @@ def load(path: str | os.PathLike) -> Any:
     """Open a model written by an estimator's `save`, or by the command line."""
     with open(path, "rb") as file:
         try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             _check_sizes(archive.zip)
             version = int(archive["format_version"])
             if 1 <= version <= FORMAT_VERSION:

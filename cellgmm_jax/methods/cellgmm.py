@@ -171,7 +171,9 @@ def plan_cellgmm(
         table.dtype,
     )
     params, mask = check.as_start(start, table.shape, g, dtype)
-    shared = check.numbers_as(dtype, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
+    shared: dict[str, Any] = check.numbers_as(
+        dtype, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol
+    ) | {
         "alpha": check.optional("alpha", PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
         "standardize": check.switch("standardize", refined if standardize is None else standardize),
         "start": params,
@@ -195,7 +197,7 @@ def plan_cellgmm(
     n_starts = n_starts if params is None else 0
     stages = schedule(n_starts, by_level=alpha is not None)
     apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
-    screened, axis = alpha is None and is_worth_screening(*table.shape, g), None if mesh is None else mesh.axis_names
+    screened, axis = alpha is None and is_worth_screening(table.shape, g), None if mesh is None else mesh.axis_names
     planned = Refined(
         g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, screened=screened, axis=axis
     )
@@ -205,5 +207,5 @@ def plan_cellgmm(
 def with_spare_slots(job: Job, slots: int) -> Job:
     """A refined job whose compiled code serves any number of components up to `slots`."""
     method: Any = job.method
-    screened = job.options.alpha is None and is_worth_screening(*job.data.x.shape, slots)
+    screened = job.options.alpha is None and is_worth_screening(job.data.x.shape, slots)
     return job._replace(method=dataclasses.replace(method, slots=slots, screened=screened))

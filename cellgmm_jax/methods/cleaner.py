@@ -63,11 +63,12 @@ class CleanerOptions(NamedTuple):
     threshold: Scalar
     error_rate: Scalar | None  # None to estimate it
     power: Bool[Array, ""]
-    kinds: Int[Array, "columns"] | None = None
+    kinds: Any = None  # one of `survey`'s kinds for each column
 
 
 class _Setup(NamedTuple):
     survey: Survey
+    weights: Float[Array, "n"]
     membership: Membership
     levels: categories.Levels
     overall: Float[Array, "c K"]
@@ -81,7 +82,7 @@ class _Setup(NamedTuple):
 
 class _Held(NamedTuple):
     freedom: Float[Array, "G"]
-    chances: categories.Chances
+    counts: categories.Chances
     rates: errors.Rates
     completed: Cells
 
@@ -148,6 +149,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         profile = errors.own_profile(z, weights)
         setup = _Setup(
             survey=found,
+            weights=weights,
             membership=(slot < ends) & (slot >= ends - sizes[:, None]),
             levels=levels,
             overall=categories.frequencies(levels, weights),
@@ -165,19 +167,19 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
     def blank(self, problem: _Problem) -> Iterate[_Held]:
         z, g, p, rate = problem.table.x, self.slots, self.n_numeric, problem.options.error_rate
         reliable, zeros = first_mask(problem.table), jnp.zeros((g, p, p), z.dtype)
-        chances = jnp.zeros((g, *problem.setup.overall.shape), z.dtype)
+        counts = jnp.zeros((g, *problem.setup.overall.shape), z.dtype)
         rates = jnp.full(2, 0.01 if rate is None else rate / 2, z.dtype)
-        held = _Held(jnp.full(g, 8, z.dtype), chances, rates, jnp.where(reliable, z, 0))
+        held = _Held(jnp.full(g, 8, z.dtype), counts, rates, jnp.where(reliable, z, 0))
         return fresh(Params(zeros[:, 0, 0], zeros[:, 0], zeros), reliable, held)
 
     def enter(self, problem: _Problem, run: Run[_Held]) -> Iterate[_Held]:
-        setup, weights, held = problem.setup, problem.table.weights, run.current.held
+        setup, weights, held = problem.setup, problem.setup.weights, run.current.held
         rows, labels = jnp.clip(held.completed, -5, 5), setup.levels * setup.informs[:, None]
         features = jnp.concatenate([rows, labels.reshape(len(rows), -1)], 1)
         shares = kmeans_shares(setup.seeds[run.stage], features, weights, setup.membership) * weights
         params = first_params(setup.membership, rows, weights, shares, setup.floor, setup.survey.numeric)
-        chances = categories.level_chances(setup.levels, shares, setup.overall, setup.informs)
-        return fresh(params, run.current.reliable, held._replace(chances=chances))
+        counts = categories.level_counts(setup.levels, shares, setup.informs)
+        return fresh(params, run.current.reliable, held._replace(counts=counts))
 
     def step(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Step[_Held]:
         table, setup, held, numeric = problem.table, problem.setup, state.held, problem.setup.survey.numeric
@@ -193,7 +195,10 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
             moments = tile_moments(components, conditional, shares, jnp.zeros_like(rows.weight))
             return (rows.reliable ^ flip, opinions.surprise, shares, completed), moments
 
-        components, log_prior = prepare(state.params, held.freedom), categories.level_prior(setup.levels, held.chances)
+        components, log_prior = (
+            prepare(state.params, held.freedom),
+            categories.level_prior(setup.levels, categories.level_chances(held.counts, setup.overall)),
+        )
         extras = log_prior, errors.flag_cost(setup.wrong, held.rates)
         outputs = state.reliable, jnp.zeros_like(table.x, jnp.float32), jnp.zeros_like(log_prior), held.completed
         (reliable, surprise, shares, completed), moments = condition_rows(
@@ -204,9 +209,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         rates, numbers = held.rates, table.replace(x=jnp.where(numeric, table.x, jnp.nan))
         if problem.options.error_rate is None:
             rates = errors.revised_rates(numbers, setup.wrong, surprise, rates, 2, _MOST_MISPLACED)
-        held = _Held(
-            freedom, categories.level_chances(setup.levels, shares.T, setup.overall, setup.informs), rates, completed
-        )
+        held = _Held(freedom, categories.level_counts(setup.levels, shares.T, setup.informs), rates, completed)
         # There is no one objective, and a component that empties is dropped and not a failure.
         return Step(params, reliable, held, rates.sum(), jnp.ones_like(freedom), jnp.bool_(False))
 
@@ -218,7 +221,7 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
             setup.membership,
             run.current.params,
             held.freedom,
-            held.chances,
+            held.counts,
             setup.overall,
             setup.profile,
             held.rates,

@@ -57,7 +57,7 @@ def _encode(params: Params, anchor: Params) -> _Free:
 
 class _Memory(NamedTuple):
     optimizer: optax.OptState
-    count: Int[Array, ""]  # of the steps so far, which seeds each minibatch
+    steps: Int[Array, ""]  # taken so far, which seeds each minibatch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +69,14 @@ class _Descent(Update):
 
     def begin(self, params: Params, memory: _Memory | None) -> _Memory:
         """A stage has a new penalty and mask, so the optimiser begins again; a decayed rate could not follow."""
-        return _Memory(self.optimizer.init(_encode(params, params)), jnp.int32(0) if memory is None else memory.count)
+        return _Memory(self.optimizer.init(_encode(params, params)), jnp.int32(0) if memory is None else memory.steps)
 
     def _extra(self, params: Params) -> Scalar:
         return jnp.asarray(0 if self.extra_loss is None else self.extra_loss(params), params.means.dtype)
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: _Memory) -> Updated:
         table, regularity, counts = flagged.table, flagged.regularity, flagged.moments.counts
+        shrinkage = jnp.asarray(0 if regularity.shrinkage is None else regularity.shrinkage)
         anchor, n_rows, to_data = member(problem.setup.starts, 0), counts.sum(), problem.units.to_data
         optimizer, places = optax.with_extra_args_support(self.optimizer), jnp.cumsum(table.present)
 
@@ -83,7 +84,7 @@ class _Descent(Update):
             free, memory = carry
             rows, reliable = table, flagged.reliable
             if self.batch_size is not None:
-                key = jax.random.fold_in(problem.setup.key, memory.count)
+                key = jax.random.fold_in(problem.setup.key, memory.steps)
                 index = jnp.searchsorted(places, jax.random.randint(key, (self.batch_size,), 0, places[-1]) + 1)
                 x, present, weights, labels, reliable = member(
                     (table.x, table.present, table.weights, table.labels, reliable), index
@@ -92,19 +93,17 @@ class _Descent(Update):
 
             def loss(free: _Free) -> Scalar:
                 params = _decode(free, anchor)
-                prior = log_prior(params, regularity.shrinkage) - self._extra(to_data(params))
+                prior = log_prior(params, shrinkage) - self._extra(to_data(params))
                 log_likelihood = smooth_moments(rows, params, reliable, flagged.freedom).log_likelihood
                 return -log_likelihood / rows.count(rows.present) - prior / n_rows
 
             value, grad = jax.value_and_grad(loss)(free)
             updates, inner = optimizer.update(grad, memory.optimizer, free, value=value, grad=grad, value_fn=loss)
-            return optax.apply_updates(free, updates), _Memory(inner, memory.count + 1)
+            return optax.apply_updates(free, updates), _Memory(inner, memory.steps + 1)
 
         free, memory = lax.fori_loop(0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), memory))
         params = _decode(free, anchor)
-        covariances = constrain(
-            params.covariances, counts + regularity.shrinkage, regularity.max_ratio, regularity.floor
-        )
+        covariances = constrain(params.covariances, counts + shrinkage, regularity.max_ratio, regularity.floor)
         objective = flagged.objective - self._extra(to_data(state.params))
         # An optimiser can overshoot, so only two still iterations in a row count as convergence.
         noise = 4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective)

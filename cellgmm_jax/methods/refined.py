@@ -296,7 +296,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         updated = self.update(problem, state, flagged, held.memory)
         if self.estimates_freedom:
             likeliest = jnp.asarray(FREEDOMS, tol.dtype)[moments.freedom_scores.sum(0).argmax()]
-            tuning = tuning._replace(freedom=jnp.where(planned.final, tuning.freedom, likeliest))
+            tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, likeliest))
         held = held._replace(tuning=tuning, memory=updated.memory, surprise=surprise, completed=completed)
         return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
 
@@ -317,7 +317,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
 
     def remember(self, state: Iterate[Held]) -> Iterate[Held]:
         """No rows: the next stage begins from parameters alone."""
-        rows = dict.fromkeys(["penalty", "surprise", "completed", "homes", "memory"])
+        rows: dict[str, Any] = dict.fromkeys(["penalty", "surprise", "completed", "homes", "memory"])
         return state._replace(reliable=state.reliable[:0], held=state.held._replace(**rows))
 
     def following(self, problem: RefinedProblem, stage: Array) -> Array:
@@ -333,10 +333,10 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             problem, data.x, state, held.penalty, self._regularity(problem, held.tuning), freedom=held.tuning.freedom
         )
         fit = self.update.conclude(fit)
-        if problem.options.alpha is not None:
+        if not isinstance(rule := problem.setup.rule, ErrorRule):
             return fit
         probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - held.penalty - LENIENCY), 0)
-        errors = ErrorModel(held.tuning.rates, problem.setup.rule.profile)
+        errors = ErrorModel(held.tuning.rates, rule.profile)
         return dataclasses.replace(fit, probability=probability, error_rate=held.next_rates.sum(), _errors=errors)
 
 

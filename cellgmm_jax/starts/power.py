@@ -18,7 +18,7 @@ _BEND_CHARGE = 4.0
 _FARTHEST = 1e4  # working values are clipped to this many spreads
 
 
-def _box_cox(y: Array, power: Array) -> Array:
+def _box_cox(y: Array, power: Any) -> Array:
     xp = library(y, power)
     return xp.where(power == 0, xp.log(y), xp.expm1(power * xp.log(y)) / xp.where(power == 0, 1, power))
 

@@ -19,7 +19,7 @@ _RIDGE = 1e-4  # of the total variances
 
 
 def whitened_start(
-    uniforms: Float[Array, "tries G"], x: Cells, eligible: Bool[Array, "G n"], least_variances: Columns
+    uniforms: Float[Array, "tries G"], x: Cells, eligible: Bool[Array, "G n"], least_variances: Columns | None
 ) -> Params:
     """`x` has no missing cell in a row that is `eligible` for any component."""
     present, used = eligible.any(0), eligible.any(1)
@@ -27,10 +27,10 @@ def whitened_start(
     centre = jnp.where(present[:, None], x, 0).sum(0) / n
     rows = jnp.where(present[:, None], x - centre, 0)
     total = rows.T @ rows / n
-    total += jnp.diag(least_variances + _RIDGE * jnp.diag(total))
+    total += jnp.diag((0 if least_variances is None else least_variances) + _RIDGE * jnp.diag(total))
 
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, means, shared = state
+        means, shared = state[1:]
         slopes = means @ invert(shared)[0]
         merit = slopes @ rows.T - add_up(slopes * means, 2)[..., None] / 2
         members = (first_maximum(jnp.where(eligible, merit, -jnp.inf)) & eligible).astype(x.dtype)

@@ -80,7 +80,7 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
     return _from_objects(name, values.tolist())
 
 
-def _from_series(name: Any, series: nw.Series) -> Column:
+def _from_series(name: Any, series: Any) -> Column:
     dtype = series.dtype
     if dtype.is_numeric() and not dtype.is_decimal():
         if dtype.is_integer() and not series.null_count():

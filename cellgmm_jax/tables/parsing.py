@@ -44,7 +44,7 @@ class _Reading(NamedTuple):
 
     def is_text(self, mark: str) -> bool:
         numbers = np.count_nonzero(~np.isnan(self.values[mark]))
-        return np.count_nonzero(~self.missing) - numbers > numbers
+        return bool(np.count_nonzero(~self.missing) > 2 * numbers)
 
     def evidence(self) -> Counter[str]:
         """For each mark, the cells that only it can read."""

@@ -2,17 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from cellgmm_jax.engine.job import report
 from jax import lax
 from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cellgmm_jax import Fit, Params, Status
+from cellgmm_jax.core.components import Components, prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
-from cellgmm_jax.core.kernel import Conditional, expected_scatter, prepare
+from cellgmm_jax.core.kernel import Conditional, summed_uncertainty
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Scalar, unbudgeted
+from cellgmm_jax.engine.results import report
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import working_units
 
@@ -22,10 +23,13 @@ _OUTLYING_SHARE = 0.25  # the cellGMM paper's setting for its rivals
 ByRow = Float[Array, "G rows"]
 
 
-def fit_from_params(x: Cells, params: Params, used: Mask, reliable: Mask, status: Array | int = 0) -> Fit:
+def fit_from_params(
+    x: Cells, params: Params, used: Mask, reliable: Mask, status: Array | int = 0, imputes: bool = True
+) -> Fit:
     """A `Fit` that predicts from the `used` cells, and reports `reliable` as its mask."""
     units, zero = working_units(jnp.zeros_like(x[0]), jnp.ones_like(x[0])), jnp.zeros((), x.dtype)
-    fields = report(x, unbudgeted(x), units, params, used, by_label=False)[0] | {"reliable": reliable}
+    fields = report(x, unbudgeted(x), units, params, used, by_label=False)[0]._asdict() | {"reliable": reliable}
+    fields |= {} if imputes else {"imputed": jnp.where(jnp.isnan(x), fields["imputed"], x)}
     return Fit(
         params,
         penalty=zero,
@@ -58,21 +62,20 @@ def _em_step(
     """`shape` is each contaminated component's share of bad rows, and the inflation of their covariance."""
     table, components = unbudgeted(x), prepare(params)
 
-    def read(rows: Rows, conditional: Conditional) -> tuple[Array, tuple[Moments, Array]]:
-        distance, k = (
-            (conditional.completed * (components.precisions @ conditional.completed)).sum(1),
-            rows.observed.sum(0),
-        )
+    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, tuple[Moments, Array]]:
+        distance, k = conditional.distance, rows.observed.sum(0)
         tail, weight, bad = _tails(family, distance, k, df, shape)
         joint = conditional.log_joint + distance / 2 + tail
         z = jnp.where(rows.live, jax.nn.softmax(joint, 0), 0)
-        moments = tile_moments(conditional, z * weight, jax.nn.logsumexp(joint, 0), rows.live)
-        moments = moments._replace(uncertainty=expected_scatter(conditional, z)[1])
+        moments = tile_moments(components, conditional, z * weight, jnp.zeros_like(rows.weight))
+        moments = moments._replace(
+            uncertainty=summed_uncertainty(conditional, z), log_likelihoods=z @ jax.nn.logsumexp(joint, 0)
+        )
         return (z * bad).sum(0) > 0.5, (moments, jnp.stack([z, z * bad, z * bad * distance, z * bad * k]).sum(2))
 
-    totals = no_moments(params), jnp.zeros((4, len(params.weights)), x.dtype)
+    totals = no_moments(components), jnp.zeros((4, len(params.weights)), x.dtype)
     outlying, (moments, (counts, bad, distances, cells)) = condition_rows(
-        read, components, x, table.observed, table.present, None, ~table.present, totals
+        read, components, table, table.observed, None, ~table.present, totals
     )
     moments = gather_moments(table, components, moments)
     shift = moments.sums / moments.counts[:, None]

@@ -1,7 +1,6 @@
 """The methods that a config can name, each run on a stack of samples."""
 
 import dataclasses
-import functools
 import inspect
 from typing import Any
 
@@ -11,18 +10,27 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import cellgmm_jax as cg
-from cellgmm_jax.core.types import Cells, member
-from cellgmm_jax.engine.new_rows import judge
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.core.rules import LevelRule
+from cellgmm_jax.core.types import Cells
+from cellgmm_jax.engine.driver import planned_job
+from cellgmm_jax.engine.new_rows import Standard, judge
 from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.simulate import Sample
 from cellgmm_jax.starts.scales import median_and_spread
 from experiments.rivals.covariances import ESTIMATORS
+from experiments.rivals.detection_imputation import fit_di
 from experiments.rivals.mixtures import fit_from_params, fit_mixture
+from experiments.rivals.sclust import fit_sclust
+from experiments.rivals.slips import fit_with_slips
+from experiments.rivals.two_step import fit_2sgs
 
 
 def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
-    """The default method's flagging, at the true parameters."""
-    reliable = judge(x, start, jnp.stack(median_and_spread(x)), alpha, jnp.inf, False)["reliable"]
+    """The default method's search at the true parameters, flagging about `alpha` of the clean cells."""
+    centre, spread = median_and_spread(x)
+    standard = Standard(start, centre, spread, LevelRule(jnp.asarray(alpha), jnp.ones_like(spread)), jnp.zeros(2))
+    reliable = judge(False, False, x, standard).rows.reliable
     return fit_from_params(x, start, reliable, reliable)
 
 
@@ -45,6 +53,10 @@ FITS: dict[str, Any] = {
     "tclust": cg.fit_tclust,
     "cellmcd": cellmcd,
     "mixture": fit_mixture,
+    "sclust": fit_sclust,
+    "di": fit_di,
+    "2sgs": fit_2sgs,
+    "slips": fit_with_slips,
     "truth": flag_with_truth,
     **dict.fromkeys(ESTIMATORS, flag_nothing),
 }
@@ -68,7 +80,7 @@ def _options(method: dict[str, Any], setting: dict[str, Any], samples: Sample) -
     options = _resolved({k: v for k, v in method.items() if k not in ("name", "fit", "then_fdr")}, setting, samples)
     if "n_components" in inspect.signature(FITS[method["fit"]]).parameters:
         return {"n_components": samples.params.weights.shape[1]} | options
-    return options | ({} if method["fit"] == "cellmcd" else {"start": samples.params})
+    return options | ({"start": samples.params} if FITS[method["fit"]] in (flag_nothing, flag_with_truth) else {})
 
 
 def check_method(method: dict[str, Any], setting: dict[str, Any], samples: Sample) -> None:
@@ -81,11 +93,9 @@ def check_method(method: dict[str, Any], setting: dict[str, Any], samples: Sampl
         {"key": jax.random.key(0)} if "key" in inspect.signature(fit).parameters else {}
     )
     inspect.signature(fit).bind(**arguments)
-    if fit is fit_mixture:
-        arguments["x"] = jnp.asarray(samples.x[0])
-        jax.eval_shape(functools.partial(fit, **arguments))
-    elif inspect.unwrap(fit) is not fit:
-        inspect.unwrap(fit)(**arguments)
+    x = arguments.pop("x")
+    if fit not in (flag_nothing, flag_with_truth, fit_di, fit_2sgs):
+        planned_job(lambda x: fit(x=x, **arguments), x)
 
 
 def run_method(method: dict[str, Any], setting: dict[str, Any], keys: PRNGKeyArray, samples: Sample) -> cg.Fit:

@@ -14,8 +14,9 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from cellgmm_jax import Status
+from cellgmm_jax.backend.cache import disk_cache
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.core.types import member
+from cellgmm_jax.backend.trees import member
 from cellgmm_jax.simulate import Sample
 from experiments.designs import draw_samples
 from experiments.measures import measure
@@ -76,7 +77,7 @@ def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame
     (folder / "blocks").mkdir(parents=True, exist_ok=True)
     parts = []
     bar = tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None)
-    with bar, workers(2) as submit:
+    with bar, disk_cache(), workers(2) as submit:
         for setting, count in zip(study.settings, study.samples, strict=True):
             for indices in (range(count)[first : first + _BLOCK] for first in range(0, count, _BLOCK)):
                 jobs = [functools.partial(_saved_block, study, folder, setting, indices, m) for m in study.methods]

@@ -8,11 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
 from scipy.special import logsumexp
+from scipy.stats import multivariate_t
 
 from cellgmm_jax import log_likelihood, masked_logpdf
+from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import calibrated_statistic, mixture_surprise
 from cellgmm_jax.core.expectation import describe, expect
-from cellgmm_jax.core.kernel import condition, prepare
+from cellgmm_jax.core.kernel import condition
 from cellgmm_jax.core.smooth import smooth_description, smooth_moments
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import unbudgeted
@@ -27,15 +29,15 @@ def every_mask(p, g=2, seed=0):
 
 @jax.jit
 def fast_step(params, x, reliable):
-    moments = expect(unbudgeted(x), params, reliable)[0]
+    moments = expect(unbudgeted(x), prepare(params), reliable)[0]
     return moments.log_likelihood, em_update(params, moments, no_ratio(jnp.array(1e-12)))
 
 
 @jax.jit
-def one_tile(params, x, reliable):
-    components, live = prepare(params), jnp.ones(len(x), bool)
+def one_tile(params, x, reliable, freedom=None):
+    components, live = prepare(params, freedom), jnp.ones(len(x), bool)
     found = condition(components, x.T, reliable.T, jnp.full((x.shape[1], *params.means.shape, len(x)), jnp.nan))
-    tile = components, Rows(x.T, jnp.ones_like(reliable.T), reliable.T, live, None), found
+    tile = components, Rows(x.T, jnp.ones_like(reliable.T), reliable.T, live, jnp.ones(len(x)), 0.0, None), found
     cells = found.residual * components.unit, found.variance * components.unit**2
     return found.log_joint, *cells, mixture_surprise(*tile), calibrated_statistic(*tile)
 
@@ -61,6 +63,37 @@ def test_every_conditional_for_every_mask(p, g):
         np.testing.assert_allclose(calibrated, (residual**2 / variance)[0], atol=1e-9)
 
 
+@pytest.mark.parametrize("freedom", [1.0, 4.5, 1e6])
+def test_t_components_follow_scipy(freedom):
+    params, x, masks = every_mask(4)
+
+    def joint(row, keep):
+        each = zip(params.means, params.covariances, strict=True)
+        found = [
+            multivariate_t(m[keep], c[np.ix_(keep, keep)], freedom).logpdf(row[keep]) if keep.any() else 0
+            for m, c in each
+        ]
+        return np.log(params.weights) + found
+
+    ours, _, _, surprise, _ = one_tile(params, x, masks, np.float64(freedom))
+    np.testing.assert_allclose(ours.T, [joint(*row) for row in zip(x, masks, strict=True)], atol=1e-7)
+    for (i, j), _ in np.ndenumerate(x):
+        without, including = (
+            logsumexp(joint(x[i], np.where(np.arange(4) == j, flag, masks[i]))) for flag in (False, True)
+        )
+        assert surprise[j, i] == pytest.approx(without - including, abs=1e-7)
+
+
+@pytest.mark.parametrize("p", [5, 45])
+def test_sweeps_and_masked_cholesky_give_the_same_step(p, request):
+    random = np.random.default_rng(p)
+    params, x, reliable = plain.random_mixture(random, 1, p), random.normal(size=(60, p)), random.random((60, p)) > 0.3
+    expected = plain.log_likelihood(params, x, reliable), plain.em_step(params, x, reliable)
+    plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
+    request.getfixturevalue("fixed_depth")
+    plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
+
+
 @given(st.integers(0, 10**6), st.floats(0.05, 0.9))
 def test_em_step_over_several_tiles(seed, share):
     random = np.random.default_rng(seed)
@@ -77,16 +110,24 @@ def test_em_step_over_several_tiles(seed, share):
     plain.assert_trees_close(updated, plain.em_step(params, x, reliable), 1e-6)
 
 
-def test_differentiable_form_equals_the_kernel(monkeypatch):
+@pytest.mark.parametrize("freedom", [None, np.float64(4)])
+def test_differentiable_form_equals_the_kernel(monkeypatch, freedom):
     monkeypatch.setattr("cellgmm_jax.core.smooth._ENTRIES_AT_ONCE", 500)
     params, x, masks = every_mask(5)
     x[0] = np.nan
 
     @jax.jit
     def both(params, x):
-        table = unbudgeted(x)
-        fast = expect(table, params, masks)[0], describe(table, params, masks, False)
-        return fast, (smooth_moments(table, params, masks), smooth_description(table, params, masks, False))
+        table = unbudgeted(x, None, np.arange(32.0) % 3, np.arange(32, dtype=np.int32) % 3 - 1)
+        components = prepare(params, freedom)
+        fast = (
+            expect(table, components, masks)[0]._replace(freedom_scores=None),
+            describe(table, components, masks, False),
+        )
+        return fast, (
+            smooth_moments(table, params, masks, freedom),
+            smooth_description(table, params, masks, freedom, False),
+        )
 
     plain.assert_trees_close(*both(params, x))
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,15 +6,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from scipy.stats import chi2
+from scipy.stats import cauchy, chi2, norm
 
-from cellgmm_jax.core import order
+from cellgmm_jax.backend import order
+from cellgmm_jax.core import errors
+from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
-from cellgmm_jax.core.evidence import mixture_surprise
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag
-from cellgmm_jax.core.types import Table
-from cellgmm_jax.engine.loop import aitken_converged
+from cellgmm_jax.core.convergence import aitken_converged
+from cellgmm_jax.core.flagging import flip_within_budget
+from cellgmm_jax.core.types import Table, unbudgeted
+from cellgmm_jax.engine.problem import at_least
 from cellgmm_jax.methods.robgmm import keep_by_fdr
+from cellgmm_jax.starts.subsample import pilot_size, subsample
 from tests import support as plain
 
 seeds = st.integers(0, 10**6)
@@ -63,10 +67,11 @@ def test_truncation_has_a_derivative_at_tied_eigenvalues():
 
 @jax.jit(static_argnums=4)
 def flagged(table, params, reliable, penalty, flips):
-    return flag(table, params, reliable, mixture_surprise, Costs(penalty), budget_rule(table), flips=flips)[:2]
+    found = flip_within_budget(table, prepare(params), reliable, penalty, flips)
+    return found.reliable, found.moments
 
 
-@pytest.mark.parametrize("flips", [0, 1])
+@pytest.mark.parametrize("flips", [1, 3])
 @given(seed=seeds, quota=st.integers(10, 30))
 def test_flagging_gains_holds_the_budget_and_returns_its_moments(flips, seed, quota):
     random = np.random.default_rng(seed)
@@ -98,3 +103,34 @@ def test_aitken_extrapolates_a_slow_climb():
 
     assert converged(0.5, 1.1e-3) and not converged(0.5, 0.9e-3)
     assert not converged(0.999, 0.1) and not converged(2.0, 1e3)
+
+
+@given(arrays(int, 9, elements=st.integers(0, 3)).filter(np.any), st.floats(0, 1), seeds)
+def test_a_weighted_quantile_is_that_of_the_repeated_values(weights, level, seed):
+    values = np.random.default_rng(seed).normal(size=9)
+    assert quantile(values, level, None, weights * 1.0) == pytest.approx(np.quantile(np.repeat(values, weights), level))
+
+
+class TestCostOfAFlag(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_it_follows_its_formula(self):
+        z, rates = np.random.default_rng(0).normal(size=(500, 2)), np.array([0.01, 0.03])
+        cost = self.variant(lambda z: errors.flag_cost(errors.densities(errors.own_profile(z, None), z), rates))(z)
+        own = norm.pdf(z[:, None], z, 0.35).mean(1)
+        chex.assert_shape(cost, z.shape)
+        np.testing.assert_allclose(cost, -np.log((0.01 * own + 0.03 * cauchy.pdf(z, scale=4)) / 0.96), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("share", "total", "least"), [(1, 10**7, 10**7), (0.75, 10**7, 7_500_000), (0.7, 10, 7), (0.75, 5, 4)]
+)
+def test_a_quota_is_exact_in_single_precision(share, total, least):
+    with jax.enable_x64(False):
+        assert at_least(np.float32(share), jnp.int32(total)) == least
+
+
+def test_the_widest_pilot_reaches_the_last_rows_without_x64():
+    with jax.enable_x64(False):
+        n, uniforms = 20 * pilot_size(500) - 1, np.full(pilot_size(500), 0.5, np.float32)
+        places = jax.jit(lambda x: subsample(uniforms, unbudgeted(x)).places)(np.zeros((n, 1), np.float32))
+    assert np.diff(places).min() >= 19 and places[-1] >= n - 20

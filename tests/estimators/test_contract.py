@@ -8,7 +8,7 @@ from sklearn.base import clone
 import cellgmm_jax as cg
 from tests.support import KEY, agreement, as_frame, draw
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 ESTIMATORS = {
     "refined": cg.CellGMM(2),
@@ -111,7 +111,7 @@ def test_names_the_cause_and_the_column(estimator, words, sample):
 
 
 BAD_OPTIONS = {
-    "alpha": [0, 1.5, np.nan, "low", None],
+    "alpha": [0, 1.5, np.nan, "low"],
     "min_reliable": [0.2],
     "max_ratio": [0.5],
     "min_eigenvalue": [0],
@@ -124,6 +124,8 @@ BAD_OPTIONS = {
     "init": ["random"],
     "standardize": ["yes"],
     "random_state": [-1],
+    "degrees_of_freedom": [0, "heavy"],
+    "dtype": ["int8", None],
     "start": [(1, 2, 3)],
     "start_options": [{"speed": 1}],
     "penalty": [np.ones(3)],

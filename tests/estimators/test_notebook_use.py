@@ -28,7 +28,8 @@ def test_score_is_the_log_density_of_a_clean_row_and_lower_for_a_spoiled_one(mod
     rows = as_frame(model.means_[[0, 0]] + [[0, 0, 0, 0, 0], [0, 0, 9, 0, 0]])
     clean, spoiled = model.score_samples(rows)
     params = cg.Params(model.weights_, model.means_, model.covariances_)
-    assert clean == pytest.approx(plain.log_likelihood(params, model.means_[:1], np.ones((1, 5), bool)))
+    density = plain.log_likelihood(params, model.means_[:1], np.ones((1, 5), bool))
+    assert clean == pytest.approx(density + 5 * np.log1p(-model.error_rate_), abs=0.05)
     assert spoiled < clean - 3
 
 

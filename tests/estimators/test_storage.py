@@ -1,8 +1,10 @@
+import zipfile
+
 import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from tests.support import ROOT, as_frame
+from tests.support import ROOT, as_frame, machine_parts
 
 
 @pytest.mark.parametrize(
@@ -41,7 +43,7 @@ def test_damaged_and_newer_files_get_clear_errors(model, tmp_path):
     for change, words in (
         ({"means": arrays["means"][:1]}, "damaged"),
         ({"x": np.array([{}])}, "damaged"),
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
     ):
         np.savez(path, **arrays | change)
         with pytest.raises(ValueError, match=words):
@@ -54,3 +56,29 @@ def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         model.save(path)
     assert path.read_bytes() == b"earlier" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_cleaner_comes_back_whole(cleaner, parts, tmp_path):
+    cleaner.save(tmp_path / "model.npz")
+    loaded = cg.load(tmp_path / "model.npz")
+    assert vars(loaded).keys() == vars(cleaner).keys() and loaded.summary() == cleaner.summary()
+    np.testing.assert_equal(loaded._parts, cleaner._parts)
+    assert loaded.transform(parts).equals(cleaner.transform(parts))
+
+
+def test_version_2_files_still_open():
+    cleaner, mixture = (cg.load(ROOT / f"tests/data/version2_{kind}.npz") for kind in ("CellCleaner", "CellGMM"))
+    new = machine_parts(1, 5)
+    assert cleaner.flagged_cells().iloc[0].tolist()[:2] == ["part 7", "mass"]
+    assert cleaner.transform(new.assign(mass=new.mass * [1, 1, 100, 1, 1])).equals(new)
+    stored = np.load(ROOT / "tests/data/version2_CellGMM.npz")
+    assert stored["format_version"] == 2 and mixture.degrees_of_freedom_ == 8
+    np.testing.assert_array_equal(mixture.probability_, stored["probability"])
+    np.testing.assert_allclose(mixture.transform(as_frame(stored["x"])), stored["imputed"], atol=1e-6)
+
+
+def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.npz", "w") as archive, archive.open("x.npy", "w") as entry:
+        np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    with pytest.raises(ValueError, match="claims the shape"):
+        cg.load(tmp_path / "model.npz")

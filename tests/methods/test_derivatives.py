@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax.core.implicit import _solve
 from tests.support import KEY, assert_trees_close, draw
 
 FITS = {
@@ -90,3 +91,17 @@ def test_minibatches_with_an_extra_loss_and_a_ratio(sample):
     values = np.linalg.eigvalsh(fit.params.covariances / np.outer(spread, spread))
     assert abs(fit.params.weights[0] - 0.5) < 0.03 and np.mean(fit.labels == sample.labels) > 0.97
     assert values.max() / values.min() <= 20 * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(
+    "fit", [lambda x: cg.fit_tclust(KEY, x, 2), lambda x: cg.fit_gradient(KEY, x, 2), lambda x: cg.fit_cleaner(KEY, x)]
+)
+def test_a_method_without_a_derivative_raises(fit, sample):
+    with pytest.raises(NotImplementedError, match="no derivative"):
+        jax.grad(lambda x: fit(x).imputed.sum())(sample.x)
+
+
+def test_an_implicit_solve_that_fails_gives_nan_and_never_a_wrong_number():
+    right_side = jnp.ones(3)
+    np.testing.assert_allclose(_solve(lambda v: v * jnp.array([1.0, 2, 4]), right_side), [1, 0.5, 0.25])
+    assert np.isnan(_solve(lambda v: v * jnp.array([1.0, 2, 0]), right_side)).all()

@@ -16,6 +16,7 @@ FITS = {
     "robgmm from k-means": lambda x: cg.fit_robgmm(KEY, x, 2, init="kmeans", statistic="deviance"),
     "tclust": lambda x: cg.fit_tclust(KEY, x, 2),
     "gradient": lambda x: cg.fit_gradient(KEY, x, 2),
+    "cleaner": lambda x: cg.fit_cleaner(KEY, x),
     "derivative": jax.grad(lambda x: cg.fit_cellgmm(KEY, x, 2).imputed.sum()),
 }
 

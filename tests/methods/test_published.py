@@ -1,4 +1,3 @@
-import inspect
 import os
 from pathlib import Path
 
@@ -8,10 +7,13 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.types import member, unbudgeted
+from cellgmm_jax.core.types import unbudgeted
 from cellgmm_jax.core.updates import mm_update
-from cellgmm_jax.methods import pieces
+from cellgmm_jax.engine import driver
+from cellgmm_jax.methods.cellgmm import plan_cellgmm
 from cellgmm_jax.simulate.samples import autoregressive
 from cellgmm_jax.simulate.scores import kl_discrepancy
 from cellgmm_jax.starts.ddc import detect_deviating_cells
@@ -36,9 +38,10 @@ def test_cellgmm_matches_its_authors(name, case):
 
 def test_cellgmm_start_is_close_to_its_authors():
     known = reference("cellgmm_close")
-    job = inspect.unwrap(cg.fit_cellgmm)(KEY, known["x"], 2, "unpenalized", max_ratio=known["max_ratio"], n_init=1)
-    problem = pieces.begin(*job[:4])[0]
-    params, mask = problem.units.to_data(member(problem.starts[0], 0)), problem.starts[1]
+    options = cg.fit_cellgmm.__kwdefaults__ | {"max_ratio": known["max_ratio"], "n_init": 1}
+    job = plan_cellgmm(KEY, known["x"], 2, method="unpenalized", start=None, **options)
+    problem = driver.begin(job.method, job.key, job.data, job.options)[0]
+    params, mask = problem.units.to_data(member(problem.setup.starts, 0)), problem.setup.mask
     assert np.mean(mask == known["start"]["reliable"]) > 0.95  # both starts are random
     pooled = params.covariances.mean(0), known["start"]["covariances"].mean(0)
     assert np.abs(np.subtract(*pooled)).mean() < 0.04
@@ -103,11 +106,11 @@ def test_mm_follows_its_equations_to_the_fixed_point_of_em(sample):
 
     @jax.jit
     def step(params):
-        moments, weights = expect(unbudgeted(x), params, reliable)
+        moments, weights = expect(unbudgeted(x), prepare(params), reliable)
         return mm_update(
             params,
             moments,
-            lambda means: expect(unbudgeted(x), params._replace(means=means), reliable, weights)[0].outer,
+            lambda means: expect(unbudgeted(x), prepare(params._replace(means=means)), reliable, weights)[0].outer,
             jnp.array(1e-6),
         )
 

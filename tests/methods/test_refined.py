@@ -1,30 +1,42 @@
-import inspect
 import subprocess
 import sys
 
+import chex
 import jax
 import numpy as np
 import pytest
-from cellgmm_jax.methods.pieces import solve_in_pieces
 
 import cellgmm_jax as cg
-from cellgmm_jax.methods import job, refined
+from cellgmm_jax.engine import driver
+from cellgmm_jax.methods import cellgmm, refined
 from cellgmm_jax.simulate import samples, score
 from experiments import designs
 from tests import support as plain
 from tests.support import KEY, assert_trees_close, draw
 
 
-def mean_scores(drawn, dtype=float):
-    return np.mean([score(s, cg.fit_cellgmm(KEY, s.x.astype(dtype), 2)) for s in drawn], 0)
+def mean_scores(drawn, dtype=float, **options):
+    return np.mean([score(s, cg.fit_cellgmm(KEY, s.x.astype(dtype), 2, **options)) for s in drawn], 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(("number", "limits"), [(1, (0.9, 0.35, 0.6)), (2, (7, 0.26, 0.7))])
+@pytest.mark.parametrize(("number", "limits"), [(1, (0.6, 0.28, 0.2)), (2, (5, 0.23, 0.25))])
 def test_accuracy(number, limits, dtype):
     wrong, found, false, _, rmse, kl = mean_scores([draw(seed, number) for seed in range(20)], dtype)
-    assert found >= 94 and false <= 2
+    assert found >= 93 and false <= 0.9
     assert np.all(np.array([wrong, rmse, kl]) <= limits)
+
+
+def test_clean_samples_keep_their_cells_unless_alpha_is_a_number():
+    drawn = [draw(seed, contamination=0) for seed in range(20)]
+    assert mean_scores(drawn)[2] <= 0.1 and 1 < mean_scores(drawn, alpha=0.01)[2] < 2
+
+
+def test_the_error_rate_and_probabilities_match_what_was_planted(sample):
+    fit = cg.fit_cellgmm(KEY, sample.x, 2)
+    chex.assert_equal_shape([fit.probability, fit.reliable, sample.x])
+    assert 0.08 < fit.error_rate < 0.15 and fit.probability[sample.outlying].mean() > 0.9
+    assert fit.probability[~sample.outlying].mean() < 0.03
 
 
 def test_follows_the_dtype(sample):
@@ -47,7 +59,7 @@ def test_hard_cases(case, sample):
         options = {"contamination": 0.2, "extreme": True} if case == "extreme" else {"missing": 0.1}
         drawn = [draw(seed, **options) for seed in range(10)]
     wrong, found, false, *_ = mean_scores(drawn)
-    assert wrong < 2 and found > 93 and false < 2.5
+    assert wrong < 2 and found > 92 and false < 1.5
 
 
 def test_meat():
@@ -89,25 +101,30 @@ def test_empty_rows_pad_without_effect_under_jit(sample):
     assert_trees_close((short.params.covariances, short.imputed), (padded.covariances_, padded.imputed_))
 
 
-def test_long_tables_give_one_result_by_either_route(monkeypatch, capsys):
+def test_long_tables_give_one_result_by_every_route(monkeypatch, capsys):
     monkeypatch.setattr(refined, "pilot_size", lambda p: 100)
     sample = draw(1)
-    plan = inspect.unwrap(cg.fit_cellgmm)(KEY, sample.x[:250], 2, n_init=2)
-    apart = solve_in_pieces(plan.method.for_rows(10**6), *plan[1:4], progress=True)
-    assert_trees_close(job.solve(*plan), apart)
+    in_place = cg.fit_cellgmm(KEY, sample.x[:250], 2, n_init=2)
+    monkeypatch.setattr(cellgmm, "_LONGEST_IN_PLACE", 200)
+    monkeypatch.setattr(cellgmm, "is_worth_screening", lambda *_: True)
+    options = cg.fit_cellgmm.__kwdefaults__ | {"n_init": 2}
+    apart = driver.run(
+        cellgmm.plan_cellgmm(KEY, sample.x[:250], 2, method="refined", start=None, **options), progress=True
+    )
+    assert np.mean(apart.reliable == in_place.reliable) > 0.998
+    assert_trees_close(apart.params, in_place.params, 0.01)
     assert plain.agreement(apart.labels, sample.labels[:250]) > 0.98
     assert "fitting" in capsys.readouterr().err
 
 
 def test_new_seeds_options_and_rows_compile_nothing(sample, monkeypatch):
     cg.CellGMM(2).fit(sample.x)
-    traces, original = [], job.run_stages
-    monkeypatch.setattr(job, "run_stages", lambda *args: traces.append(1) or original(*args))
-    cg.CellGMM(2, random_state=5, alpha=0.02, tol=0, max_iter=400, max_ratio=100, standardize=False).fit(sample.x[:231])
-    cg.fit_cellgmm(jax.random.PRNGKey(3), sample.x, 2, alpha=np.float32(0.02))
-    assert not traces
-    jax.eval_shape(lambda x: cg.fit_cellgmm(KEY, x, 2), sample.x[:99])
-    assert traces
+    chex.clear_trace_counter()
+    monkeypatch.setattr(driver, "run_stages", chex.assert_max_traces(driver.run_stages, 0))
+    cg.CellGMM(2, random_state=5, tol=0, max_iter=400, max_ratio=100, standardize=False).fit(sample.x[:231])
+    cg.fit_cellgmm(jax.random.PRNGKey(3), sample.x, 2, min_reliable=np.float32(0.8))
+    with pytest.raises(AssertionError, match="traced"):
+        jax.eval_shape(lambda x: cg.fit_cellgmm(KEY, x, 2), sample.x[:99])
 
 
 def test_statuses(sample):

@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend.sharding import automatic, spread_rows
 
 output, *cluster = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
@@ -18,5 +19,13 @@ if cluster:
 
 given, mesh = np.load(os.path.join(os.path.dirname(output), "given.npz")), jax.make_mesh((4,), ("devices",))
 members = cg.fit_batch(cg.fit_cellgmm, given["keys"], given["tables"], n_components=2, mesh=mesh)
-rows = cg.fit_cellgmm(jax.random.key(0), given["table"], 2, min_reliable=0.9, mesh=mesh)
-np.savez(output, *jax.tree.leaves((members, process_allgather(rows, tiled=True) if cluster else rows)))
+key, table = jax.random.key(0), given["table"]
+rows = [cg.fit_cellgmm(key, table, 2, min_reliable=0.9, mesh=mesh)]
+if cluster:
+    rows = process_allgather(rows, tiled=True)
+else:
+    assert {shard.data.shape for shard in spread_rows(table, automatic(mesh)).addressable_shards} == {(64, 5)}
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(np.pad(table, ((0, 3), (0, 0)), constant_values=np.nan), jax.P("devices"))
+        rows.append(cg.fit_cleaner(key, sharded, mesh=mesh))
+np.savez(output, *jax.tree.leaves((members, rows)))

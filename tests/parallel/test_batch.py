@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.core.types import member
+from cellgmm_jax.backend.trees import member
 from tests.support import KEY, assert_trees_close, draw
 
 KEYS = jax.random.split(KEY, 5)
@@ -38,7 +38,7 @@ def test_numbers_inside_a_dict_option_compile_nothing_and_can_be_swept(sample):
     for trim in (0, 0.1):
         fits = cg.fit_batch(echo, KEYS, sample.x, start_options={"trim": trim, "n_subsets": 7})
         assert fits.trim.tolist() == [trim] * 5
-    assert traces == [7]
+    assert traces == [7, 7, 7]  # each call sizes its members, and the first compiles
     fits = cg.fit_batch(echo, KEY, sample.x, start_options={"trim": [0.1, 0.2], "n_subsets": 7})
     assert fits.trim.tolist() == [0.1, 0.2]
 
@@ -63,3 +63,23 @@ def test_can_be_traced(sample):
 def test_names_a_bad_argument(change, words):
     with pytest.raises(ValueError, match=words):
         cg.fit_batch(cg.fit_cellgmm, **{"keys": KEYS, "xs": np.ones((5, 20, 2)), "n_components": 2} | change)
+
+
+def echo_penalty(key, x, penalty):
+    return SimpleFit(status=key[0] * 0, trim=jax.numpy.broadcast_to(penalty, x.shape))
+
+
+def test_a_penalty_for_as_many_members_as_columns_must_say_which(sample):
+    values = np.arange(5.0)
+    with pytest.raises(ValueError, match="each member or one for each column"):
+        cg.fit_batch(echo_penalty, KEYS, sample.x, penalty=values)
+    np.testing.assert_array_equal(
+        cg.fit_batch(echo_penalty, KEYS, sample.x, penalty=values[:, None, None]).trim[:, 9, 0], values
+    )
+    np.testing.assert_array_equal(cg.fit_batch(echo_penalty, KEYS, sample.x, penalty=values[None]).trim[2, 9], values)
+
+
+def test_rbg_keys_give_the_fits_that_they_give_alone(sample):
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 2)
+    fits = cg.fit_batch(cg.fit_tclust, keys, sample.x, n_components=2)
+    assert_trees_close(member(fits, 1), cg.fit_tclust(keys[1], sample.x, 2))

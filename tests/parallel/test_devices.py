@@ -1,3 +1,4 @@
+import multiprocessing
 import socket
 import subprocess
 import sys
@@ -15,7 +16,8 @@ from tests.support import KEY, assert_trees_close, draw
 def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path):
     keys, tables = (jax.random.key_data(jax.random.split(KEY, 5)), np.stack([draw(seed).x for seed in range(5)]))
     # Sorted, so that the devices hold different clusters and outliers, and only a global budget can match.
-    table = tables[0][np.argsort(tables[0][:, 0])]
+    # Nor do the rows or the members divide by the devices.
+    table = tables[0][np.argsort(tables[0][:253, 0])]
     np.savez(tmp_path / "given.npz", keys=keys, tables=tables, table=table)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -33,7 +35,14 @@ def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path
     expected = (
         cg.fit_batch(cg.fit_cellgmm, keys, tables, n_components=2),
         cg.fit_cellgmm(KEY, table, 2, min_reliable=0.9),
+        cg.fit_cleaner(KEY, np.pad(table, ((0, 3), (0, 0)), constant_values=np.nan)) if processes == 1 else None,
     )
-    assert expected[1].reliable.sum(0).min() == np.ceil(0.9 * 256)
+    assert expected[1].reliable.sum(0).min() == np.ceil(0.9 * 253)
     for index in range(processes):
         assert_trees_close(list(np.load(tmp_path / f"{index}.npz").values()), expected, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_is_told_to_use_spawn(model, sample):
+    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
+        pool.apply_async(cg.CellGMM(2).fit, (sample.x,)).get(60)

@@ -56,3 +56,13 @@ def test_pairs_history_and_selection(spoiled, model, ax):
     np.testing.assert_array_equal(plots.selection_plot(spoiled).lines[0].get_ydata(), spoiled.selection_["bic"])
     with pytest.raises(ValueError, match="auto"):
         plots.selection_plot(model)
+
+
+def test_a_cleaner_is_plotted_and_namesakes_are_told_apart(parts, ax):
+    cleaner = cg.CellCleaner().fit(parts.set_index(parts.kind))
+    name = f"{parts.kind.iloc[7]} (row 8)"
+    assert plots.cell_map(cleaner, max_rows=3).get_yticklabels()[0].get_text() == name
+    assert plots.bivariate_plot(cleaner, "length", "mass", ax=ax).texts[0].get_text() == name
+    for plot in (plots.residual_plot, plots.prediction_plot):
+        assert plot(cleaner, "mass").texts[0].get_text() == name
+    assert plots.pairs_plot(cleaner, ["length", "mass"]).shape == (2, 2)

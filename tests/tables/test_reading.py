@@ -1,12 +1,11 @@
-import argparse
-
 import numpy as np
 import pandas as pd
 import pytest
-from cellgmm_jax.cli.dataset import load_dataset
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cellgmm_jax.tables.columns import Kind, why_not_clustered
+from cellgmm_jax.tables.dataset import Reading, load_dataset
 from cellgmm_jax.tables.numbers import read_number
 
 TABLE = pd.DataFrame(
@@ -18,12 +17,16 @@ CLEAN = TABLE.to_csv(lineterminator="\n")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, wanted=None, logged=(), **flags):
+    def read(content, **flags):
         (path := tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        defaults = dict.fromkeys(["encoding", "delimiter", "header", "sheet", "decimal"])
-        return load_dataset(argparse.Namespace(table=path, **defaults | flags), wanted, list(logged), "--columns names")
+        return load_dataset(path, Reading(**flags))
 
     return read
+
+
+def numbers(data):
+    columns = {each.column.name: each.column.values for each in data.columns if each.column.kind == Kind.NUMBERS}
+    return pd.DataFrame(columns, data.row_names())
 
 
 SAVED = {
@@ -48,37 +51,34 @@ SAVED = {
 
 @pytest.mark.parametrize("way", SAVED)
 def test_a_file_as_people_save_it_reads_like_the_clean_one(read, way):
-    pd.testing.assert_frame_equal(read(SAVED[way]).frame(), TABLE, check_names=False)
+    pd.testing.assert_frame_equal(numbers(read(SAVED[way])), TABLE, check_names=False)
 
 
 def test_workbook_with_a_title(read, tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         TABLE.to_excel(book, startrow=2, startcol=1)
         book.sheets["Sheet1"]["A1"] = "Cars"
-    pd.testing.assert_frame_equal(read((tmp_path / "book.xlsx").read_bytes()).frame(), TABLE, check_names=False)
+    pd.testing.assert_frame_equal(numbers(read((tmp_path / "book.xlsx").read_bytes())), TABLE, check_names=False)
 
 
 def test_an_ambiguous_number_names_the_flag_that_settles_it(read):
     text = "name;count\n" + "".join(f"n{i};{i},234\n" for i in range(1, 9))
     with pytest.raises(ValueError, match="'1,234' in column 'count', line 2, is ambiguous.*--decimal"):
         read(text)
-    assert [read(text, decimal=mark).frame().iloc[0, 0] for mark in ".,"] == [1234, 1.234]
+    assert [numbers(read(text, decimal=mark)).iloc[0, 0] for mark in ".,"] == [1234, 1.234]
 
 
 def test_a_stray_word_is_reported_and_keeps_its_column(read):
     data = read(CLEAN.replace("3.75", "broken"))
-    assert np.isnan(data.frame().loc["Citroën 3", "size"])
+    data.note_strays(["size"])
+    assert np.isnan(numbers(data).loc["Citroën 3", "size"])
     assert "size: 'broken' in row 4 (Citroën 3, line 5)" in " ".join(data.notes)
 
 
 def test_unfit_columns_are_left_out_with_the_reason(read):
     wider = TABLE.assign(number=range(8), user_id=np.arange(8) ** 3, one=1, doors=[3, 5] * 4, blank=np.nan).to_csv()
-    reasons = (
-        "car (text), number (identifier), user_id (identifier), one (constant), doors (few-valued: 2 values), "
-        "blank (empty)"
-    )
-    assert reasons in read(wider).notes[0]
-    assert list(read(wider, ["doors,size"]).frame()) == ["doors", "size"]
+    reasons = [why_not_clustered(each.column) for each in read(wider).columns]
+    assert reasons == ["text", None, None, "identifier", "identifier", "constant", "few-valued: 2 values", "empty"]
 
 
 @pytest.mark.parametrize(
@@ -113,5 +113,43 @@ def test_a_stray_byte_in_utf8_is_named_and_garbles_nothing(read):
         read(CLEAN.encode().replace("ën 2".encode(), b"\xebn 2"))
 
 
-def test_a_row_of_totals_is_pointed_out(read):
-    assert "row 9 (Total, line 10) looks like a summary" in read(CLEAN + "Total,37876,28.5\n").notes[-1]
+def test_a_telephone_number_is_no_measurement(read):
+    phones = TABLE.assign(contact=[f"+4917012{i**5:05d}" for i in range(8)])
+    assert read(phones.to_csv()).named("contact").column.kind == Kind.IDENTIFIER
+
+
+def test_single_precision_from_parquet_keeps_its_short_digits(read):
+    data = read(pd.DataFrame({"a": np.float32([1.12, 2.5]), "b": [1, 2]}).to_parquet())
+    assert data.typed("a", np.arange(2)) == ["1.12", "2.5"] and data.named("a").column.values[0] == 1.12
+
+
+def test_a_very_long_field_is_read_whole(read):
+    assert read(CLEAN.replace("Citroën 2", '"' + "x" * 200_000 + '"')).row_names()[2] == "x" * 200_000
+
+
+def test_day_numbers_are_taken_for_dates(read):
+    column = read(TABLE.assign(**{"sale date": 45000 + np.arange(8) ** 2}).to_csv()).named("sale date").column
+    assert why_not_clustered(column) == "dates, as day numbers"
+
+
+def test_mixed_units_are_named_and_not_compared(read):
+    data = read(TABLE.assign(depth=[f"{i}.5 {unit}" for i, unit in enumerate(["mm", "mm", "cm", "mm"] * 2)]).to_csv())
+    assert data.named("depth").column.kind == Kind.OTHER and "mixed units: mm, cm" in data.notes[-1]
+
+
+@pytest.mark.parametrize("oddity", ["", "1,2.5,NA\n", "\n", '3,"4\n",5\n', "3,oops,5\n"])
+def test_a_long_file_reads_alike_by_arrow_and_line_by_line(read, monkeypatch, oddity):
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 3)).round(2)).to_csv(index=False, header=False)
+    slow = read(text := f"a,b,c\n{rows}{oddity}{rows}")
+    monkeypatch.setattr("cellgmm_jax.tables.delimited._HEAD", 5000)
+    fast = read(text)
+    pd.testing.assert_frame_equal(numbers(fast), numbers(slow))
+    np.testing.assert_array_equal(fast.lines, slow.lines)
+
+
+@pytest.mark.parametrize("limit", ["files.MOST_BYTES", "workbooks.MOST_UNPACKED_BYTES", "workbooks.MOST_CELLS"])
+def test_a_file_past_a_limit_is_refused(read, monkeypatch, tmp_path, limit):
+    TABLE.to_excel(tmp_path / "book.xlsx")
+    monkeypatch.setattr(f"cellgmm_jax.tables.{limit}", 10)
+    with pytest.raises(ValueError, match="limit"):
+        read((tmp_path / "book.xlsx").read_bytes())

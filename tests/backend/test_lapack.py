@@ -31,9 +31,10 @@ def density_gradient(x):
         lambda x: cg.fit_robgmm(KEY, x, 4),
         lambda x: cg.fit_gradient(KEY, x, 4),
         density_gradient,
+        cg.fit_cellmcd,
     ],
 )
 def test_no_batch_is_large_enough_to_deadlock_the_thread_pool(work):
-    program = jax.jit(work).lower(np.zeros((200, 20))).as_text()
+    program = jax.jit(jax.vmap(work)).lower(np.zeros((16, 200, 20))).as_text()
     shapes = [[*map(int, dims.split("x"))] for dims in re.findall(r"@lapack_.*: \(tensor<([\dx]+)xf", program)]
     assert shapes and max(math.prod(shape) * shape[-1] for shape in shapes) <= 10_000

@@ -1,0 +1,70 @@
+"""`CellGMM` on tables that are not the papers'."""
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_t
+from sklearn.metrics import adjusted_rand_score
+
+import cellgmm_jax as cg
+from experiments import awkward_tables, real_tables
+from tests.support import as_frame, or_skip
+
+
+def test_long_thin_clusters_are_found():
+    for case in map(awkward_tables.long_thin_clusters, range(40, 44)):
+        model = cg.CellGMM().fit(case.x)
+        assert model.n_components_ == 3 and adjusted_rand_score(case.labels, model.labels_) > 0.9
+
+
+def test_crabs_fall_into_species_and_sex():
+    crabs = or_skip(lambda: real_tables.load("crabs"))
+    groups = crabs.others.sp + crabs.others.sex
+    assert adjusted_rand_score(groups, cg.CellGMM(4).fit_predict(crabs.numbers)) > 0.7
+
+
+def test_few_rows_are_one_cluster():
+    assert [cg.CellGMM().fit(awkward_tables.few_rows(seed).x).n_components_ for seed in range(6)] == [1] * 6
+
+
+def test_it_warns_when_the_cap_ends_the_search():
+    with pytest.warns(UserWarning, match="max_components=8"):
+        cg.CellGMM().fit(awkward_tables.twelve_clusters(0).x)
+
+
+def test_it_names_a_column_of_few_values():
+    with pytest.warns(UserWarning, match="Column 5 has only 2 values"):
+        cg.CellGMM().fit(awkward_tables.yes_or_no(0).x)
+
+
+def test_no_component_closes_on_the_ties_of_one_rounded_column(sample):
+    x = np.column_stack([sample.clean[:, :4], np.round(sample.clean[:, 4] / 1.2)])
+    with pytest.warns(UserWarning, match="only"):
+        model = cg.CellGMM(2).fit(x)
+    assert model.flagged_.sum() <= 3 and model.covariances_[:, 4, 4].min() > 0.04
+
+
+def test_a_used_up_budget_is_named_and_new_rows_keep_to_it(sample):
+    with pytest.warns(UserWarning, match="used up in column 'a'"):
+        model = cg.CellGMM(2, min_reliable=0.95).fit(table := as_frame(sample.x))
+    assert model.flag(table).sum(0).max() <= 14
+    np.testing.assert_array_equal(cg.CellGMM(2, min_reliable=1).fit_transform(sample.x), sample.x)
+
+
+def test_t_components_spare_heavy_tails_and_estimate_them():
+    x = multivariate_t(shape=0.5 + 0.5 * np.eye(5), df=4).rvs(256, 0) + 30 * (np.arange(256) % 2)[:, None]
+    gaussian, heavy = (cg.CellGMM(2, degrees_of_freedom=each).fit(x) for each in (None, "auto"))
+    assert 3 <= heavy.degrees_of_freedom_ <= 6 and heavy.flagged_.sum() < gaussian.flagged_.sum() / 2
+    np.testing.assert_allclose(heavy.covariances_.mean(0), 0.5 + 0.5 * np.eye(5), atol=0.3)
+
+
+def test_single_precision_changes_no_kept_cell(sample, model):
+    single = cg.CellGMM(2, dtype="float32").fit(sample.x)
+    assert single.covariances_.dtype == np.float32 and np.mean(single.flagged_ == model.flagged_) > 0.995
+    np.testing.assert_array_equal(single.imputed_[~single.flagged_], sample.x[~single.flagged_])
+
+
+@pytest.mark.parametrize("method", ["predict", "transform", "flag"])
+def test_new_rows_past_the_limit_are_refused(model, sample, method, monkeypatch):
+    monkeypatch.setattr("cellgmm_jax.backend.devices.device_memory", lambda: 1000)
+    with pytest.raises(ValueError, match="past the limit"):
+        getattr(model, method)(as_frame(sample.x))

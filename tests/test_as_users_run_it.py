@@ -1,0 +1,49 @@
+"""The main paths in new processes, with XLA's own optimisation level and the library's own cache."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+COMMAND = Path(sys.executable).with_name("cellgmm")
+NOTEBOOK = """
+import json, sys, jax, pandas
+settings, compiled = dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **_: compiled.append(seconds) if "backend_compile" in event else 0)
+from cellgmm_jax import CellCleaner
+cells = CellCleaner().fit(pandas.read_csv(sys.argv[1], index_col=0)[:250]).flagged_cells()
+assert all(jax.config.values[name] == value for name, value in settings.items())
+print(json.dumps([cells.row.tolist(), sum(compiled)]))
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "CELLGMM_CACHE")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    return lambda *command: subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+
+def entries(tmp_path):
+    """An entry that is written again is a new file."""
+    return {path.name: path.stat().st_ino for path in (tmp_path / "cellgmm").iterdir()}
+
+
+def test_the_demo_beats_a_plain_mixture_and_repeats_from_its_cache(run, tmp_path):
+    first, cached = run(COMMAND, "demo"), entries(tmp_path)
+    ours, plain = (float(re.search(rf"{name} +(-?[\d.]+)", first)[1]) for name in ("CellGMM", "Gaussian mixture"))
+    found, shifted = map(int, re.search(r"flagged (\d+) of the (\d+)", first).groups())
+    assert ours >= 0.85 and plain < ours - 0.2 and found > 0.8 * shifted
+    assert run(COMMAND, "demo") == first and entries(tmp_path) == cached and len(cached) == 2
+
+
+def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table(run, parts, tmp_path):
+    parts.to_csv(tmp_path / "parts.csv")
+    assert "part 7: mass" in run(COMMAND, "clean", "parts.csv")
+    cached = entries(tmp_path)
+    assert json.loads(run(sys.executable, "-c", NOTEBOOK, "parts.csv")) == [["part 7"], 0]
+    assert entries(tmp_path) == cached
