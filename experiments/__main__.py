@@ -3,15 +3,36 @@
 import argparse
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import jax
 
-from experiments.studies.config import read_study
+from experiments.real.study import RealStudy, read_real_study, run_real_study
+from experiments.real.summary import draw_curves, report
+from experiments.studies.config import Study, read_study
 from experiments.studies.pictures import PICTURES
 from experiments.studies.runner import run_study
 from experiments.studies.summary import draw_figures, side_by_side, summarise
 from experiments.tables import markdown
+
+
+def _simulation(study: Study, folder: Path, quick: bool) -> str:
+    rows = run_study(study, folder, overlap=quick)
+    rows.to_csv(folder / "results.csv", index=False)
+    summary = summarise(study, rows)
+    summary.to_csv(folder / "summary.csv", index=False, float_format="%.4g")
+    draw_figures(study, summary, folder)
+    for name in study.pictures:
+        PICTURES[name](folder)
+    return f"Ours ± Monte Carlo standard error [published].\n\n{markdown(side_by_side(study, summary))}\n"
+
+
+def _real_tables(study: RealStudy, folder: Path) -> str:
+    rows = run_real_study(study, folder)
+    rows.to_csv(folder / "results.csv", index=False)
+    draw_curves(rows, folder)
+    return report(rows)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -23,25 +44,19 @@ def main(argv: list[str] | None = None) -> int:
     arguments, began = parser.parse_args(argv), time.perf_counter()
     jax.config.update("jax_enable_x64", True)
     try:
-        study = read_study(arguments.config, arguments.quick, arguments.samples)
+        is_real = tomllib.loads(arguments.config.read_text(encoding="utf-8")).get("design") == "real_tables"
+        study = (read_real_study if is_real else read_study)(arguments.config, arguments.quick, arguments.samples)
     except (ValueError, OSError) as mistake:
         print(f"{arguments.config}: {mistake}", file=sys.stderr)
         return 2
     folder = arguments.output or Path("runs", study.name)
     try:
-        rows = run_study(study, folder, overlap=arguments.quick)
+        text = _simulation(study, folder, arguments.quick) if isinstance(study, Study) else _real_tables(study, folder)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes the run.", file=sys.stderr)
         return 130
-    rows.to_csv(folder / "results.csv", index=False)
-    summary = summarise(study, rows)
-    summary.to_csv(folder / "summary.csv", index=False, float_format="%.4g")
-    table = f"Ours ± Monte Carlo standard error [published].\n\n{markdown(side_by_side(study, summary))}\n"
-    (folder / "summary.md").write_text(table, encoding="utf-8")
-    draw_figures(study, summary, folder)
-    for name in study.pictures:
-        PICTURES[name](folder)
-    print(f"{table}\nWrote {folder} in {time.perf_counter() - began:.0f} s.")
+    (folder / "summary.md").write_text(text, encoding="utf-8")
+    print(f"{text}\nWrote {folder} in {time.perf_counter() - began:.0f} s.")
     return 0
 
 

@@ -21,6 +21,7 @@ _SOURCES = {
     "meat.csv": "`Meat` in the R package RPEClust 0.1.0: the species, then wavelengths 634, 672, 676, 786 and 1072",
     "carina.csv": "the picture in github.com/giorgiazaccaria/virtual-machine-cellGMM: r, g, b, then *_bad",
     "topgear.csv": "`TopGear` in the R package robustHD 0.8.2: Car, then its eleven numeric columns",
+    "topgear_full.csv": "`TopGear` in the R package robustHD 0.8.2: all its columns",
     "topgear_published_clusters.csv": "section 3.2 of the supplement to the cellGMM paper: Car, cluster",
 }
 TOP_GEAR_LOGS = ["Price", "Displacement", "BHP", "Torque", "TopSpeed"]

@@ -7,23 +7,16 @@ from pathlib import Path
 import jax
 import pandas as pd
 
-from experiments.benchmarks import accuracy, scale, speed
+from experiments.benchmarks import accuracy, cleaning, first_call, scale, speed
 from experiments.tables import markdown
 
 _BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(
-            speed.default,
-            speed.published,
-            speed.cellmcd,
-            speed.batch,
-            speed.gradient,
-            speed.demo,
-            scale.iteration,
-            scale.sizes,
-        ),
-        *(accuracy.scenarios, accuracy.hard_cases, accuracy.coverage, accuracy.selection, accuracy.optimiser),
+        *(speed.default, speed.tables, speed.published, speed.cellmcd, speed.batch, speed.gradient),
+        *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.files, scale.sizes),
+        *(accuracy.scenarios, accuracy.hard_cases, accuracy.clusters, accuracy.coverage, accuracy.selection),
+        *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.survey),
     )
 }
 

@@ -14,6 +14,7 @@ from cellgmm_jax.simulate import Sample, score
 from cellgmm_jax.simulate.samples import contaminate, draw
 from cellgmm_jax.simulate.scenarios import scenario_params
 from cellgmm_jax.simulate.scores import confusion, match
+from experiments import awkward_tables, real_tables
 from experiments.benchmarks.timing import Row, samples
 
 
@@ -27,10 +28,11 @@ def _mean_scores(drawn: list[Sample], dtype: type = np.float64) -> Row:
 
 
 def scenarios() -> Iterator[Row]:
-    """Scenarios 1 to 3 at 10% outliers, 100 samples, in both precisions."""
+    """Scenarios 1 to 3 at 10% outliers, 100 samples, in both precisions; and with none."""
     for number in (1, 2, 3):
         for dtype in (np.float64, np.float32):
             yield {"scenario": number, "dtype": dtype.__name__} | _mean_scores(samples(number, 100), dtype)
+        yield {"scenario": f"{number}, clean", "dtype": "float64"} | _mean_scores(samples(number, 100, contamination=0))
 
 
 def hard_cases() -> Iterator[Row]:
@@ -60,6 +62,21 @@ def hard_cases() -> Iterator[Row]:
         for seed in range(10)
     ]
     yield {"case": "wine", "adjusted Rand index": np.mean(indices)}
+
+
+def clusters() -> Iterator[Row]:
+    """Long, thin clusters: the adjusted Rand index over 20 seeds."""
+    crabs = real_tables.read("MASS", "crabs")
+    cases = {
+        "crabs, by species and sex": [(crabs[["FL", "RW", "CL", "CW", "BD"]], crabs.sp + crabs.sex, 4)] * 20,
+        "long_thin_clusters": [(case.x, case.labels, 3) for case in map(awkward_tables.long_thin_clusters, range(20))],
+    }
+    for name, tables in cases.items():
+        indices = [
+            adjusted_rand_score(labels, cg.CellGMM(g, random_state=seed).fit_predict(x))
+            for seed, (x, labels, g) in enumerate(tables)
+        ]
+        yield {"table": name, "mean": np.mean(indices), "least": min(indices)}
 
 
 def coverage() -> Iterator[Row]:

@@ -1,8 +1,11 @@
 """Time and memory against the size of the table."""
 
-import inspect
-import resource
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,54 +13,89 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from sklearn.mixture import GaussianMixture
 
 import cellgmm_jax as cg
-from cellgmm_jax.methods import pieces
-from cellgmm_jax.simulate import scenario, score
+from cellgmm_jax.simulate import Sample, scenario, score
 from cellgmm_jax.simulate.samples import autoregressive, contaminate, draw
-from experiments.benchmarks.timing import Row, in_new_process, plain_mixture, seconds
+from cellgmm_jax.tables.dataset import Reading, load_dataset
+from cellgmm_jax.tables.parsing import Wanted
+from cellgmm_jax.tables.writing import write_csv
+from experiments.benchmarks.timing import Row, in_new_process, peak_gib, plain_mixture, race, seconds
 
+_WARM_FIT = """
+import sys, time, numpy, cellgmm_jax
+x, model = numpy.load(sys.argv[1]), cellgmm_jax.CellGMM(4)
+model.fit(x); began = time.perf_counter(); model.fit(x); print(time.perf_counter() - began)
+"""
 _BASE = {"rows": 5000, "columns": 15, "components": 4}
 _VARIED = {"rows": [100_000, 1_000_000], "columns": [40, 100], "components": [2, 12]}
 
 
-def iteration() -> Iterator[Row]:
-    """One iteration at 100,000 rows, early in a stage when most cells flip, against one of scikit-learn's."""
-    x, stage = np.asarray(scenario(jax.random.key(0), 3, n_rows=100_000).x), np.int32(0)
-    method, *arguments = inspect.unwrap(cg.fit_cellgmm)(jax.random.key(0), x, 4)[:4]
-    problem, run = pieces.begin(method, *arguments)
-
-    def ours() -> float:
-        state = jax.block_until_ready(pieces.enter(method, problem, run, stage))
-        return seconds(pieces.advance, method, problem, state, stage, np.int32(4)) / 4
-
-    def peer(count: int) -> float:
-        return seconds(lambda: plain_mixture(x, 4, n_init=1, max_iter=count, tol=0, init_params="random"))
-
-    mine, theirs = np.median([(ours(), (peer(11) - peer(1)) / 10) for _ in range(6)][1:], 0)
-    yield {"ours (s)": mine, "peer (s)": theirs, "ratio": mine / theirs}
+def _sample(rows: int, columns: int = 15, components: int = 4) -> Sample:
+    keys = jax.random.split(jax.random.key(0), 3)
+    if (columns, components) == (15, 4):
+        return scenario(keys[0], 3, n_rows=rows)
+    means = jax.random.uniform(keys[0], (components, columns), maxval=10)
+    covariances = jnp.tile(autoregressive(columns, 0.9), (components, 1, 1))
+    params = cg.Params(jnp.full(components, 1 / components), means, covariances)
+    return contaminate(keys[2], draw(keys[1], params, rows), 0.1, -10, 10, redraw=True)
 
 
-def peak_gib() -> float:
-    """Of this process. On Linux `getrusage` would include the peak of the process that started it."""
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30  # macOS counts bytes
+def one_long_fit(estimator: str, path: str) -> Row:
+    x = np.load(path)
+
+    def fit(x: np.ndarray) -> None:
+        (cg.CellCleaner() if estimator == "CellCleaner" else cg.CellGMM(4)).fit(x)
+
+    cold, peak = seconds(fit, x), peak_gib()
+    return race(fit, partial(plain_mixture, g=4, n_init=1), [x]) | {"cold (s)": cold, "peak (GiB)": peak}
+
+
+def long() -> Iterator[Row]:
+    """Long tables of Scenario 3, each in its own process, against one start of `GaussianMixture(4)`."""
+    for estimator, rows in (("CellGMM", 100_000), ("CellGMM", 1_000_000), ("CellCleaner", 1_000_000)):
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder, "x.npy"), _sample(rows).x)
+            yield {"work": estimator, "rows": rows} | in_new_process(one_long_fit, estimator, str(path))
+    known, new = np.split(np.asarray(_sample(110_000).x)[np.random.default_rng(0).permutation(110_000)], [10_000])
+    ours, peer = cg.CellGMM(4).fit(known), GaussianMixture(4, random_state=0).fit(known)
+    yield {"work": "flag, against predict_proba", "rows": len(new)} | race(ours.flag, peer.predict_proba, [new] * 5)
+
+
+def wide() -> Iterator[Row]:
+    """`CellGMM(4)` on 5,000 rows of 100 columns, against the checkout that CELLGMM_PEER names, if any."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "x.npy"), _sample(5000, 100).x)
+
+        def warm(checkout: str) -> float:
+            command: list = [sys.executable, "-c", _WARM_FIT, path]
+            return float(subprocess.run(command, cwd=checkout, check=True, stdout=subprocess.PIPE).stdout)
+
+        row = {"ours (s)": warm(".")}
+        if peer := os.environ.get("CELLGMM_PEER"):
+            row["peer (s)"] = warm(peer)
+            row["ratio"] = row["ours (s)"] / row["peer (s)"]
+        yield row
+
+
+def files() -> Iterator[Row]:
+    """Reading a CSV file of 1,000,000 rows and 15 columns, and writing it back, against pandas."""
+    frame = pd.DataFrame(np.random.default_rng(0).normal(50, 10, (1_000_000, 15)).round(4)).add_prefix("x")
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "table.csv"), index=False)
+        read = partial(load_dataset, reading=Reading(), wanted=Wanted(), asked_by="")
+        yield {"work": "read"} | race(read, pd.read_csv, [path] * 3)
+        sheet = read(path).sheet
+        write = partial(write_csv, header=sheet.header, columns=sheet.cells)
+        yield {"work": "write"} | race(write, partial(frame.to_csv, index=False), [Path(folder, "copy.csv")])
 
 
 def one_size(rows: int, columns: int, components: int) -> Row:
-    keys = jax.random.split(jax.random.key(0), 3)
-    if (columns, components) == (15, 4):
-        sample = scenario(keys[0], 3, n_rows=rows)
-    else:
-        means = jax.random.uniform(keys[0], (components, columns), maxval=10)
-        params = cg.Params(
-            jnp.full(components, 1 / components), means, jnp.tile(autoregressive(columns, 0.9), (components, 1, 1))
-        )
-        sample = contaminate(keys[2], draw(keys[1], params, rows), 0.1, -10, 10, redraw=True)
-    cold = seconds(cg.fit_cellgmm, keys[0], sample.x, components)
+    sample, key = _sample(rows, columns, components), jax.random.key(0)
+    cold = seconds(cg.fit_cellgmm, key, sample.x, components)
     fits: list[cg.Fit] = []
-    warm = seconds(lambda: fits.append(jax.block_until_ready(cg.fit_cellgmm(keys[0], sample.x, components))))
+    warm = seconds(lambda: fits.append(jax.block_until_ready(cg.fit_cellgmm(key, sample.x, components))))
     peak, scores = peak_gib(), score(sample, fits[0])._asdict()
     return {"cold (s)": cold, "warm (s)": warm, "peak (GiB)": peak} | {
         name: float(scores[name]) for name in scores if name != "mae"

@@ -2,16 +2,19 @@
 
 import os
 import subprocess
-import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, SimpleImputer
 
 import cellgmm_jax as cg
+from experiments import real_tables
 from experiments.benchmarks.timing import Row, in_new_process, plain_mixture, race, samples, seconds
 from experiments.designs import draw_samples
 
@@ -27,6 +30,7 @@ def _tables(number: int, count: int, n_rows: int | None = None) -> tuple[list[np
 
 
 def first_fit(number: int, n_rows: int) -> Row:
+    os.environ["CELLGMM_CACHE"] = ""
     (x,), g = _tables(number, 1, n_rows)
     return {"cold (s)": seconds(cg.CellGMM(g).fit, x)}
 
@@ -95,15 +99,27 @@ def gradient() -> Iterator[Row]:
         yield {"scenario": number, "cold (s)": seconds(slope, tables[0])} | race(slope, jax.jit(statistic), tables)
 
 
-def demo() -> Iterator[Row]:
-    """`cellgmm demo` from start to exit, with an empty compilation cache and then a full one."""
-    with tempfile.TemporaryDirectory() as cache:
-        command, environment = (
-            [Path(sys.executable).with_name("cellgmm"), "demo"],
-            os.environ | {"CELLGMM_CACHE": cache},
-        )
-        times = [
-            seconds(partial(subprocess.run, command, env=environment, check=True, capture_output=True))
-            for _ in range(4)
-        ]
-    yield {"first (s)": times[0], "later (s)": np.median(times[1:])}
+def _plain_search(x: np.ndarray) -> None:
+    for g in range(1, 9):
+        plain_mixture(x, g, n_init=3)
+
+
+def tables() -> Iterator[Row]:
+    """Totals over the real tables: the cleaner against `IterativeImputer`, and "auto" against scikit-learn's search."""
+    raw = [real_tables.load(name).numbers.to_numpy() for name in real_tables.TABLES]
+    fill, unconverged = SimpleImputer(strategy="median").fit_transform, set()
+
+    def automatic(x: np.ndarray) -> None:
+        if not cg.CellGMM().fit(x).converged_:
+            unconverged.add(x.shape)
+
+    contests: dict[str, tuple] = {
+        "CellCleaner": (cg.CellCleaner().fit, IterativeImputer().fit_transform, [real_tables.hide(x, 0).x for x in raw]),
+        "CellGMM": (automatic, lambda x: _plain_search(fill(x)), [real_tables.plant(x, 0).x for x in raw]),
+    }
+    for name, (ours, peer, cases) in contests.items():
+        with warnings.catch_warnings(action="ignore"):
+            times = [race(ours, peer, [x] * 3) for x in cases]
+        mine, theirs = (sum(each[key] for each in times) for key in ("ours (s)", "peer (s)"))
+        row = {"estimator": name, "ours (s)": mine, "peer (s)": theirs, "ratio": mine / theirs}
+        yield row | {"at the limit": len(unconverged)}

@@ -1,11 +1,13 @@
 """Clocks for the benchmarks."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -45,3 +47,10 @@ def in_new_process(function: Callable[..., Row], *args: Any) -> Row:
     call = f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(*{args!r})))"
     code = f"import jax, json; jax.config.update('jax_enable_x64', True); {call}"
     return json.loads(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
+
+
+def peak_gib() -> float:
+    """Of this process. On Linux `getrusage` would include the peak of the process that started it."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30  # macOS counts bytes

@@ -17,6 +17,7 @@ from cellgmm_jax.starts.ddc import detect_deviating_cells
 from experiments.real_tables import spread
 
 _CUTOFF = 3.0
+_ddc = jax.jit(detect_deviating_cells)
 
 
 class Detected(NamedTuple):
@@ -53,11 +54,8 @@ def robust_z(x: np.ndarray) -> Detected:
 
 def ddc(x: np.ndarray) -> Detected:
     power = cg.RobustPowerTransformer().fit(x)
-    found = jax.device_get(_ddc(z := power.transform(x), alpha=0.01))
+    found = jax.device_get(_ddc(z := power.transform(x)))
     return Detected(np.abs(found.residuals), found.cells & ~np.isnan(z), power.inverse_transform(found.predictions))
-
-
-_ddc = jax.jit(detect_deviating_cells, static_argnames="alpha")
 
 
 def cellmcd(x: np.ndarray) -> Detected:
