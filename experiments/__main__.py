@@ -35,17 +35,32 @@ def _real_tables(study: RealStudy, folder: Path) -> str:
     return report(rows)
 
 
+def _with_only(study: Study | RealStudy, wanted: list[str]) -> Study | RealStudy:
+    if isinstance(study, Study):
+        names = [method["name"] for method in study.methods]
+        study = study._replace(methods=[each for each in study.methods if each["name"] in (*wanted, study.relative_to)])
+    else:
+        names = [name for task in study.tasks for name in task.methods]
+        tasks = [task._replace(methods=[name for name in task.methods if name in wanted]) for task in study.tasks]
+        study = study._replace(tasks=tasks)
+    if unknown := set(wanted) - set(names):
+        raise ValueError(f"--method {unknown.pop()!r} is not one of: {', '.join(dict.fromkeys(names))}.")
+    return study
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     parser.add_argument("config", type=Path, help="such as configs/cellgmm_main.toml")
     parser.add_argument("--quick", action="store_true", help="two samples of the smallest tables")
     parser.add_argument("--samples", type=int, metavar="N", help="in place of the config's number")
+    parser.add_argument("--method", action="append", metavar="NAME", help="only this method; may be repeated")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: runs/NAME; a run resumes from it")
     arguments, began = parser.parse_args(argv), time.perf_counter()
     jax.config.update("jax_enable_x64", True)
     try:
         is_real = tomllib.loads(arguments.config.read_text(encoding="utf-8")).get("design") == "real_tables"
         study = (read_real_study if is_real else read_study)(arguments.config, arguments.quick, arguments.samples)
+        study = _with_only(study, arguments.method) if arguments.method else study
     except (ValueError, OSError) as mistake:
         print(f"{arguments.config}: {mistake}", file=sys.stderr)
         return 2

@@ -118,14 +118,19 @@ def fit_parts(
 
 def _swapped_cells(x: Values, judgement: Judgement, numeric: Bool[np.ndarray, "p"]) -> None:
     """Two flagged neighbours, each of which fits the other's place."""
-    left, right = np.s_[:, :-1], np.s_[:, 1:]
-    margin, flagged = (judgement.high - judgement.low) / 4, (judgement.log_odds > 0) & numeric
-    low, high = judgement.low - margin, judgement.high + margin
-    swapped = flagged[left] & flagged[right]
-    for here, there in ((left, right), (right, left)):
-        swapped &= (x[there] >= low[here]) & (x[there] <= high[here])
-    for here, there in ((left, right), (right, left)):
-        judgement.slips[here][swapped], judgement.suggestions[here][swapped] = SWAPPED_CELLS, x[there][swapped]
+    flagged = (judgement.log_odds > 0) & numeric
+    rows, columns = np.nonzero(flagged[:, :-1] & flagged[:, 1:])
+    for_left, for_right = (rows, columns), (rows, columns + 1)
+
+    def fits(here: tuple, there: tuple) -> np.ndarray:
+        low, high = judgement.low[here], judgement.high[here]
+        with np.errstate(all="ignore"):
+            return np.abs(x[there] - (low + high) / 2) <= 0.75 * (high - low)
+
+    swapped = fits(for_left, for_right) & fits(for_right, for_left)
+    for here, there in ((for_left, for_right), (for_right, for_left)):
+        cells = here[0][swapped], here[1][swapped]
+        judgement.slips[cells], judgement.suggestions[cells] = SWAPPED_CELLS, x[there][swapped]
 
 
 def _judge_some(parts: list[Part], x: Values) -> Judgement:

@@ -131,7 +131,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
 
         statistic = calibrated_statistic if calibrated else mixture_surprise
         components = prepare(params)
-        reliable = flag_columns(table, components, state.reliable, statistic, Costs(), rule)
+        reliable = flag_columns(table, components, state.reliable, statistic, Costs(jnp.zeros_like(table.x)), rule)
         moments, responsibilities = expect(table, components, reliable)
 
         # A column's flags share the sum of its thresholds (equation 11).

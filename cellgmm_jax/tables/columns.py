@@ -223,7 +223,7 @@ def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:
     for j, column in enumerate(columns):
         if column.kind == Kind.LABELS:
             levels = np.fromiter([*column.levels, np.nan], object)
-            cells[:, j] = levels[np.nan_to_num(x[:, j], nan=-1).astype(int)]
+            cells[:, j] = levels[np.where(np.isfinite(x[:, j]), x[:, j], -1).astype(int)]
         elif column.cells is not None:
             same = (x[:, j] == column.values) | np.isnan(x[:, j])
             cells[same, j] = np.fromiter(column.cells, object)[same]

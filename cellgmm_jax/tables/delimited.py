@@ -113,7 +113,7 @@ def _read_regular(text: str, delimiter: str, header_line: int | None, notes: lis
         table = arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(skip_rows=first - 1, column_names=names, block_size=2**24),
-            arrow_csv.ParseOptions(delimiter, newlines_in_values=b'"' in data),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in data),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
         )
     except (pa.ArrowException, ValueError):

@@ -33,7 +33,9 @@ def _damage_named() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (_Refusal, KeyboardInterrupt, SystemExit):
+    except _Refusal as refusal:
+        raise ValueError(*refusal.args) from None
+    except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as fault:
         raise ValueError(
@@ -72,7 +74,7 @@ def _pick(
             first = name, grid
             break
     if first is None:
-        raise _Refusal("The workbook has no sheet of cells.")
+        raise _Refusal("The workbook has no sheet of cells. Save the table again as xlsx or CSV.")
     if wanted is None and len(tables) > 1:
         notes.append(f"Read sheet {first[0]!r} of {len(tables)}; --sheet picks another.")
     return first

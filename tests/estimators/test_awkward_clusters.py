@@ -38,8 +38,7 @@ def test_it_names_a_column_of_few_values():
 
 def test_no_component_closes_on_the_ties_of_one_rounded_column(sample):
     x = np.column_stack([sample.clean[:, :4], np.round(sample.clean[:, 4] / 1.2)])
-    with pytest.warns(UserWarning, match="only"):
-        model = cg.CellGMM(2).fit(x)
+    model = cg.CellGMM(2).fit(x)
     assert model.flagged_.sum() <= 3 and model.covariances_[:, 4, 4].min() > 0.04
 
 

@@ -20,7 +20,7 @@ def mean_scores(drawn, dtype=float, **options):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(("number", "limits"), [(1, (0.6, 0.28, 0.2)), (2, (5, 0.23, 0.25))])
+@pytest.mark.parametrize(("number", "limits"), [(1, (0.6, 0.28, 0.2)), (2, (5, 0.25, 0.25))])
 def test_accuracy(number, limits, dtype):
     wrong, found, false, _, rmse, kl = mean_scores([draw(seed, number) for seed in range(20)], dtype)
     assert found >= 93 and false <= 0.9

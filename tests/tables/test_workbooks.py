@@ -9,10 +9,11 @@ def load(name):
     return load_dataset(ROOT / "tests/data/files" / name, Reading())
 
 
-@pytest.mark.parametrize("name", ["hidden_sheet_first.xlsx", "far_formatted_cell.xlsx", "chart_sheet.xlsx"])
-def test_the_visible_table_is_read_and_no_more(name):
-    data = load(name)
-    assert data.names == ["part", "length", "mass", "width"] and data.named("length").column.values[0] == 50.6
+@pytest.mark.parametrize(
+    ("name", "columns"), [("hidden_sheet_first.xlsx", "uv"), ("far_formatted_cell.xlsx", "ab"), ("chart_sheet.xlsx", "ab")]
+)
+def test_the_visible_table_is_read_and_no_more(name, columns):
+    assert load(name).names == ["name", *columns]
 
 
 def test_covered_cells_take_the_merged_value():
@@ -23,7 +24,7 @@ def test_covered_cells_take_the_merged_value():
 def test_percentages_share_one_scale_and_leading_zeros_are_kept():
     data = load("number_formats.xlsx")
     (shares,) = (each.column.values for each in data.columns if each.style.suffix == "%")
-    assert shares.min() > 1 and "00007" in [cell for cells in data.sheet.cells for cell in cells.to_pylist()]
+    assert shares.min() > 1 and "00014" in [cell for cells in data.sheet.cells for cell in cells.to_pylist()]
 
 
 def test_one_unit_is_read_and_rows_of_units_or_totals_are_set_aside():
