@@ -7,6 +7,7 @@ So a call that is not being traced compiles ahead of time, into a store that dro
 import collections
 import contextlib
 import functools
+import os
 import pickle
 import threading
 from collections.abc import Callable
@@ -26,6 +27,7 @@ Arguments = ParamSpec("Arguments")
 MOST_PROGRAMS = 32
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing out so small a kernel costs more than it saves
@@ -56,9 +58,10 @@ def _is_accepted(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Each is tried alone, since releases of XLA drop them one at a time."""
-    on_cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and _is_accepted({name: value})}
+    """Each is tried alone, since releases of XLA drop them one at a time. The user's own `XLA_FLAGS` prevail."""
+    on_cpu, flags = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
+    wanted = {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and name not in flags}
+    return {name: value for name, value in wanted.items() if _is_accepted({name: value})}
 
 
 @functools.cache

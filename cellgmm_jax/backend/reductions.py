@@ -15,6 +15,13 @@ def count(mask: Bool[Array, "..."], axis: int) -> Int[Array, "..."]:
     return add_up(mask.astype(jnp.int32), axis)
 
 
+def stored(a: Array) -> Array:
+    """`a`, computed once. XLA copies cheap arithmetic into each of its users, and then may not vectorise their `exp`
+    or `log`. It never copies a division.
+    """
+    return a / jnp.where(jnp.isnan(a), a, 1)
+
+
 def diagonals(matrices: Float[Array, "G p p"]) -> Float[Array, "G p"]:
     return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.sweeps import Tile
@@ -42,7 +42,7 @@ def flip_changes(components: Components, rows: Rows, conditional: Conditional, d
     Dropping a cell takes its squared standardised residual from the distance, and its variance from the determinant.
     """
     residual, variance, unit = (a.astype(dtype) for a in (conditional.residual, conditional.variance, components.unit))
-    dropping = jnp.where(rows.reliable, 1, -1).astype(dtype)
+    dropping = 2 * rows.reliable.astype(dtype) - 1
     squared = jnp.minimum(residual**2 / variance, 1e36)
     spread = dropping * jnp.log(2 * jnp.pi * variance * unit**2) / 2
     if (tails := components.tails) is None:
@@ -50,11 +50,11 @@ def flip_changes(components: Components, rows: Rows, conditional: Conditional, d
     k, freedom = conditional.n_reliable, tails.freedom
     distance = jnp.maximum(conditional.distance, 0)
     now = constant(tails, k) - (freedom + k) / 2 * jnp.log1p(distance / freedom)
-    fewer, more = ((constant(tails, k + step) - now).astype(dtype)[:, None] for step in (-1, 1))
+    fewer, more = (stored((constant(tails, k + step) - now).astype(dtype))[:, None] for step in (-1, 1))
     distance, freedom = distance.astype(dtype)[:, None], freedom.astype(dtype)[..., None]
     moved = jnp.maximum(distance - dropping * squared, 0)
     fall = (freedom + k.astype(dtype) - dropping) / 2 * jnp.log(1 + moved / freedom)
-    return spread + jnp.where(rows.reliable, fewer, more) - fall
+    return spread + (fewer + more + dropping * (fewer - more)) / 2 - fall
 
 
 def mixture_surprise(

@@ -103,16 +103,18 @@ def predict(case: Case, reliable: Mask) -> Predicted:
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Predicted, None]:
         opinions = consult(case.membership, components, rows, conditional, rows.extras)
         means, variances = cell_moments(components, rows, conditional)
-        weights = opinions.shares_without * vote
-        mean = add_up(weights * means, 0)
-        variance = add_up(weights * (variances + (means - mean) ** 2), 0)
+        weights = (opinions.shares_without * vote).astype(jnp.float32)
+        mean = means[0] + add_up(weights * (means - means[0]), 0)
+        offsets, variances = (means - mean).astype(jnp.float32), variances.astype(jnp.float32)
+        sd = jnp.sqrt(add_up(weights * (variances + offsets**2), 0)).astype(mean.dtype)
 
         # Steps towards the median, which lies in the likelier group where a mean would fall between two.
-        def towards_median(_: int, centre: Array) -> Array:
-            pull = weights * lax.rsqrt(_MEDIAN_SMOOTHING * variances + (means - centre) ** 2)
-            return add_up(pull * means, 0) / add_up(pull, 0)
+        def towards_median(_: int, shift: Array) -> Array:
+            pull = weights * lax.rsqrt(_MEDIAN_SMOOTHING * variances + (offsets - shift) ** 2)
+            return add_up(pull * offsets, 0) / add_up(pull, 0)
 
-        return Predicted(lax.fori_loop(0, 3, towards_median, mean), jnp.sqrt(variance), opinions.shares), None
+        shift = lax.fori_loop(0, 3, towards_median, jnp.zeros_like(offsets[0]))
+        return Predicted(mean + shift, sd, opinions.shares), None
 
     blank = Predicted(*(jnp.zeros_like(a) for a in (case.table.x, case.table.x, case.log_prior)))
     return condition_rows(read, case.components, case.table, reliable, case.log_prior, blank, padding=case.padding)[0]

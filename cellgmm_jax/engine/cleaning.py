@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.compiling import compiled
-from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum, stored
 from cellgmm_jax.core import categories, doubts, errors
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.ensemble import Membership
@@ -111,7 +111,7 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
         model.membership, model.params.weights, model.counts, model.overall, shares, levels
     )
     offsets = _INTERVAL * jnp.array([0, -1, 1], x.dtype)[:, None, None]
-    numbers = survey.holdable(survey.straightening.back(centre + offsets * sd))
+    numbers = stored(survey.holdable(stored(survey.straightening.back(centre + offsets * sd))))
     numbers = _with_common_value(numbers, survey.values[:p, 0], jnp.where(survey.swamped, chances[:, :p, 0], 0))
     log_odds = jnp.where(survey.swamped, jnp.logaddexp(log_odds, label_odds[:, :p]), log_odds)
 

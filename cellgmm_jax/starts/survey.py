@@ -1,7 +1,5 @@
 """What each column of a raw table is like: its levels, a value that swamps it, a code for missing, its decimals."""
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -67,7 +65,7 @@ class Survey(NamedTuple):
 
 
 def _looks_like_code(x: Array) -> Array:
-    return functools.reduce(operator.or_, (x == code for code in MISSING_CODES.astype(x.dtype)))
+    return (x == MISSING_CODES.astype(x.dtype)[:, None, None]).any(0)
 
 
 def _code_bounds(columns: Ordered) -> tuple[Float[Array, "2 columns"], Array]:
