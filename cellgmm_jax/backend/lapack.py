@@ -27,17 +27,19 @@ Decomposition = tuple[Float[Array, "*batch p"], Stack]
 def _in_small_batches(function: Callable[[Float[Array, "p p"]], T]) -> Callable[[Stack], T]:
     """`function` of each matrix, a few at a time under any number of `vmap`s."""
 
-    @custom_vmap
-    def mapped(matrices: Stack) -> T:
+    def in_turn(matrices: Stack) -> T:
         *batch, p, _ = matrices.shape
         flat = matrices.reshape(math.prod(batch), p, p)
         at_once = max(1, _MOST_WORK // p**3 if jax.default_backend() == "cpu" else _ENTRIES_AT_ONCE // p**2)
         results = jax.vmap(function)(flat) if len(flat) <= at_once else lax.map(function, flat, batch_size=at_once)
-        return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+        return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), results)
+
+    mapped = custom_vmap(in_turn)
 
     @mapped.def_vmap
     def mapped_again(size: int, batched: list[bool], matrices: Stack) -> tuple[T, T]:
-        results = mapped(matrices)
+        # Under a second derivative JAX applies this rule to unmapped matrices, and would do so again for ever.
+        results = mapped(matrices) if batched[0] else in_turn(matrices)
         return results, jax.tree.map(lambda _: batched[0], results)
 
     return mapped

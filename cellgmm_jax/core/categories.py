@@ -13,7 +13,7 @@ Chances = Float[Array, "G c K"]
 _SIGNIFICANT = 4.0  # standard deviations above chance
 _PRIOR_ROWS = 3.0
 _STRAY_SHARE = 0.02
-_WRONG_LABELS = 0.02  # the prior odds
+_WRONG_LABELS = 0.008  # the prior odds
 
 
 def frequencies(levels: Levels, weights: Float[Array, "n"]) -> Float[Array, "c K"]:

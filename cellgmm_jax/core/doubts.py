@@ -13,6 +13,7 @@ _MATERIAL = 1.35  # the errors that remain are that much denser
 _NEIGHBOURS = 6
 _AGREEMENT = 0.15  # as a share of the gap between a cell and its expectation
 _COMPANY = 0.3
+_SHARED = 20.0  # what a shared suspect value is worth, in squared spreads of distance
 _UNUSUAL_ROWS = 0.005
 _LEAST_RATE = 0.01
 
@@ -23,17 +24,26 @@ def oddity_density(gap: Cells, sd: Cells) -> Cells:
 
 
 def company_density(z: Cells, reliable: Mask, gap: Cells, references: Float[Array, "2 references p"]) -> Cells:
-    """Errors are scattered. If two of the rows most like this one have much the same value, it is a small real group."""
+    """Errors are scattered. If two rows like this one have much the same value, they are a small real group.
+
+    With one suspect cell, rows are alike if their other cells are. With several, it is enough to share two of those.
+    """
     given, cleaned = references.astype(jnp.float32)
-    known, kept = ~jnp.isnan(cleaned[:, 0]), reliable.astype(jnp.float32)
-    rows, cleaned = jnp.where(reliable, z, 0).astype(jnp.float32), jnp.where(known[:, None], cleaned, 0)
-    nearness = jnp.concatenate([2 * rows, -kept], 1) @ jnp.concatenate([cleaned, cleaned**2], 1).T
-    nearest = lax.top_k(jnp.where(known, nearness, -jnp.inf), min(_NEIGHBOURS, len(known)))[1]
-    others = given[nearest]
-    apart = jnp.abs(others - z.astype(jnp.float32)[:, None])
+    known, suspect, z = ~jnp.isnan(cleaned[:, 0]), ~reliable & ~jnp.isnan(z), z.astype(jnp.float32)
+    reach, several = jnp.maximum(_AGREEMENT * jnp.abs(gap), 0.05), count(suspect, 1)[:, None] > 1
+    replaced = jnp.abs(given - cleaned) > _NEGLIGIBLE
+    # Minus a squared distance, as one product: kept cells against cleaned ones, and suspect against replaced ones.
+    kept, odd = reliable.astype(z.dtype), jnp.where(suspect & several, 1 / reach**2, 0).astype(z.dtype) * _SHARED
+    rows, cleaned, odd_values = jnp.nan_to_num(z), jnp.where(known[:, None], cleaned, 0), jnp.where(replaced, given, 0)
+    ours = [2 * rows * kept, -kept, 2 * rows * odd, -odd, _SHARED * (odd > 0) - odd * rows**2]
+    theirs = [cleaned, cleaned**2, odd_values, odd_values**2, replaced.astype(z.dtype)]
+    nearness = jnp.concatenate(ours, 1) @ jnp.concatenate(theirs, 1).T
+    others = given[lax.top_k(jnp.where(known, nearness, -jnp.inf), min(_NEIGHBOURS, len(known)))[1]]
+    apart = jnp.abs(others - z[:, None])
     is_itself = count((apart > 1e-5) | (jnp.isnan(others) != jnp.isnan(z)[:, None]), 2) == 0
-    reach = jnp.maximum(_AGREEMENT * jnp.abs(gap), 0.05)
-    return jnp.where(count((apart < reach[:, None]) & ~is_itself[..., None], 1) >= 2, _COMPANY / reach, 0)
+    agrees = (apart < reach[:, None]) & suspect[:, None]
+    is_company = ~is_itself & (count(agrees, 2) > several)
+    return jnp.where(count(agrees & is_company[..., None], 1) >= 2, _COMPANY / reach, 0)
 
 
 def tempered(log_odds: Cells, gap: Cells, right_density: Cells, wrong_density: Cells) -> Cells:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.loops import repeat
-from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, chi2_cutoff, component_penalties
 from cellgmm_jax.core.sweeps import PerRow, Swept, Tile, Workspace, over_cells, sweep, unswept
@@ -69,7 +69,7 @@ def _search(
         gain = jnp.where(missing, direction * jnp.inf, gain) * urgency
         allowed = ~hopeless & rows.live & (step < len(workspace))
         flipped = first_maximum(gain) & (gain > LEAST_GAIN) & allowed
-        pivot = flipped.astype(centred.dtype)
+        pivot = stored(flipped.astype(centred.dtype))
         taken = over_cells(jnp.where(kept, pivot, -pivot))
         signs = put(state.signs, step, taken)
         swept = sweep(components.precisions, swept, step, pivot, signs)

@@ -61,19 +61,26 @@ def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
     return shift, moments.outer + moments.uncertainty - moments.sums[:, :, None] * shift[:, None]
 
 
-def em_update(params: Params, moments: Moments, regularity: Regularity) -> Params:
-    """Maximise the expected log-likelihood, plus the prior, within the eigenvalue bounds."""
+def unbounded_update(params: Params, moments: Moments, shrinkage: Scalar | None) -> Params:
+    """Maximise the expected log-likelihood, plus the prior."""
     shift, scatter = recentred(moments)
     used, counts = moments.counts > 0, moments.counts
-    if regularity.shrinkage is not None:
-        scatter = scatter + regularity.shrinkage * _common_covariance(params)[0]
-        counts = counts + regularity.shrinkage * used
+    if shrinkage is not None:
+        scatter, counts = scatter + shrinkage * _common_covariance(params)[0], counts + shrinkage * used
     covariances = scatter / jnp.where(used, counts, 1)[:, None, None]
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
-    covariances = constrain(covariances, counts, regularity.max_ratio, regularity.floor)
-    return Params(
-        moments.counts / moments.counts.sum(), params.means + shift, widened_for_ties(covariances, regularity)
-    )
+    return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)
+
+
+def within_bounds(params: Params, counts: Float[Array, "G"], regularity: Regularity) -> Params:
+    if regularity.shrinkage is not None:
+        counts = counts + regularity.shrinkage * (counts > 0)
+    covariances = constrain(params.covariances, counts, regularity.max_ratio, regularity.floor)
+    return params._replace(covariances=widened_for_ties(covariances, regularity))
+
+
+def em_update(params: Params, moments: Moments, regularity: Regularity) -> Params:
+    return within_bounds(unbounded_update(params, moments, regularity.shrinkage), moments.counts, regularity)
 
 
 def widened_for_ties(covariances: Matrices, regularity: Regularity) -> Matrices:

@@ -101,7 +101,7 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
     reliable = ~jnp.isnan(z) & (log_odds <= 0)
     centre, sd, shares = predict(case, reliable)
     gap, wrong_density = z - centre, jnp.exp(-penalty) / model.rates.sum()
-    company = jnp.where(reliable, 0, doubts.company_density(z, reliable, gap, model.references))
+    company = doubts.company_density(z, reliable, gap, model.references)
     whole_row = doubts.log_odds_unusual(log_odds > 0, observed, model.rates.sum())
     in_group = count((company > 0) & (log_odds > _GROUP_ODDS), 1) > 0
     log_odds = doubts.tempered(log_odds, gap, doubts.oddity_density(gap, sd) + company, wrong_density)

@@ -4,12 +4,14 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple
 
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, proposal
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.types import Fit, Mask, Params, Scalar, Table
-from cellgmm_jax.core.updates import Regularity, em_update
+from cellgmm_jax.core.updates import Regularity, em_update, unbounded_update, within_bounds
 from cellgmm_jax.engine.method import Iterate, Problem
 
 
@@ -23,6 +25,7 @@ class Flagged(NamedTuple):
     regularity: Regularity
     freedom: Scalar | None
     tol: Scalar
+    may_leap: Bool[Array, ""]  # the mask is fixed, and iterations are left in which to take a bad leap back
 
 
 class Updated(NamedTuple):
@@ -50,3 +53,21 @@ class EM(Update):
         params = em_update(state.params, flagged.moments, flagged.regularity)
         level = aitken_converged(state.recent, flagged.objective, flagged.tol, flagged.moments.counts.sum())
         return Updated(params, None, flagged.objective, level & settled(state.params, params, flagged.tol))
+
+
+@dataclasses.dataclass(frozen=True)
+class AcceleratedEM(Update):
+    """It extrapolates the estimates before they are bounded, so that every point it tries is within the bounds."""
+
+    def begin(self, params: Params, memory: Trail | None) -> Trail:
+        return begin_trail(ravel_pytree(params)[0])
+
+    def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
+        counts, plain = flagged.moments.counts, unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage)
+        image, as_params = ravel_pytree(plain)
+        trail, accepted = observe(memory, image, flagged.objective)
+        level, proposed = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum()), proposal(trail)
+        keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
+        trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
+        params = within_bounds(as_params(trail.point), counts, flagged.regularity)
+        return Updated(params, trail, trail.objective, level & settled(state.params, params, flagged.tol))

@@ -22,6 +22,8 @@ MOST_NUMERIC, MOST_CATEGORICAL = 64, 64  # in one part; time grows with the cube
 _ROW_SIZES = 512, 2048, 4096, MOST_ROWS
 _NUMERIC_SIZES = 8, 10, 16, 24, 32, 48, MOST_NUMERIC
 _CATEGORICAL_SIZES = 0, 8, 32, MOST_CATEGORICAL
+_LONG_TABLE = 200_000  # rows; in a shorter table a smaller model would not repay its compiling
+_AS_WELL = 1.02  # the ratio of mean absolute errors, in every column
 _SUSPECT = -3.0  # the log-odds from which a slip is looked for
 
 
@@ -75,6 +77,29 @@ def _related_groups(x: Values, columns: np.ndarray, n_groups: int) -> list[np.nd
     return groups
 
 
+def _alone(model: CleanerModel, index: int, slots: Any = slice(None)) -> CleanerModel:
+    """With one member's vote only, and only those slots."""
+    membership = model.membership & (np.arange(len(model.membership)) == index)[:, None]
+    kept = member((model.params, model.freedom, model.counts), slots)
+    return model._replace(membership=membership[:, slots], params=kept[0], freedom=kept[1], counts=kept[2])
+
+
+def _lightened(part: Part, unseen: Values) -> Part:
+    """The smallest member that predicts unseen numbers as well as the whole ensemble does, if there is one."""
+    whole, numeric = part.verdict(unseen), part.model.survey.numeric
+    z = part.model.survey.working(part.pack(unseen, len(unseen)))
+    right = (whole.log_odds[:, : len(numeric)] < 0) & numeric & np.isfinite(z)
+
+    def misses(verdict: Verdict) -> np.ndarray:
+        return np.where(right, np.abs(z - verdict.centre), 0).sum(0)[numeric]
+
+    for index in range(len(part.model.membership) - 1):
+        if (misses(part._replace(model=_alone(part.model, index)).verdict(unseen)) <= _AS_WELL * misses(whole)).all():
+            # The first slot stays, since the reasons are read from it.
+            return part._replace(model=_alone(part.model, index, np.union1d(0, np.flatnonzero(part.model.membership[index]))))
+    return part
+
+
 def fit_parts(
     key: np.ndarray,
     x: Values,
@@ -87,8 +112,8 @@ def fit_parts(
     numeric, categorical = (np.flatnonzero([role.use == use for role in roles]) for use in ("numeric", "categorical"))
     weights = np.ones(len(x)) if weights is None else weights
     rows = np.flatnonzero((weights > 0) & ~np.isnan(x)[:, np.append(numeric, categorical)].all(1))
-    if len(rows) > MOST_ROWS:
-        rows = np.sort(np.random.default_rng(key).choice(rows, MOST_ROWS, replace=False))
+    drawn = np.random.default_rng(key).choice(rows, min(len(rows), MOST_ROWS + 2 * CHUNK), replace=False)
+    unseen, rows = x[drawn[MOST_ROWS:]] if len(rows) > _LONG_TABLE else None, np.sort(drawn[:MOST_ROWS])
     x, weights = x[rows], weights[rows]
     n_parts = max(-(-len(numeric) // MOST_NUMERIC), -(-len(categorical) // MOST_CATEGORICAL))
     if not n_parts:
@@ -112,7 +137,8 @@ def fit_parts(
             raise ValueError(
                 "The fit failed: its estimates were not finite. Use dtype='float64', or rescale the columns."
             )
-        parts.append(Part(columns, model))
+        part = Part(columns, model)
+        parts.append(part if unseen is None or len(labels) else _lightened(part, unseen))
     return parts
 
 

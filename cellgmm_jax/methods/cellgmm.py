@@ -15,6 +15,7 @@ from cellgmm_jax.core.search import is_worth_screening
 from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
+from cellgmm_jax.engine.update import EM, AcceleratedEM
 from cellgmm_jax.methods.published import Published, PublishedOptions
 from cellgmm_jax.methods.refined import Refined, RefinedOptions, schedule
 from cellgmm_jax.starts.tclust_start import Effort, Trims
@@ -199,7 +200,7 @@ def plan_cellgmm(
     apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
     screened, axis = alpha is None and is_worth_screening(table.shape, g), None if mesh is None else mesh.axis_names
     planned = Refined(
-        g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, screened=screened, axis=axis
+        g, n_starts, stages[len(apart) :], apart, EM() if alpha is not None else AcceleratedEM(), estimates_freedom, screened, axis
     )
     return Job(planned, check.as_key(key), data, options, mesh)
 

@@ -19,7 +19,7 @@ from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.convergence import FINE_TOLERANCE
-from cellgmm_jax.core.errors import Rates, own_profile
+from cellgmm_jax.core.errors import Rates, log_share_right, own_profile
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.rules import FIRST_RATES, LENIENCY, ErrorRule, LevelRule, Rule, comparable
@@ -39,6 +39,7 @@ from cellgmm_jax.starts.whitened import whitened_start
 
 LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
+_SKETCHED_STARTS = 2
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 _FIRST_FREEDOM = 8.0
 _LONG_TABLE = 16384  # beyond this many rows, stop once the gain left is a small share of the sampling noise
@@ -75,10 +76,11 @@ def schedule(n_starts: int, by_level: bool) -> tuple[Stage, ...]:
                 Stage(Origin.LAST, _TRIAL_ITERATIONS, competes=True),
             ]
         else:
-            trials += [Stage(origin, _TRIAL_ITERATIONS, start=start, competes=True)]
+            in_sketch = start < _SKETCHED_STARTS or origin == Origin.WHITENED
+            trials += [Stage(origin, _TRIAL_ITERATIONS, start=start, competes=True, in_sketch=in_sketch)]
     return (
         *trials,
-        Stage(Origin.BEST, WARM_UP_ITERATIONS, on_pilot=n_starts > 0),
+        Stage(Origin.BEST, WARM_UP_ITERATIONS, on_pilot=n_starts > 0, in_sketch=by_level),
         Stage(Origin.LAST, WARM_UP_ITERATIONS, on_pilot=not by_level and n_starts > 0, in_sketch=by_level),
         Stage(Origin.LAST, WARM_UP_ITERATIONS, on_pilot=False, final=True),
     )
@@ -121,6 +123,7 @@ class Setup(NamedTuple):
 class Held(NamedTuple):
     tuning: Tuning
     next_rates: Rates
+    to_beat: Scalar  # the objective of the best trial so far
     memory: Any  # the update's own
     penalty: Cells
     surprise: Cells
@@ -223,6 +226,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         held = Held(
             tuning=setup.tuning,
             next_rates=setup.tuning.rates,
+            to_beat=jnp.full((), -jnp.inf, x.dtype),
             memory=self.update.begin(params, None),
             penalty=jnp.zeros_like(x),
             surprise=jnp.zeros_like(x, jnp.float32),
@@ -236,7 +240,8 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         table = self._table(problem, stage)
         best, last = ((s.params, s.held.tuning._replace(rates=s.held.next_rates)) for s in (run.best, run.current))
         new = member(setup.starts, stage.start), setup.tuning
-        params, tuning = choose(stage.origin == Origin.BEST, best, choose(stage.origin == Origin.LAST, last, new))
+        from_best = (stage.origin == Origin.BEST) | (stage.final & options.sketch)
+        params, tuning = choose(from_best, best, choose(stage.origin == Origin.LAST, last, new))
         if held.completed is not None:
             cleaned = held.completed.at[setup.pilot.places].get(mode="clip")
             eligible = kmedians.eligibility(setup.pilot.table, self.slots, options.n_components)
@@ -251,11 +256,11 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=options.shrinkage)
         priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, stage.final)
         memory = self.update.begin(params, held.memory)
-        return fresh(
-            params,
-            priced.reliable,
-            held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes),
-        )
+        held = held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes)
+        if options.alpha is None:
+            to_beat = run.best_score - log_share_right(tuning.rates) * table.count(table.observed).sum()
+            held = held._replace(to_beat=jnp.where(stage.competes, to_beat, -jnp.inf).astype(held.to_beat.dtype))
+        return fresh(params, priced.reliable, held)
 
     def max_iter(self, problem: RefinedProblem, stage: Array) -> Array:
         planned, options = self._stage(stage), problem.options
@@ -292,13 +297,16 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             moments.log_likelihood - total_penalty(table, reliable, held.penalty) + log_prior(params, tuning.shrinkage)
         )
         tol = self._tolerance(problem, planned, moments.counts)
-        flagged = Flagged(table, reliable, moments, objective, self._regularity(problem, tuning), tuning.freedom, tol)
+        regularity, left = self._regularity(problem, tuning), self.max_iter(problem, stage) - state.n_iter - 1
+        flagged = Flagged(table, reliable, moments, objective, regularity, tuning.freedom, tol, frozen & (left > 1))
         updated = self.update(problem, state, flagged, held.memory)
+        # A trial gains less with each iteration, so one that could not catch up even at its present pace is over.
+        hopeless = (state.n_iter > 0) & (objective + left * jnp.abs(objective - state.recent[1]) < held.to_beat)
         if self.estimates_freedom:
             likeliest = jnp.asarray(FREEDOMS, tol.dtype)[moments.freedom_scores.sum(0).argmax()]
             tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, likeliest))
         held = held._replace(tuning=tuning, memory=updated.memory, surprise=surprise, completed=completed)
-        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged | hopeless)
 
     def close(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Iterate[Held]:
         held, table = state.held, self._table(problem, self._stage(stage))

@@ -14,8 +14,23 @@ from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.types import Cells, Columns, Params
 from cellgmm_jax.starts.kmedians import draw_rows
 
-_ITERATIONS = 12
+_ITERATIONS, _TURNS = 12, 8
+_PULL_BACK = 0.55  # of the old direction, taken from the new one to lengthen each turn
 _RIDGE = 1e-4  # of the total variances
+
+
+def _across_a_gap(rows: Cells, total: Float[Array, "p p"], offsets: Float[Array, "tries p"]) -> Float[Array, "tries p"]:
+    """Projection pursuit: turn each offset towards a direction in which the rows lie far out on both sides.
+
+    That maximises the mean absolute projection at a variance of 1. It returns one standard deviation that way.
+    """
+    precision, n = invert(total[None])[0][0], (rows != 0).any(1).sum(dtype=rows.dtype)
+
+    def turn(_: int, offsets: Array) -> Array:
+        offsets = jnp.sign(offsets @ precision @ rows.T) @ rows / n - _PULL_BACK * offsets
+        return offsets * lax.rsqrt(add_up(offsets @ precision * offsets, 1) + 1e-12)[:, None]
+
+    return lax.fori_loop(0, _TURNS, turn, offsets / 4)
 
 
 def whitened_start(
@@ -39,6 +54,9 @@ def whitened_start(
         return counts, means, total - sums.mT @ means / n
 
     seeds = rows[jax.vmap(draw_rows, (1, 0), 1)(uniforms, eligible.astype(uniforms.dtype))]
+    # Every other try begins in a line across a gap, which random seeds seldom find among many columns.
+    places = 2.4 * (jnp.arange(len(used), dtype=x.dtype) / jnp.maximum(used.sum(dtype=x.dtype) - 1, 1) - 0.5)
+    seeds = seeds.at[::2].set(places[:, None] * _across_a_gap(rows, total, seeds[::2, 0])[:, None] + seeds[::2] / 10)
     first = jnp.zeros(uniforms.shape, x.dtype), seeds, jnp.broadcast_to(total, (len(seeds), *total.shape))
     counts, means, shared = lax.fori_loop(0, _ITERATIONS, improve, first)
     best = jnp.nanargmin(invert(shared)[1])

@@ -85,8 +85,8 @@ def test_clean_tables_are_left_alone(shape):
 def test_an_unusual_row_or_small_group_is_reported_and_not_rewritten(rows, columns):
     x = awkward_tables.blobs(3, k=1)[1]
     x[:rows, :columns] += 12 * (-1) ** np.arange(columns)
-    if columns < 3:  # a group is alike in its other columns too
-        x[:rows, columns:] = x[0, columns:] + 0.5 * (x[:rows, columns:] - 20)
+    if columns == 1:  # only their other cells can tell such a group from repeated errors
+        x[:rows, 1:] = x[0, 1:] + 0.25 * (x[:rows, 1:] - 20)
     model = cg.CellCleaner().fit(x)
     assert not model.flagged_[:rows].any()
     assert model.unusual_[:rows].all() or rows >= 5

@@ -1,0 +1,58 @@
+"""Anderson's acceleration of a fixed-point iteration u <- f(u), with a guard on the objective (Walker and Ni 2011).
+
+With r = f(u) - u, the next point is f minus that mix of f's last changes whose changes in r cancel most of r.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cellgmm_jax.core.components import invert
+from cellgmm_jax.core.types import Scalar
+
+_DEPTH = 4
+_RIDGE = 1e-6
+
+Point = Float[Array, "d"]
+
+
+class Trail(NamedTuple):
+    point: Point  # u
+    last: Float[Array, "2 d"]  # f and r at the last point that was accepted
+    changes: Float[Array, "depth 2 d"]  # of those, newest first
+    objective: Scalar  # at that point; minus infinity before the first
+    has_leapt: Bool[Array, ""]
+    may_fall: Bool[Array, ""]  # a plain step has lowered the objective, as a floor on the variances can
+
+
+def begin_trail(point: Point) -> Trail:
+    changes, no = jnp.zeros((_DEPTH, 2, len(point)), point.dtype), jnp.bool_(False)
+    return Trail(point, changes[0], changes, jnp.full_like(point[0], -jnp.inf), no, no)
+
+
+def observe(trail: Trail, image: Point, objective: Scalar) -> tuple[Trail, Bool[Array, ""]]:
+    """Take in f and the objective at `trail.point`, unless a leap to it did harm; and whether it was accepted."""
+    now, rose = jnp.stack([image, image - trail.point]), objective >= trail.objective
+    accepted = ~trail.has_leapt | rose | (trail.may_fall & (now[1] @ now[1] < trail.last[1] @ trail.last[1]))
+    changes = jnp.concatenate([(now - trail.last)[None], trail.changes[:-1]])
+    return trail._replace(
+        last=jnp.where(accepted, now, trail.last),
+        changes=jnp.where(accepted & (trail.objective > -jnp.inf), changes, 0),
+        objective=jnp.where(accepted, objective, trail.objective),
+        may_fall=trail.may_fall | (~trail.has_leapt & ~rose),
+    ), accepted
+
+
+def proposal(trail: Trail) -> Point:
+    images, residuals = trail.changes[:, 0], trail.changes[:, 1]
+    gram = residuals @ residuals.T
+    squares = jnp.diag(gram)
+    ridge = jnp.diag(jnp.where(squares > 0, max(_RIDGE, 100 * jnp.finfo(gram.dtype).eps) * squares, 1))
+    return trail.last[0] - invert((gram + ridge)[None])[0][0] @ (residuals @ trail.last[1]) @ images
+
+
+def move(trail: Trail, proposed: Point, may_leap: Array) -> Trail:
+    """To the proposal, or else by the plain step."""
+    leaps = may_leap & (trail.changes[0] != 0).any() & jnp.isfinite(proposed).all()
+    return trail._replace(point=jnp.where(leaps, proposed, trail.last[0]), has_leapt=leaps)
