@@ -16,6 +16,7 @@ _COMPANY = 0.3
 _SHARED = 20.0  # what a shared suspect value is worth, in squared spreads of distance
 _UNUSUAL_ROWS = 0.005
 _LEAST_RATE = 0.01
+_SUREST = 2.0  # log-odds that a row is unusual; it may yet hold an error
 
 
 def oddity_density(gap: Cells, sd: Cells) -> Cells:
@@ -59,7 +60,7 @@ def log_odds_unusual(flagged: Mask, observed: Mask, rate: Scalar) -> Float[Array
     ways = add_up(jnp.where(index < m[:, None], jnp.log((k[:, None] - index) / (index + 1)), 0), 1)
     by_chance = ways + m * jnp.log(rate) + (k - m) * jnp.log1p(-rate)
     several: Bool[Array, "n"] = m >= jnp.clip(k, 2, 3)
-    return jnp.where(several, jnp.log(_UNUSUAL_ROWS / jnp.maximum(k, 1)) - by_chance, -jnp.inf)
+    return jnp.where(several, jnp.minimum(jnp.log(_UNUSUAL_ROWS / jnp.maximum(k, 1)) - by_chance, _SUREST), -jnp.inf)
 
 
 def unless(log_odds: Cells, log_odds_of_excuse: Array) -> Cells:

@@ -25,7 +25,6 @@ MEMBER_SIZES = np.array([0, 0.15, 0.3, 0.6, 1])  # as shares of the largest; the
 _LARGEST_MEMBER = 16
 _ROWS_PER_COLUMN = 3.5  # in each component of the largest member
 _LOOSENING = 0.1  # of a start's correlations
-_RANGE, _TINY = 82.0, 1e-37
 _FLOOR = -1e30  # for minus infinity in a product
 
 
@@ -81,10 +80,9 @@ def consult(
 ) -> Opinions:
     before = log_shares(membership, conditional.log_joint + log_prior)
     after = stored(before.astype(jnp.float32)[:, None] + flip_changes(components, rows, conditional, jnp.float32))
-    # One shift serves all members. Single precision holds the 2 `_RANGE` nats below the peak; the rest are raised.
-    peaks = after.max(0) - _RANGE
-    flipped = jnp.exp(jnp.maximum(after - peaks, -_RANGE))
-    sums = jnp.maximum(jnp.tensordot(membership.astype(jnp.float32), flipped, 1), _TINY)
+    peaks = jnp.maximum(jnp.where(membership[..., None, None], after, _FLOOR).max(1), _FLOOR)
+    flipped = jnp.exp(jnp.minimum(after - to_components(membership, peaks), 0))
+    sums = jnp.maximum(jnp.tensordot(membership.astype(jnp.float32), flipped, 1), 1)
     # Summed over a member, that is a flagged cell's density given the others, or 1 over a kept cell's.
     halves = jnp.where(rows.reliable, -0.5, 0.5) * (peaks + jnp.log(sums))
     halves = jnp.where(membership.any(1)[:, None, None], halves + jnp.log(votes(membership))[:, None, None], -jnp.inf)
@@ -92,7 +90,7 @@ def consult(
     top = halves.max(0)
     surprise = -2 * (top + jnp.log(add_up(jnp.exp(halves - top), 0)))
     shares = jnp.exp(before)
-    without = jnp.where(rows.reliable, flipped / jnp.maximum(to_components(membership, sums), _TINY), shares.astype(jnp.float32)[:, None])
+    without = jnp.where(rows.reliable, flipped / jnp.maximum(to_components(membership, sums), 1), shares.astype(jnp.float32)[:, None])
     return Opinions(shares, without, surprise)
 
 
