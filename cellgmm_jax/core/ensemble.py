@@ -84,13 +84,15 @@ def consult(
     flipped = jnp.exp(jnp.minimum(after - to_components(membership, peaks), 0))
     sums = jnp.maximum(jnp.tensordot(membership.astype(jnp.float32), flipped, 1), 1)
     # Summed over a member, that is a flagged cell's density given the others, or 1 over a kept cell's.
-    halves = jnp.where(rows.reliable, -0.5, 0.5) * (peaks + jnp.log(sums))
+    halves = stored(0.5 - rows.reliable.astype(jnp.float32)) * (peaks + stored(jnp.log(sums)))
     halves = jnp.where(membership.any(1)[:, None, None], halves + jnp.log(votes(membership))[:, None, None], -jnp.inf)
     # The mean of square roots: one member alone can neither accuse a cell nor fully clear it.
     top = halves.max(0)
     surprise = -2 * (top + jnp.log(add_up(jnp.exp(halves - top), 0)))
     shares = jnp.exp(before)
-    without = jnp.where(rows.reliable, flipped / jnp.maximum(to_components(membership, sums), 1), shares.astype(jnp.float32)[:, None])
+    without = jnp.where(
+        rows.reliable, flipped / jnp.maximum(to_components(membership, sums), 1), shares.astype(jnp.float32)[:, None]
+    )
     return Opinions(shares, without, surprise)
 
 

@@ -42,7 +42,7 @@ def flip_changes(components: Components, rows: Rows, conditional: Conditional, d
     Dropping a cell takes its squared standardised residual from the distance, and its variance from the determinant.
     """
     residual, variance, unit = (a.astype(dtype) for a in (conditional.residual, conditional.variance, components.unit))
-    dropping = 2 * rows.reliable.astype(dtype) - 1
+    dropping = stored(2 * rows.reliable.astype(dtype) - 1)
     squared = jnp.minimum(residual**2 / variance, 1e36)
     spread = dropping * jnp.log(2 * jnp.pi * variance * unit**2) / 2
     if (tails := components.tails) is None:

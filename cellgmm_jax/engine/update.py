@@ -63,10 +63,16 @@ class AcceleratedEM(Update):
         return begin_trail(ravel_pytree(params)[0])
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
-        counts, plain = flagged.moments.counts, unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage)
+        counts, plain = (
+            flagged.moments.counts,
+            unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage),
+        )
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)
-        level, proposed = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum()), proposal(trail)
+        level, proposed = (
+            accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum()),
+            proposal(trail),
+        )
         keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
         trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
         params = within_bounds(as_params(trail.point), counts, flagged.regularity)

@@ -1,16 +1,18 @@
 """`CellGMM` and `RobGMM`."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import expit
 from tqdm.auto import tqdm
 
 from cellgmm_jax.backend.trees import member
-from cellgmm_jax.core.rules import ErrorRule
-from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params
+from cellgmm_jax.core.rules import LENIENCY, ErrorRule
+from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
 from cellgmm_jax.engine.new_rows import Standard
@@ -21,6 +23,12 @@ from cellgmm_jax.methods.robgmm import plan_robgmm
 
 # Up to this many rows, compiling takes longer than fitting, so every candidate shares one compilation.
 _LONGEST_WITH_SPARE_SLOTS = 20_000
+_SAMPLED_ROWS = 2**17  # of a table over twice as long; the others are judged on every core, as new rows are
+
+
+def _error_standard(params: Params, scales: np.ndarray, errors: Any, freedom: Any) -> Standard:
+    centre, spread = scales
+    return Standard(params, centre, spread, ErrorRule(errors.profile, np.ones_like(spread)), errors.rates, freedom)
 
 
 class _Mixture(GaussianEstimator):
@@ -137,14 +145,37 @@ class CellGMM(_Mixture):
     def _solve(self, data: Data, scales: np.ndarray) -> tuple[Fit, dict[str, Any]]:
         check.one_of("method", self.method, METHODS)
         most = check.whole_number("max_components", self.max_components, check.MOST_COMPONENTS)
-        key, table = inputs.as_key(self.random_state), None
-        if self._is_automatic():
-            fit, table = self._choose(key, data, scales[1], most)
-        else:
-            fit = self._run(self._plan(key, data), len(data.x))
+        key, n = inputs.as_key(self.random_state), len(data.x)
+        fit, is_plain = None, self.method == "refined" and self.alpha is None and data.weights is data.labels is None
+        if is_plain and n > 2 * _SAMPLED_ROWS and isinstance(self.start, Params | None):
+            sample = member(data, np.sort(np.random.default_rng(key).choice(n, _SAMPLED_ROWS, replace=False)))
+            fit, table = self._fit_rows(key, sample, scales, most)
+            fit = self._extended(fit, sample.x, data.x, scales)
+        if fit is None:
+            fit, table = self._fit_rows(key, data, scales, most)
         freedom, rate = (None if a is None else float(a) for a in (fit.degrees_of_freedom, fit.error_rate))
         own = {"selection_": table, "degrees_of_freedom_": freedom, "error_rate_": rate}
         return fit, self._attributes(fit) | own | {"probability_": fit.probability, "_errors": fit._errors}
+
+    def _fit_rows(self, key: np.ndarray, data: Data, scales: np.ndarray, most: int) -> tuple[Fit, dict | None]:
+        if self._is_automatic():
+            return self._choose(key, data, scales[1], most)
+        return self._run(self._plan(key, data), len(data.x)), None
+
+    def _extended(self, fit: Fit, sample: Any, x: Any, scales: np.ndarray) -> Fit | None:
+        """A sample's fit, with every row judged by it; None if the fit failed or a budget binds."""
+        flagged = (~fit.reliable & ~np.isnan(sample)).sum(0)
+        if (
+            fit.status > Status.ITERATION_LIMIT
+            or (flagged >= 0.9 * flags_allowed(sample, self.min_reliable, False)).any()
+        ):
+            return None
+        standard = _error_standard(fit.params, scales, fit._errors, fit.degrees_of_freedom)
+        rows, score, gain = self._in_chunks(self._judge_chunk, x, standard)
+        n_flagged = (~rows.reliable).sum() - (n_missing := np.isnan(x).sum())
+        objective = score.sum() + LENIENCY * n_flagged - (x.size - n_missing) * np.log1p(-standard.rates.sum())
+        probability = expit(np.subtract(gain, LENIENCY, out=gain), out=gain)
+        return dataclasses.replace(fit, objective=objective, probability=probability, **rows._asdict())
 
     def _choose(self, key: np.ndarray, data: Data, spread: np.ndarray, most: int) -> tuple[Fit, dict[str, list]]:
         if self.start is not None:
@@ -182,16 +213,15 @@ class CellGMM(_Mixture):
             warnings.warn(
                 f"The search for the number of clusters was ended by max_components={most}, with {g} the best so far. "
                 "Raise max_components to try more.",
-                stacklevel=5,
+                stacklevel=6,
             )
         return fit, table
 
     def _standard(self) -> Standard:
+        if self._errors is not None and self.alpha is None:
+            return _error_standard(self._mixture(), self._scales, self._errors, self.degrees_of_freedom_)
         alpha = PUBLISHED_ALPHA if self.alpha is None else self.alpha
-        standard = level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
-        if self._errors is None or self.alpha is not None:
-            return standard
-        return standard._replace(rule=ErrorRule(self._errors.profile, standard.rule.spread), rates=self._errors.rates)
+        return level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
 
     def _predicts_by_label(self) -> bool:
         return self.method != "refined"

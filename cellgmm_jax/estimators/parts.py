@@ -23,7 +23,7 @@ _ROW_SIZES = 512, 2048, 4096, MOST_ROWS
 _NUMERIC_SIZES = 8, 10, 16, 24, 32, 48, MOST_NUMERIC
 _CATEGORICAL_SIZES = 0, 8, 32, MOST_CATEGORICAL
 _LONG_TABLE = 200_000  # rows; in a shorter table a smaller model would not repay its compiling
-_AS_WELL = 1.02  # the ratio of mean absolute errors, in every column
+_AS_WELL = 1.02, 1.08  # the ratio of mean absolute errors: on average over the columns, and in the worst
 _SUSPECT = -3.0  # the log-odds from which a slip is looked for
 
 
@@ -94,9 +94,12 @@ def _lightened(part: Part, unseen: Values) -> Part:
         return np.where(right, np.abs(z - verdict.centre), 0).sum(0)[numeric]
 
     for index in range(len(part.model.membership) - 1):
-        if (misses(part._replace(model=_alone(part.model, index)).verdict(unseen)) <= _AS_WELL * misses(whole)).all():
+        ratios = misses(part._replace(model=_alone(part.model, index)).verdict(unseen)) / (misses(whole) + 1e-9)
+        if ratios.mean() <= _AS_WELL[0] and ratios.max() <= _AS_WELL[1]:
             # The first slot stays, since the reasons are read from it.
-            return part._replace(model=_alone(part.model, index, np.union1d(0, np.flatnonzero(part.model.membership[index]))))
+            return part._replace(
+                model=_alone(part.model, index, np.union1d(0, np.flatnonzero(part.model.membership[index])))
+            )
     return part
 
 
@@ -112,7 +115,7 @@ def fit_parts(
     numeric, categorical = (np.flatnonzero([role.use == use for role in roles]) for use in ("numeric", "categorical"))
     weights = np.ones(len(x)) if weights is None else weights
     rows = np.flatnonzero((weights > 0) & ~np.isnan(x)[:, np.append(numeric, categorical)].all(1))
-    drawn = np.random.default_rng(key).choice(rows, min(len(rows), MOST_ROWS + 2 * CHUNK), replace=False)
+    drawn = np.random.default_rng(key).choice(rows, min(len(rows), MOST_ROWS + CHUNK), replace=False)
     unseen, rows = x[drawn[MOST_ROWS:]] if len(rows) > _LONG_TABLE else None, np.sort(drawn[:MOST_ROWS])
     x, weights = x[rows], weights[rows]
     n_parts = max(-(-len(numeric) // MOST_NUMERIC), -(-len(categorical) // MOST_CATEGORICAL))

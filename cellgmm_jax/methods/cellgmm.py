@@ -200,7 +200,14 @@ def plan_cellgmm(
     apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
     screened, axis = alpha is None and is_worth_screening(table.shape, g), None if mesh is None else mesh.axis_names
     planned = Refined(
-        g, n_starts, stages[len(apart) :], apart, EM() if alpha is not None else AcceleratedEM(), estimates_freedom, screened, axis
+        g,
+        n_starts,
+        stages[len(apart) :],
+        apart,
+        EM() if alpha is not None else AcceleratedEM(),
+        estimates_freedom,
+        screened,
+        axis,
     )
     return Job(planned, check.as_key(key), data, options, mesh)
 

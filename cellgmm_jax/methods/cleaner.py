@@ -119,8 +119,8 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         return min(n, MOST_ROWS) * self.slots * self.n_numeric**2 // 16
 
     def numbers_held(self, n: int, p: int) -> int:
-        surveyed = min(n, MOST_ROWS) * (p * (60 + 4 * self.n_levels) + self.slots * (len(MEMBER_SIZES) + 4))
-        judged = min(n, 1024) * (2 * _MOST_REFERENCES + 3 * self.slots * p)
+        surveyed = min(n, MOST_ROWS) * (p * (40 + 4 * self.n_levels) + self.slots * (len(MEMBER_SIZES) + 4))
+        judged = min(n, 1024) * (_MOST_REFERENCES + self.slots * p)
         return kernel_numbers(n, self.n_numeric, self.slots) + surveyed + judged + 2 * (p * self.n_levels) ** 2
 
     def begin(self, key: PRNGKeyArray, data: Data, options: CleanerOptions) -> _Problem:

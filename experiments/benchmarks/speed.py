@@ -114,7 +114,11 @@ def tables() -> Iterator[Row]:
             unconverged.add(x.shape)
 
     contests: dict[str, tuple] = {
-        "CellCleaner": (cg.CellCleaner().fit, IterativeImputer().fit_transform, [real_tables.hide(x, 0).x for x in raw]),
+        "CellCleaner": (
+            cg.CellCleaner().fit,
+            IterativeImputer().fit_transform,
+            [real_tables.hide(x, 0).x for x in raw],
+        ),
         "CellGMM": (automatic, lambda x: _plain_search(fill(x)), [real_tables.plant(x, 0).x for x in raw]),
     }
     for name, (ours, peer, cases) in contests.items():

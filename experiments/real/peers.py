@@ -66,7 +66,9 @@ def cellmcd(x: np.ndarray) -> Detected:
 
 def forest_residuals(x: np.ndarray) -> Detected:
     filled = SimpleImputer(strategy="median").fit_transform(x)
-    forests = (_forest().set_params(oob_score=True).fit(np.delete(filled, j, 1), column) for j, column in enumerate(filled.T))
+    forests = (
+        _forest().set_params(oob_score=True).fit(np.delete(filled, j, 1), column) for j, column in enumerate(filled.T)
+    )
     return _by_residuals(x, np.column_stack([forest.oob_prediction_ for forest in forests]))
 
 
@@ -80,7 +82,9 @@ def _scaled(imputer: Any) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _plain_mixture(x: np.ndarray, g: int) -> np.ndarray:
-    steps = make_pipeline(SimpleImputer(strategy="median"), StandardScaler(), GaussianMixture(g, n_init=10, random_state=0))
+    steps = make_pipeline(
+        SimpleImputer(strategy="median"), StandardScaler(), GaussianMixture(g, n_init=10, random_state=0)
+    )
     return steps.fit_predict(x)
 
 

@@ -54,7 +54,12 @@ def read_real_study(path: Path, quick: bool = False, samples: int | None = None)
         if name == "imputation":
             levels = _among(section, "missing", _MISSING)
         else:
-            levels = _listed(section, "spoilt", lambda share: type(share) in (int, float) and (name == "clustering" or share > 0) and 0 <= share <= 0.3, "shares up to 0.3")
+            levels = _listed(
+                section,
+                "spoilt",
+                lambda share: type(share) in (int, float) and (name == "clustering" or share > 0) and 0 <= share <= 0.3,
+                "shares up to 0.3",
+            )
         seeds = _listed(section, "seeds", lambda seed: type(seed) is int and seed >= 0, "whole numbers")
         seeds = list(range(samples)) if samples else seeds[: 1 if quick else None]
         tasks.append(Task(name, _among(section, "methods", METHODS[name]), levels, seeds))
@@ -69,13 +74,21 @@ def _curves(case: Any, found: Any) -> dict[str, float]:
     curves = {f"precision {i}": precision[recall >= level].max() for i, level in enumerate(RECALLS)}
     for i, (low, high) in enumerate(itertools.pairwise(BINS) if found.probability is not None else ()):
         within = (found.probability > low) & (found.probability <= high)
-        curves |= {f"cells {i}": within.sum(), f"stated {i}": found.probability[within].sum(), f"planted {i}": case.bad[within].sum()}
+        curves |= {
+            f"cells {i}": within.sum(),
+            f"stated {i}": found.probability[within].sum(),
+            f"planted {i}": case.bad[within].sum(),
+        }
     return curves
 
 
 def _one_case(task: str, method: str, table: real_tables.RealTable, level: Any, seed: int) -> dict[str, float]:
     x, work = table.numbers.to_numpy(), METHODS[task][method]
-    case = real_tables.hide(x, seed, by_value=level != _MISSING[0]) if task == "imputation" else real_tables.plant(x, seed, level)
+    case = (
+        real_tables.hide(x, seed, by_value=level != _MISSING[0])
+        if task == "imputation"
+        else real_tables.plant(x, seed, level)
+    )
     began = time.perf_counter()
     found = work(case.x, len(np.unique(table.classes))) if task == "clustering" else work(case.x)  # type: ignore[arg-type]
     seconds = {"seconds": time.perf_counter() - began}
@@ -94,7 +107,10 @@ def _saved_block(folder: Path, name: str, task: Task, method: str) -> pd.DataFra
             warnings.simplefilter("ignore")
             if method in COMPILED:
                 _one_case(task.name, method, table, *cases[0])
-            rows = [{"level": level, "seed": seed} | _one_case(task.name, method, table, level, seed) for level, seed in cases]
+            rows = [
+                {"level": level, "seed": seed} | _one_case(task.name, method, table, level, seed)
+                for level, seed in cases
+            ]
         pd.DataFrame(rows).to_csv(path.with_suffix(".draft"), index=False)
         path.with_suffix(".draft").replace(path)
     return pd.read_csv(path).assign(task=task.name, table=name, method=method)
@@ -109,4 +125,6 @@ def run_real_study(study: RealStudy, folder: Path) -> pd.DataFrame:
         for method in task.methods
         if task.name != "clustering" or real_tables.TABLES[name][3]
     ]
-    return pd.concat([_saved_block(folder, *block) for block in tqdm(blocks, study.name, disable=None)], ignore_index=True)
+    return pd.concat(
+        [_saved_block(folder, *block) for block in tqdm(blocks, study.name, disable=None)], ignore_index=True
+    )

@@ -48,17 +48,23 @@ def draw_curves(rows: pd.DataFrame, folder: Path) -> None:
     panels = list(rows[rows.task == "detection"].groupby("level", sort=False))
     for name in ("precision_recall", "calibration") if panels else ():
         figure = Figure((3.2 * len(panels) + 1.8, 3.3), layout="constrained")
-        for ax, (level, some) in zip(figure.subplots(1, len(panels), squeeze=False, sharey=True)[0], panels, strict=True):
+        for ax, (level, some) in zip(
+            figure.subplots(1, len(panels), squeeze=False, sharey=True)[0], panels, strict=True
+        ):
             for index, (method, own) in enumerate(some.groupby("method", sort=False)):
                 style = cluster_style(index) | {"label": method, "markersize": 4}
                 if name == "precision_recall":
                     ax.plot(RECALLS, own.filter(like="precision ").mean(), markevery=5, **style)
                 elif len(own.filter(like="cells ").dropna(axis=1).columns):
-                    cells, stated, planted = (own.filter(like=f"{word} ").sum().to_numpy() for word in ("cells", "stated", "planted"))
+                    cells, stated, planted = (
+                        own.filter(like=f"{word} ").sum().to_numpy() for word in ("cells", "stated", "planted")
+                    )
                     ax.plot(stated / np.where(cells, cells, np.nan), planted / np.maximum(cells, 1), **style)
             if name == "calibration":
                 ax.plot(BINS, BINS, ":", color="grey")
-            ax.set(title=_level(level), xlabel="stated probability" if name == "calibration" else "recall", ylim=(0, 1.02))
+            ax.set(
+                title=_level(level), xlabel="stated probability" if name == "calibration" else "recall", ylim=(0, 1.02)
+            )
         figure.axes[0].set_ylabel("share really planted" if name == "calibration" else "precision")
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
         figure.savefig(folder / f"{name}.png", dpi=90)

@@ -45,7 +45,9 @@ def test_gaps_are_filled_with_values_that_the_column_could_hold(cleaner):
     hidden = np.random.default_rng(0).random((900, 4)) < 0.2
     cells = cleaner._findings(gappy := true.assign(**true[names].mask(hidden)))
     filled = cleaner.transform(gappy)[names]
-    pd.testing.assert_frame_equal(filled, filled.round({"length": 1, "width": 2, "mass": 0, "price": 2}), check_exact=True)
+    pd.testing.assert_frame_equal(
+        filled, filled.round({"length": 1, "width": 2, "mass": 0, "price": 2}), check_exact=True
+    )
     assert (filled > 0).all().all()
     assert (
         0.92

@@ -10,7 +10,8 @@ def load(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "columns"), [("hidden_sheet_first.xlsx", "uv"), ("far_formatted_cell.xlsx", "ab"), ("chart_sheet.xlsx", "ab")]
+    ("name", "columns"),
+    [("hidden_sheet_first.xlsx", "uv"), ("far_formatted_cell.xlsx", "ab"), ("chart_sheet.xlsx", "ab")],
 )
 def test_the_visible_table_is_read_and_no_more(name, columns):
     assert load(name).names == ["name", *columns]
