@@ -13,7 +13,8 @@ COMMAND = Path(sys.executable).with_name("cellgmm")
 NOTEBOOK = """
 import json, sys, jax, pandas
 settings, compiled = dict(jax.config.values), []
-jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **_: compiled.append(seconds) if "backend_compile" in event else 0)
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda event, seconds, **_: compiled.append(seconds) if "backend_compile" in event else 0)
 from cellgmm_jax import CellCleaner
 cells = CellCleaner().fit(pandas.read_csv(sys.argv[1], index_col=0)[:250]).flagged_cells()
 assert all(jax.config.values[name] == value for name, value in settings.items())

@@ -15,7 +15,22 @@ import cellgmm_jax as cg
 from tests.support import KEY, ROOT, as_frame
 
 RECORDED = json.loads((ROOT / "tests/data/version1_interface.json").read_text())
-FIELDS = ["params", "reliable", "responsibilities", "labels", "imputed", "residuals", "predictions", "conditional_sd", "penalty", "shrinkage", "objective", "history", "n_iter", "status"]
+FIELDS = [
+    "params",
+    "reliable",
+    "responsibilities",
+    "labels",
+    "imputed",
+    "residuals",
+    "predictions",
+    "conditional_sd",
+    "penalty",
+    "shrinkage",
+    "objective",
+    "history",
+    "n_iter",
+    "status",
+]
 
 
 @pytest.mark.parametrize("name", RECORDED)

@@ -35,6 +35,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 _lock = threading.Lock()
+_config: Any = jax.config  # its options are not declared
 
 
 def full_precision(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
@@ -76,7 +77,8 @@ def _load(path: Path) -> Any:
     if b"lapack" in content or devices.fixed_depth():
         _register_lapack()
     with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again cures it
-        return serialize_executable.deserialize_and_load(*pickle.loads(content), execution_devices=jax.devices()[:1])
+        code, inputs, outputs = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
 
 
 def _is_local(leaf: Any) -> bool:
@@ -99,14 +101,14 @@ class Compiled(Generic[T]):
         devices.refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
         placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-        if is_tracing(args) or jax.config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
+        if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
             return self.jitted(*args)
         return self.program(*args)(*args[self.n_static :])
 
     def program(self, *args: Any) -> Any:
         """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""
         leaves, structure = jax.tree.flatten(args[self.n_static :])
-        settings = jax.enable_x64.value, devices.fixed_depth(), jax.config.jax_threefry_partitionable
+        settings = jax.enable_x64.value, devices.fixed_depth(), _config.jax_threefry_partitionable
         key = self.name, args[: self.n_static], structure, tuple(map(_signature, leaves)), settings
         with _lock:
             is_new = key not in _programs
@@ -130,7 +132,7 @@ class Compiled(Generic[T]):
         jitted = jax.jit(lambda *rest: bound(*rest), donate_argnums=[index - self.n_static for index in self.donated])
         program = jitted.lower(*args[self.n_static :]).compile(compiler_options())
         # Code that came from JAX's own cache is saved without its kernels, and would fail when it was run.
-        if path is not None and not (jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):
+        if path is not None and not (_config.jax_compilation_cache_dir and _config.jax_enable_compilation_cache):
             with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
                 cache.write(path, pickle.dumps(serialize_executable.serialize(program)))
         return program

@@ -26,7 +26,7 @@ def _batch_max_rule(size: int, batched: list[bool], turns: Array) -> tuple[Array
 
 
 def repeat(body: Callable[[Array, T], T], state: T, needed: Callable[[Array, T], Array], most: int) -> T:
-    """Apply `body(turn, state)` while it is `needed`, or on an accelerator `most` times. Extra turns must do nothing."""
+    """Apply `body(turn, state)` while it is `needed`, or on an accelerator `most` times. Extra turns must be idle."""
     if devices.fixed_depth():
         return lax.scan(lambda state, turn: (body(turn, state), None), state, jnp.arange(most, dtype=jnp.int32))[0]
     return lax.while_loop(
@@ -36,4 +36,6 @@ def repeat(body: Callable[[Array, T], T], state: T, needed: Callable[[Array, T],
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`lax.cond`, except that under `vmap` it skips the work when no member needs it."""
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, state))[1]
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.bool_(False), change(carry[1])), (condition, state)
+    )[1]

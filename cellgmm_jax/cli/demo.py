@@ -45,7 +45,8 @@ def demo(seed: int) -> None:
 
     caught, others = (flagged & spoiled).sum(), (flagged & ~spoiled).sum()
     print(
-        f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, and {others} of the {(~spoiled).sum()} others."
+        f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, "
+        f"and {others} of the {(~spoiled).sum()} others."
     )
     print(f"The likeliest errors:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
     for i, j in zip(*np.unravel_index(np.argsort(-cleaned.log_odds, axis=None)[:10], x.shape), strict=True):

@@ -63,7 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--alpha",
         type=float,
-        help="flag about this share of clean cells (default: by likelihood; 0.01 for the published methods, 0.05 for robgmm)",
+        help="flag about this share of clean cells (default: by likelihood; "
+        "0.01 for the published methods, 0.05 for robgmm)",
     )
     for command in (demo, clean, fit):
         command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")

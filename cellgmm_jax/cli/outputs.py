@@ -58,7 +58,8 @@ def notes_on_writing(data: Dataset, found: Findings) -> list[str]:
     notes = []
     if guarded := [name for name, cells in pairs if pc.any(writing.would_run(cells)).as_py()]:
         notes.append(
-            f"In cleaned.csv, text that a spreadsheet would run as a formula has a leading apostrophe: {', '.join(guarded)}."
+            f"In cleaned.csv, text that a spreadsheet would run as a formula has a leading apostrophe: "
+            f"{', '.join(guarded)}."
         )
     if plain := [name for name, cells in pairs if not _as_written(data, found, name, cells).equals(cells)]:
         notes.append(f"In cleaned.csv, numbers have decimal points and no separators: {', '.join(plain)}.")

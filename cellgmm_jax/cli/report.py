@@ -26,7 +26,8 @@ def _shown(value: Any) -> str:
 
 def _table(header: Iterable[Any], body: Iterable[str], attributes: str = "") -> str:
     head = "".join(f'<th scope="col">{_shown(name)}</th>' for name in header)
-    return f'<div class="wide"><table{attributes}><thead><tr>{head}</tr></thead><tbody>{"".join(body)}</tbody></table></div>'
+    parts = f"<thead><tr>{head}</tr></thead><tbody>{''.join(body)}</tbody>"
+    return f'<div class="wide"><table{attributes}>{parts}</table></div>'
 
 
 def _row(values: Iterable[Any], attributes: str = "") -> str:
@@ -108,7 +109,8 @@ def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> 
     body = (
         _row(
             values,
-            f' data-row="{i}" data-column="{places[j]}" data-strength="{each:.6g}"{"" if found.flagged[i, j] else " hidden"}',
+            f' data-row="{i}" data-column="{places[j]}" data-strength="{each:.6g}"'
+            f"{'' if found.flagged[i, j] else ' hidden'}",
         )
         for i, j, each, *values in zip(
             rows.tolist(), columns.tolist(), strength.tolist(), *fields.values(), strict=True
@@ -129,7 +131,8 @@ def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> 
 <div id="controls" hidden><label>Find <input id="find" type="search"></label>
 <label>Column <select id="column"><option value="">all</option></select></label>
 <label>{label} <input id="threshold" type="range" {limits}> <output id="level"></output></label>
-<p><span id="count" role="status"></span> Choose a cell to see its row. The threshold changes this list, not the files.</p></div>
+<p><span id="count" role="status"></span> Choose a cell to see its row.
+The threshold changes this list, not the files.</p></div>
 {_table(fields, body, ' id="cells"')}<button id="more" hidden>Show more</button>
 <script id="context" type="application/json">{context}</script>"""
 
@@ -139,7 +142,8 @@ def write_report(path: Path, title: str, data: Dataset, found: Findings, options
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{escape(title)}</title><style>{(assets / 'report.css').read_text('utf-8')}</style><h1>{escape(title)}</h1>",
+        f"<title>{escape(title)}</title><style>{(assets / 'report.css').read_text('utf-8')}</style>"
+        f"<h1>{escape(title)}</h1>",
         f"<p>{len(found.x)} rows and {found.modelled.sum()} modelled columns. {len(worst[0])} cells were flagged, and "
         f"{found.missing.sum()} were missing.</p>",
         f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in (*found.notes, *data.notes))}</ul>",

@@ -1,4 +1,4 @@
-"""Ways in which a cell that the ensemble finds surprising may be right after all. Each lowers its odds of being wrong."""
+"""Ways in which a surprising cell may be right after all. Each lowers its odds of being wrong."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -54,7 +54,7 @@ def tempered(log_odds: Cells, gap: Cells, right_density: Cells, wrong_density: C
 
 
 def log_odds_unusual(flagged: Mask, observed: Mask, rate: Scalar) -> Float[Array, "n"]:
-    """That a row is unusual as a whole, when any number of its cells is as likely to stand out, against chance errors."""
+    """That a row is unusual as a whole, with any number of its cells as likely to stand out, against chance errors."""
     m, k = count(flagged, 1).astype(rate.dtype), count(observed, 1).astype(rate.dtype)
     index, rate = jnp.arange(flagged.shape[1], dtype=rate.dtype), jnp.maximum(rate, _LEAST_RATE)
     ways = add_up(jnp.where(index < m[:, None], jnp.log((k[:, None] - index) / (index + 1)), 0), 1)

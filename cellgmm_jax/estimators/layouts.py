@@ -50,17 +50,21 @@ _CLEANER: Layout = {
         for name in ("log_odds", "expected", "low", "high", "residuals", "slips", "suggestions")
     },
 }
+
+
+def _under(owner: str, **axes: str) -> Layout:
+    return {name: (f"{owner}.{name}", each) for name, each in axes.items()}
+
+
 _PART: Layout = {
     "columns": ("columns", "c"),
-    **{name: (f"model.survey.{name}", axes) for name, axes in {
-        "numeric": "p", "swamped": "p", "categorical": "c", "values": "cl", "codes_beyond": "2c", "rounding": "p", "per_unit": "p", "bounds": "2p",
-    }.items()},
-    **{name: (f"model.survey.straightening.{name}", "p") for name in ("shift", "unit", "power", "knee", "centre", "spread")},
-    **{name: (f"model.params.{name}", axes) for name, axes in {"weights": "g", "means": "gp", "covariances": "gpp"}.items()},
-    **{name: (f"model.{name}", axes) for name, axes in {
-        "membership": "mg", "freedom": "g", "counts": "gcl", "overall": "cl", "profile": "pk", "rates": "2", "references": "2rp",
-    }.items()},
-}  # fmt: skip
+    **_under("model.survey", numeric="p", swamped="p", categorical="c", values="cl", codes_beyond="2c"),
+    **_under("model.survey", rounding="p", per_unit="p", bounds="2p"),
+    **_under("model.survey.straightening", shift="p", unit="p", power="p", knee="p", centre="p", spread="p"),
+    **_under("model.params", weights="g", means="gp", covariances="gpp"),
+    **_under("model", membership="mg", freedom="g", counts="gcl", overall="cl", profile="pk", rates="2"),
+    **_under("model", references="2rp"),
+}
 KINDS = {
     "CellGMM": _SHARED | _MIXTURE,
     "RobGMM": _SHARED | _MIXTURE,

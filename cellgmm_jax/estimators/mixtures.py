@@ -174,7 +174,8 @@ class CellGMM(_Mixture):
         rows, score, gain = self._in_chunks(self._judge_chunk, x, standard)
         n_flagged = (~rows.reliable).sum() - (n_missing := np.isnan(x).sum())
         objective = score.sum() + LENIENCY * n_flagged - (x.size - n_missing) * np.log1p(-standard.rates.sum())
-        probability = expit(np.subtract(gain, LENIENCY, out=gain), out=gain)
+        gain -= LENIENCY
+        probability = expit(gain, out=gain)
         return dataclasses.replace(fit, objective=objective, probability=probability, **rows._asdict())
 
     def _choose(self, key: np.ndarray, data: Data, spread: np.ndarray, most: int) -> tuple[Fit, dict[str, list]]:

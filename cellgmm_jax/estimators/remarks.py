@@ -27,7 +27,8 @@ def _codes(found: Findings, part: Part) -> list[str]:
         column, value = found.kinds[part.columns[place]], float(survey.values[place, 0])
         share = np.mean(column.values == value)
         lines += [
-            f"{found.column_name(part.columns[place])}: {share:.0%} of the cells are {brief(value)}, which was taken as a real value."
+            f"{found.column_name(part.columns[place])}: {share:.0%} of the cells are {brief(value)}, "
+            "which was taken as a real value."
         ] * bool(share)
     return lines
 
@@ -62,7 +63,8 @@ def remarks(found: Findings, parts: list[Part], roles: list[Role]) -> list[str]:
         rows = np.flatnonzero(found.unusual)
         names = found.distinct_names(rows[:8]) + [""] * (len(rows) - 8)
         lines.append(
-            f"{len(rows)} row(s) are unusual as a whole or belong to a small group, and were not rewritten for that: {some_of(names)}."
+            f"{len(rows)} row(s) are unusual as a whole or belong to a small group, "
+            f"and were not rewritten for that: {some_of(names)}."
         )
     for part in parts:
         lines += _codes(found, part) + _relations(found, part)

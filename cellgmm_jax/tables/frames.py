@@ -147,7 +147,8 @@ def read_frame(table: Any) -> Frame:
         shape, frame = found[0].shape, Frame(columns, nw.maybe_get_index(found[0]), True)
     if 0 in shape:
         raise ValueError(
-            f"Found array with 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) while a minimum of 1 is required."
+            f"Found array with 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) "
+            "while a minimum of 1 is required."
         )
     return frame
 

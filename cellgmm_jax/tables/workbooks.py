@@ -39,7 +39,8 @@ def _damage_named() -> Iterator[None]:
         raise
     except BaseException as fault:
         raise ValueError(
-            f"The workbook is damaged, protected by a password, or is no workbook ({fault}). Save it again as xlsx or CSV."
+            f"The workbook is damaged, protected by a password, or is no workbook ({fault}). "
+            "Save it again as xlsx or CSV."
         ) from None
 
 
@@ -128,7 +129,8 @@ def _read_xlsx(data: bytes, wanted: str | None, notes: list[str]) -> tuple[str, 
                 and element.get("t") not in ("str", "inlineStr")
             ):
                 raise _Refusal(
-                    f"Cell {element.get('r')} of sheet {name!r} holds a formula with no stored value. Open the workbook "
+                    f"Cell {element.get('r')} of sheet {name!r} holds a formula with no stored value. "
+                    "Open the workbook "
                     "in a spreadsheet program, recalculate it and save it."
                 )
             elif tag == "row":
@@ -160,7 +162,8 @@ def is_xlsx(data: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if (size := sum(entry.file_size for entry in archive.infolist())) > MOST_UNPACKED_BYTES:
             raise _Refusal(
-                f"The workbook unpacks to {size / 2**30:.1f} GiB, past the limit of {MOST_UNPACKED_BYTES // 2**30} GiB. "
+                f"The workbook unpacks to {size / 2**30:.1f} GiB, "
+                f"past the limit of {MOST_UNPACKED_BYTES // 2**30} GiB. "
                 "Save the table as CSV or Parquet."
             )
         return not {"content.xml", "xl/workbook.bin"} & set(archive.namelist())

@@ -54,12 +54,9 @@ def read_real_study(path: Path, quick: bool = False, samples: int | None = None)
         if name == "imputation":
             levels = _among(section, "missing", _MISSING)
         else:
-            levels = _listed(
-                section,
-                "spoilt",
-                lambda share: type(share) in (int, float) and (name == "clustering" or share > 0) and 0 <= share <= 0.3,
-                "shares up to 0.3",
-            )
+            levels = _listed(section, "spoilt", lambda s: type(s) in (int, float) and 0 <= s <= 0.3, "shares up to 0.3")
+            if name == "detection" and 0 in levels:
+                raise ValueError("spoilt must be above 0 for detection, or there is nothing to find.")
         seeds = _listed(section, "seeds", lambda seed: type(seed) is int and seed >= 0, "whole numbers")
         seeds = list(range(samples)) if samples else seeds[: 1 if quick else None]
         tasks.append(Task(name, _among(section, "methods", METHODS[name]), levels, seeds))

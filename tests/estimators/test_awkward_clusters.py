@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cellgmm_jax as cg
 from experiments import awkward_tables, real_tables
-from tests.support import as_frame, or_skip
+from tests.support import as_frame, draw, or_skip
 
 
 def test_long_thin_clusters_are_found():
@@ -67,3 +67,15 @@ def test_new_rows_past_the_limit_are_refused(model, sample, method, monkeypatch)
     monkeypatch.setattr("cellgmm_jax.backend.devices.device_memory", lambda: 1000)
     with pytest.raises(ValueError, match="past the limit"):
         getattr(model, method)(as_frame(sample.x))
+
+
+def test_a_very_long_table_is_judged_by_the_fit_of_a_sample(monkeypatch):
+    monkeypatch.setattr("cellgmm_jax.estimators.mixtures._SAMPLED_ROWS", 256)
+    drawn = [draw(seed) for seed in range(4)]
+    x, outlying = (np.concatenate([getattr(each, name) for each in drawn]) for name in ("x", "outlying"))
+    model = cg.CellGMM(2).fit(x)
+    assert model.flagged_[outlying].mean() > 0.9 and model.flagged_[~outlying].mean() < 0.012
+    assert model.probability_[outlying].mean() > 0.85 and model.objective_ == pytest.approx(
+        4 * model.history_[-1], rel=0.2
+    )
+    np.testing.assert_array_equal(model.transform(x), model.imputed_)

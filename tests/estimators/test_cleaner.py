@@ -155,3 +155,13 @@ def test_the_power_transformer_ignores_wrong_cells_and_can_be_undone():
     straight = transformer.transform(x)
     assert transformer.powers_[0] == 0 and np.abs(skew(straight[4:])).max() < 0.3
     np.testing.assert_allclose(transformer.inverse_transform(straight), x, atol=1e-9)
+
+
+def test_one_member_cleans_a_very_long_table_if_it_predicts_as_well(monkeypatch, tmp_path):
+    monkeypatch.setattr("cellgmm_jax.estimators.parts._LONG_TABLE", 1000)
+    monkeypatch.setattr("cellgmm_jax.estimators.parts.MOST_ROWS", 512)
+    case = awkward_tables.spoil(*awkward_tables.blobs(0, 1600)[1:])
+    cg.CellCleaner().fit(case.x).save(tmp_path / "model.npz")
+    model = cg.load(tmp_path / "model.npz")
+    assert model._parts[0].model.membership.sum() == 2 and len(model.flagged_cells()) <= case.bad.sum() + 3
+    assert model.flag(case.x)[case.bad].all()
