@@ -11,7 +11,7 @@ _ODDITIES = 2.0  # right cells far out in their own tail, for each wrong cell
 _NEGLIGIBLE = 0.7  # spreads; an error much smaller is not worth a replacement
 _MATERIAL = 1.35  # the errors that remain are that much denser
 _NEIGHBOURS = 6
-_AGREEMENT = 0.15  # as a share of the gap between a cell and its expectation
+_AGREEMENT = 0.22, 0.15  # as a share of a cell's gap from its expectation: with other suspects in its row, and alone
 _COMPANY = 0.3
 _SHARED = 20.0  # what a shared suspect value is worth, in squared spreads of distance
 _UNUSUAL_ROWS = 0.005
@@ -31,7 +31,8 @@ def company_density(z: Cells, reliable: Mask, gap: Cells, references: Float[Arra
     """
     given, cleaned = references.astype(jnp.float32)
     known, suspect, z = ~jnp.isnan(cleaned[:, 0]), ~reliable & ~jnp.isnan(z), z.astype(jnp.float32)
-    reach, several = jnp.maximum(_AGREEMENT * jnp.abs(gap), 0.05), count(suspect, 1)[:, None] > 1
+    several = count(suspect, 1)[:, None] > 1
+    reach = jnp.maximum(jnp.where(several, *_AGREEMENT) * jnp.abs(gap), 0.05).astype(gap.dtype)
     replaced = jnp.abs(given - cleaned) > _NEGLIGIBLE
     # Minus a squared distance, as one product: kept cells against cleaned ones, and suspect against replaced ones.
     kept, odd = reliable.astype(z.dtype), jnp.where(suspect & several, 1 / reach**2, 0).astype(z.dtype) * _SHARED

@@ -15,7 +15,7 @@ from cellgmm_jax.estimators import inputs
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.estimators.slips import SWAPPED_CELLS, Suspects, likeliest_slips
 from cellgmm_jax.methods.cleaner import MOST_LEVELS, MOST_ROWS, CleanerOptions, Learner, slots_for
-from cellgmm_jax.starts.survey import CATEGORICAL, IGNORED, NUMERIC
+from cellgmm_jax.starts.survey import CATEGORICAL, IGNORED, NUMERIC, Survey
 from cellgmm_jax.tables.columns import Role
 
 MOST_NUMERIC, MOST_CATEGORICAL = 64, 64  # in one part; time grows with the cube of the first
@@ -162,6 +162,17 @@ def _swapped_cells(x: Values, judgement: Judgement, numeric: Bool[np.ndarray, "p
         judgement.slips[cells], judgement.suggestions[cells] = SWAPPED_CELLS, x[there][swapped]
 
 
+def _as_typed(values: Values, survey: Survey, used: Bool[np.ndarray, "c"]) -> Values:
+    """Single precision holds 1.1 as 1.10000002, so the columns' decimals are restored."""
+    if values.dtype == np.float64:
+        return values
+    per_unit, wide = inputs.pad_rows(survey.per_unit * survey.numeric, len(used), 0)[used], values.astype(float)
+    wide = np.where(per_unit > 0, np.round(wide * per_unit) / np.maximum(per_unit, 1), wide)
+    levels, places = np.unique(values[:, survey.categorical[used]].ravel(), return_inverse=True)
+    wide[:, survey.categorical[used]] = levels.astype(str).astype(float)[places].reshape(len(wide), -1)
+    return wide
+
+
 def _judge_some(parts: list[Part], x: Values) -> Judgement:
     blank = np.full_like(x, np.nan)
     found = Judgement(
@@ -180,7 +191,8 @@ def _judge_some(parts: list[Part], x: Values) -> Judgement:
         columns, numeric = part.columns[used], np.flatnonzero(survey.numeric)
         is_numeric[part.columns[numeric]] = True
         for name in ("log_odds", "expected", "low", "high"):
-            getattr(found, name)[:, columns] = getattr(verdict, name)[:, used]
+            values = getattr(verdict, name)[:, used]
+            getattr(found, name)[:, columns] = values if name == "log_odds" else _as_typed(values, survey, used)
         found.residuals[:, part.columns[numeric]] = verdict.residuals[:, numeric]
         found.unusual[:] |= verdict.unusual
         numbers = x[:, part.columns[numeric]]

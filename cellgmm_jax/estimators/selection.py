@@ -34,6 +34,7 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
         ~fit.reliable & observed,
     )
     row = {"n_components": g, "bic": np.inf, "flagged": int(flagged.sum()), "converged": bool(fit.converged)}
+    row["score"] = np.nan
     counts = np.asarray(fit.params.weights) * weights.sum()
     if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
         return row
@@ -46,7 +47,10 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
         charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
         score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)
     size = count_parameters(counts, data.x.shape[1], float(fit.shrinkage))
-    return row | {"bic": float(-2 * score + size * np.log(weights.sum()))}
+    bic, n_cells = -2 * score + size * np.log(weights.sum()), weights @ observed.sum(1)
+    if alpha is None:  # Hurvich and Tsai's correction, for a table with few cells to each parameter
+        bic += 2 * size * (size + 1) / max(n_cells - size - 1, size)
+    return row | {"bic": float(bic), "score": float(score)}
 
 
 def choose(
@@ -68,4 +72,7 @@ def choose(
             pending |= {
                 h: submit(fit_with, h) for h in candidates if g < h <= g + _PATIENCE - behind and h not in pending
             }
-    return Selection(best, {name: [row[name] for row in rows] for name in rows[0]}, behind < _PATIENCE)
+    # More components should fit at least as well. Where they do not, their start was poor, and they prove nothing.
+    scores = [row.pop("score") for row in rows]
+    undecided = behind < _PATIENCE or (g == candidates[-1] and scores[-1] < scores[-1 - behind])
+    return Selection(best, {name: [row[name] for row in rows] for name in rows[0]}, undecided)

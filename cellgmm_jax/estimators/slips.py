@@ -11,7 +11,7 @@ from cellgmm_jax.starts.power import Straightening
 Numbers = Float[Any, "cells"]
 
 _FACTORS = {10: 0.1, 100: 0.01, 1000: 0.01}  # with the share of errors that each is taken to make, either way
-_SIGN_SHARE, _DIGITS_SHARE = 0.02, 0.01
+_SIGN_SHARE, _DIGITS_SHARE = 0.02, 0.035
 _PLACES = 7  # of digits that may be swapped
 _FREEDOM = 5.0
 SLIPS = (

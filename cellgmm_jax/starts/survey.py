@@ -61,11 +61,13 @@ class Survey(NamedTuple):
     def holdable(self, x: Cells) -> Cells:
         """The nearest value that each numeric column could hold."""
         xp, x = library(x), x.clip(*self.bounds)
-        return xp.where(self.per_unit > 0, xp.round(x * self.per_unit) / self.per_unit, x) + 0.0
+        # A divisor for each cell: XLA would multiply by a column's reciprocal, and give 153.70000000000002.
+        per_unit = xp.where(xp.isnan(x), x, xp.maximum(self.per_unit, 1))
+        return xp.where(self.per_unit > 0, xp.round(x * per_unit) / per_unit, x) + 0.0
 
 
 def _looks_like_code(x: Array) -> Array:
-    return (x == MISSING_CODES.astype(x.dtype)[:, None, None]).any(0)
+    return (x == MISSING_CODES.astype(x.dtype).reshape(-1, *[1] * x.ndim)).any(0)
 
 
 def _code_bounds(columns: Ordered) -> tuple[Float[Array, "2 columns"], Array]:

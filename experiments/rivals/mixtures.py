@@ -28,7 +28,7 @@ def fit_from_params(
 ) -> Fit:
     """A `Fit` that predicts from the `used` cells, and reports `reliable` as its mask."""
     units, zero = working_units(jnp.zeros_like(x[0]), jnp.ones_like(x[0])), jnp.zeros((), x.dtype)
-    fields = report(x, unbudgeted(x), units, params, used, by_label=False)[0]._asdict() | {"reliable": reliable}
+    fields: dict = report(x, unbudgeted(x), units, params, used, by_label=False)[0]._asdict() | {"reliable": reliable}
     fields |= {} if imputes else {"imputed": jnp.where(jnp.isnan(x), fields["imputed"], x)}
     return Fit(
         params,

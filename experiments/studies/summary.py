@@ -76,6 +76,8 @@ def draw_figures(study: Study, summary: pd.DataFrame, folder: Path) -> None:
         others = [name for name in study.settings[0] if name != wanted["x"]]
         table = summary[(summary.measure == wanted["y"]) & summary.ours.notna()]
         panels = list(table.groupby(others, sort=False)) if others else [((), table)]
+        if table.empty:
+            continue
         across = min(len(panels), 3)
         down = -(-len(panels) // across)
         figure = Figure((3.4 * across + 2.4, 3 * down + 0.4), layout="constrained")

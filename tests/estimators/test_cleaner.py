@@ -90,8 +90,7 @@ def test_an_unusual_row_or_small_group_is_reported_and_not_rewritten(rows, colum
     if columns == 1:  # only their other cells can tell such a group from repeated errors
         x[:rows, 1:] = x[0, 1:] + 0.25 * (x[:rows, 1:] - 20)
     model = cg.CellCleaner().fit(x)
-    assert not model.flagged_[:rows].any()
-    assert model.unusual_[:rows].all() or rows >= 5
+    assert model.flagged_[:rows].sum() <= (columns == 1) and model.unusual_[:rows].sum() >= rows - (columns == 1)
 
 
 def test_real_tables_are_improved():
@@ -165,3 +164,10 @@ def test_one_member_cleans_a_very_long_table_if_it_predicts_as_well(monkeypatch,
     model = cg.load(tmp_path / "model.npz")
     assert model._parts[0].model.membership.sum() == 2 and len(model.flagged_cells()) <= case.bad.sum() + 3
     assert model.flag(case.x)[case.bad].all()
+
+
+def test_single_precision_writes_the_columns_own_decimals(parts):
+    table = parts.assign(bore=parts.kind.map({"pin": 0.1, "bolt": 0.2, "rod": 0.3}))
+    table.loc["part 3", ["width", "bore"]] = np.nan
+    row = cg.CellCleaner(dtype="float32").fit_transform(table).loc["part 3"]
+    assert row.bore == 0.1 and row.width == round(row.width, 2)
