@@ -21,11 +21,21 @@ def test_gradient_examples():
     assert abs(names["power"]) < 0.1
 
 
+def run_notebook(name):
+    return run(cell.source for cell in nbformat.read(ROOT / "docs" / name, 4).cells if cell.cell_type == "code")
+
+
+def test_monte_carlo_notebook():
+    means = run_notebook("monte_carlo.ipynb")["results"].mean()
+    assert (
+        means.converged.min() == 1
+        and means.false_positives[0, "default"] < 0.1 < means.false_positives[0, "alpha 0.01"]
+    )
+
+
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run(
-        cell.source for cell in nbformat.read(ROOT / "docs/tutorial.ipynb", 4).cells if cell.cell_type == "code"
-    )
+    names = run_notebook("tutorial.ipynb")
     assert {"wine 5", "wine 80", "wine 150"} <= set(names["worst"].row)
     assert names["cleaned"].proline.iloc[0] < 2000 and names["cleaned"].proline.iloc[1] == 1050
 

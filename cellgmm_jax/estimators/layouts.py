@@ -52,18 +52,18 @@ _CLEANER: Layout = {
 }
 
 
-def _under(owner: str, **axes: str) -> Layout:
+def _fields_of(owner: str, **axes: str) -> Layout:
     return {name: (f"{owner}.{name}", each) for name, each in axes.items()}
 
 
 _PART: Layout = {
     "columns": ("columns", "c"),
-    **_under("model.survey", numeric="p", swamped="p", categorical="c", values="cl", codes_beyond="2c"),
-    **_under("model.survey", rounding="p", per_unit="p", bounds="2p"),
-    **_under("model.survey.straightening", shift="p", unit="p", power="p", knee="p", centre="p", spread="p"),
-    **_under("model.params", weights="g", means="gp", covariances="gpp"),
-    **_under("model", membership="mg", freedom="g", counts="gcl", overall="cl", profile="pk", rates="2"),
-    **_under("model", references="2rp"),
+    **_fields_of("model.survey", numeric="p", swamped="p", categorical="c", values="cl", codes_beyond="2c"),
+    **_fields_of("model.survey", rounding="p", per_unit="p", bounds="2p"),
+    **_fields_of("model.survey.straightening", shift="p", unit="p", power="p", knee="p", centre="p", spread="p"),
+    **_fields_of("model.params", weights="g", means="gp", covariances="gpp"),
+    **_fields_of("model", membership="mg", freedom="g", counts="gcl", overall="cl", profile="pk", rates="2"),
+    **_fields_of("model", references="2rp"),
 }
 KINDS = {
     "CellGMM": _SHARED | _MIXTURE,

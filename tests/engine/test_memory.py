@@ -22,5 +22,4 @@ def test_the_estimate_covers_what_xla_allocates_without_much_to_spare(name, requ
     arguments = np.zeros(2, np.uint32), job.data._replace(x=np.zeros(shape)), job.options
     found = driver.solve.program(job.method, *arguments).memory_analysis()
     allocated = found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
-    print(name, job.memory_needed / allocated, allocated / 2**20)
     assert allocated <= job.memory_needed <= 4 * allocated
