@@ -129,19 +129,19 @@ def rows_set_aside(sheet: Sheet) -> dict[int, str]:
     below = [row(index) for index in range(1, min(n, 21))]
     numeric = [j for j, cells in enumerate(zip(*below, strict=True)) if 2 * sum(map(looks_numeric, cells)) > len(cells)]
     first = [row(0)[j] for j in numeric] if numeric else []
-    if not any(map(looks_numeric, first)) and 2 * sum(not is_missing(cell) for cell in first) >= len(first) > 0:
+    # Where few columns have a unit, the lack of a name or a label shows that the row is no record.
+    nameless = len(numeric) < len(sheet.cells) and not any(cell for j, cell in enumerate(row(0)) if j not in numeric)
+    n_words = sum(not is_missing(cell) for cell in first)
+    if n_words and not any(map(looks_numeric, first)) and (nameless or 2 * n_words >= len(first)):
         aside[0] = "holds units"
     for index in range(n - 1, max(n - 1 - _LAST_ROWS, 1), -1):
         words = [cell for cell in row(index) if not is_missing(cell) and not looks_numeric(cell)]
-        if numeric and len(words) == 1 and _SUMMARY.fullmatch(words[0]):
+        if not numeric or len(words) != 1:
+            break
+        is_prose_or_rule = len(words[0]) > 30 or not re.search(r"\w", words[0])
+        if _SUMMARY.fullmatch(words[0]):
             aside[index] = "is a summary"
-        elif (
-            numeric
-            and words
-            and not any(looks_numeric(row(index)[j]) for j in numeric)
-            and len(words) == 1
-            and len(words[0]) > 30
-        ):
+        elif is_prose_or_rule and not any(looks_numeric(row(index)[j]) for j in numeric):
             aside[index] = "is a footnote"
         else:
             break

@@ -153,3 +153,8 @@ def test_a_file_past_a_limit_is_refused(read, monkeypatch, tmp_path, limit):
     monkeypatch.setattr(f"cellgmm_jax.tables.{limit}", 10)
     with pytest.raises(ValueError, match="limit"):
         read((tmp_path / "book.xlsx").read_bytes())
+
+
+def test_a_row_with_one_unit_and_a_closing_rule_are_no_records(read):
+    data = read("name,a,b,c\n,mm,,\n" + "".join(f"r{i},{i}.5,2.{i},3.{i}\n" for i in range(8)) + "=====\n")
+    assert data.lines.tolist() == list(range(3, 11))
