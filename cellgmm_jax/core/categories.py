@@ -14,6 +14,7 @@ _SIGNIFICANT = 4.0  # standard deviations above chance
 _PRIOR_ROWS = 3.0
 _STRAY_SHARE = 0.02
 _WRONG_LABELS = 0.008  # the prior odds
+_WELL_EXPLAINED = 0.7
 
 
 def frequencies(levels: Levels, weights: Float[Array, "n"]) -> Float[Array, "c K"]:
@@ -64,14 +65,12 @@ def chances_if_right(counts: Chances, overall: Float[Array, "c K"]) -> Chances:
     return sharpened / jnp.maximum(sharpened.sum(2, keepdims=True), 1e-30)
 
 
-def column_votes(
-    membership: Membership, weights: Float[Array, "G"], chances: Chances, overall: Array
-) -> Float[Array, "members c"]:
-    """Each member's say in each column, by how well its components tell that column's levels apart."""
-    divergence = add_up(chances * jnp.log(jnp.maximum(chances, 1e-30) / jnp.maximum(overall, 1e-30)), 2)
-    information = jnp.maximum(membership.astype(chances.dtype) @ (weights[:, None] * divergence), 1e-3)
-    say = membership.any(1)[:, None] * (information / information.max(0)) ** 3
-    return say / say.sum(0)
+def information(membership: Membership, weights: Array, chances: Chances, overall: Array) -> Float[Array, "members c"]:
+    """The share of each column's entropy that each member's components explain."""
+    log_overall = jnp.log(jnp.maximum(overall, 1e-30))
+    divergence = add_up(chances * (jnp.log(jnp.maximum(chances, 1e-30)) - log_overall), 2)
+    explained = membership.astype(chances.dtype) @ (weights[:, None] * divergence)
+    return jnp.clip(explained / jnp.maximum(-add_up(overall * log_overall, 1), 1e-9), 1e-3, 1)
 
 
 def level_prior(levels: Levels, chances: Chances) -> Memberships:
@@ -96,11 +95,15 @@ def judge_levels(
     A wrong label is taken to be that of another row. So a level is not suspect merely for being rare.
     """
     chances = level_chances(counts, overall)
-    without, votes = (
+    without, explained = (
         shares_without(membership, shares, levels, chances),
-        column_votes(membership, weights, chances, overall),
+        information(membership, weights, chances, overall),
     )
+    say = membership.any(1)[:, None] * (explained / explained.max(0)) ** 3
+    votes = say / say.sum(0)
+    # Where the rest of a row says little about a column, as with a car's extras, a surprise is seldom an error.
+    prior = _WRONG_LABELS * jnp.minimum(explained.max(0) / _WELL_EXPLAINED, 1) ** 3
     own = without * jnp.einsum("nck,gck->gnc", levels, chances_if_right(counts, overall))
     by_member = jnp.log(jnp.maximum(jnp.tensordot(membership.astype(own.dtype), own, 1), 1e-30))
-    log_odds = jnp.log(_WRONG_LABELS * add_up(overall * levels, 2)) - add_up(votes[:, None] * by_member, 0)
+    log_odds = jnp.log(prior * add_up(overall * levels, 2)) - add_up(votes[:, None] * by_member, 0)
     return jnp.einsum("gnc,gck->nck", without * to_components(membership, votes)[:, None], chances), log_odds
