@@ -10,14 +10,14 @@ from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.core import errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.errors import Densities, Profile, Rates
-from cellgmm_jax.core.evidence import neutral_charge, total_penalty
+from cellgmm_jax.core.evidence import neutral_charge
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.search import screen, search_at_level, search_at_penalty
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Columns, Mask, Scalar, Table
 
 # Taken from the cost of a flag in a fit's last stage. A wrong cell that is kept bends the estimates, whereas a good
-# one that is left out costs only a little precision. Earlier stages go without, or the estimated rates would climb.
+# one that is left out costs only a little precision. Rates are set without it, or the estimated rates would climb.
 LENIENCY = 1.25
 FIRST_RATES = 0.01, 0.04
 _RATE_STEPS = 8
@@ -41,7 +41,12 @@ class LevelRule(NamedTuple):
     spread: Columns  # of each column, for the one charge under which different fits are compared
 
     def price(
-        self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True
+        self,
+        table: Table,
+        components: Components,
+        rates: Rates,
+        screened: bool = False,
+        discount: Array | float = LENIENCY,
     ) -> Priced:
         return Priced(*search_at_level(table, components, self.alpha))
 
@@ -64,9 +69,14 @@ class ErrorRule(NamedTuple):
         return Densities(*(each / self.spread.astype(each.dtype) for each in found))
 
     def price(
-        self, table: Table, components: Components, rates: Rates, screened: bool = False, final: Array | bool = True
+        self,
+        table: Table,
+        components: Components,
+        rates: Rates,
+        screened: bool = False,
+        discount: Array | float = LENIENCY,
     ) -> Priced:
-        penalty = errors.flag_cost(self._densities(table), rates) - jnp.where(final, LENIENCY, 0).astype(rates.dtype)
+        penalty = errors.flag_cost(self._densities(table), rates) - jnp.asarray(discount, rates.dtype)
         if screened:
             return _search_at_home(table, components, penalty)
         return Priced(search_at_penalty(table, components, penalty), penalty)
@@ -79,12 +89,6 @@ class ErrorRule(NamedTuple):
 
 
 Rule = LevelRule | ErrorRule
-
-
-def comparable(rule: Rule, table: Table, reliable: Mask, penalty: Cells, rates: Rates) -> Scalar:
-    """What to add to an objective so that fits with other penalties can be compared with it."""
-    for_flag, for_any = rule.common_charge(table, penalty, rates)
-    return total_penalty(table, reliable, penalty - for_flag) - for_any * table.count(table.observed).sum()
 
 
 def _search_at_home(table: Table, components: Components, penalty: Cells) -> Priced:

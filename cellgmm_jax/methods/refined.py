@@ -19,10 +19,10 @@ from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.convergence import FINE_TOLERANCE
-from cellgmm_jax.core.errors import Rates, log_share_right, own_profile
-from cellgmm_jax.core.evidence import total_penalty
+from cellgmm_jax.core.errors import Rates, own_profile
+from cellgmm_jax.core.evidence import neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
-from cellgmm_jax.core.rules import FIRST_RATES, LENIENCY, ErrorRule, LevelRule, Rule, comparable
+from cellgmm_jax.core.rules import FIRST_RATES, LENIENCY, ErrorRule, LevelRule, Rule
 from cellgmm_jax.core.tails import FREEDOMS
 from cellgmm_jax.core.types import FEWEST_ROWS, Cells, Columns, Data, ErrorModel, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularity, log_prior, revised_shrinkage
@@ -40,6 +40,7 @@ from cellgmm_jax.starts.whitened import whitened_start
 LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
 _SKETCHED_STARTS = 2
+_TRIAL_DISCOUNT = 2.75  # off a flag's cost, or a start with a component on similar outliers would often win
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 _FIRST_FREEDOM = 8.0
 _LONG_TABLE = 16384  # beyond this many rows, stop once the gain left is a small share of the sampling noise
@@ -254,12 +255,12 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=revised_shrinkage(params, table.count(table.present), tuning.shrinkage))
         else:
             tuning = tuning._replace(shrinkage=options.shrinkage)
-        priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, stage.final)
+        discount = jnp.where(stage.final, LENIENCY, jnp.where(stage.competes, _TRIAL_DISCOUNT, 0))
+        priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, discount)
         memory = self.update.begin(params, held.memory)
         held = held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes)
         if options.alpha is None:
-            to_beat = run.best_score - log_share_right(tuning.rates) * table.count(table.observed).sum()
-            held = held._replace(to_beat=jnp.where(stage.competes, to_beat, -jnp.inf).astype(held.to_beat.dtype))
+            held = held._replace(to_beat=jnp.where(stage.competes, run.best_score, -jnp.inf))
         return fresh(params, priced.reliable, held)
 
     def max_iter(self, problem: RefinedProblem, stage: Array) -> Array:
@@ -317,8 +318,12 @@ class Refined(Method[RefinedOptions, Setup, Held]):
     def score(self, problem: RefinedProblem, state: Iterate[Held], stage: Array) -> Scalar:
         planned, held = self._stage(stage), state.held
         table = self._table(problem, planned)
-        score = state.recent[1] + comparable(problem.setup.rule, table, state.reliable, held.penalty, held.tuning.rates)
-        if problem.options.alpha is None:  # a start with a tiny component wins only if all have one
+        if isinstance(rule := problem.setup.rule, LevelRule):
+            score = state.recent[1] + total_penalty(
+                table, state.reliable, held.penalty - neutral_charge(rule.spread, rule.alpha)
+            )
+        else:  # every trial has the same costs; one with a tiny component wins only if all have one
+            score = state.recent[1]
             counts = state.params.weights * table.count(table.present)
             score -= jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0).astype(score.dtype)
         return jnp.where(planned.competes, score, -jnp.inf)
