@@ -16,7 +16,8 @@ from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.estimators import draws, inputs, reports
 from cellgmm_jax.estimators.base import CellwiseEstimator
 from cellgmm_jax.estimators.findings import Findings, Values
-from cellgmm_jax.estimators.parts import Judgement, Part, fit_parts, judge_table
+from cellgmm_jax.estimators.judgement import Judgement, judge_table
+from cellgmm_jax.estimators.parts import Part, fit_parts
 from cellgmm_jax.estimators.reasons import explain
 from cellgmm_jax.estimators.remarks import remarks
 from cellgmm_jax.methods.cleaner import cleaner_options

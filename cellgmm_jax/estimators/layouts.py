@@ -11,7 +11,8 @@ import numpy as np
 
 from cellgmm_jax.core.types import ErrorModel, Params
 from cellgmm_jax.engine.cleaning import CleanerModel
-from cellgmm_jax.estimators.parts import Judgement, Part
+from cellgmm_jax.estimators.judgement import Judgement
+from cellgmm_jax.estimators.parts import Part
 from cellgmm_jax.starts.power import Straightening
 from cellgmm_jax.starts.survey import Survey
 from cellgmm_jax.tables.columns import Column, Kind, Role

@@ -1,21 +1,20 @@
-"""The cleaner on a whole table: its columns are packed into parts of a few shapes, and their verdicts unpacked."""
+"""The cleaner on a whole table: its columns are packed into parts of a few shapes, and each is fitted."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.cleaning import CERTAIN, CHUNK, CleanerModel, Verdict, judge_chunk
+from cellgmm_jax.engine.cleaning import CHUNK, CleanerModel, Verdict, judge_chunk
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.estimators import inputs
 from cellgmm_jax.estimators.findings import Values
-from cellgmm_jax.estimators.slips import SWAPPED_CELLS, Suspects, likeliest_slips
 from cellgmm_jax.methods.cleaner import MOST_LEVELS, MOST_ROWS, CleanerOptions, Learner, slots_for
-from cellgmm_jax.starts.survey import CATEGORICAL, IGNORED, NUMERIC, Survey
+from cellgmm_jax.starts.survey import CATEGORICAL, IGNORED, NUMERIC
 from cellgmm_jax.tables.columns import Role
 
 MOST_NUMERIC, MOST_CATEGORICAL = 64, 64  # in one part; time grows with the cube of the first
@@ -24,7 +23,6 @@ _NUMERIC_SIZES = 8, 10, 16, 24, 32, 48, MOST_NUMERIC
 _CATEGORICAL_SIZES = 0, 8, 32, MOST_CATEGORICAL
 _LONG_TABLE = 200_000  # rows; in a shorter table a smaller model would not repay its compiling
 _AS_WELL = 1.02, 1.08  # the ratio of mean absolute errors: on average over the columns, and in the worst
-_SUSPECT = -3.0  # the log-odds from which a slip is looked for
 
 
 class Part(NamedTuple):
@@ -41,19 +39,6 @@ class Part(NamedTuple):
 
     def verdict(self, x: Values) -> Verdict:
         return inputs.by_chunks(lambda rows: self.judge(x[rows]), len(x), CHUNK)
-
-
-class Judgement(NamedTuple):
-    """About every cell of a table. A label is held as its place among its column's levels."""
-
-    log_odds: Values
-    expected: Values
-    low: Values
-    high: Values
-    residuals: Values
-    slips: Int[np.ndarray, "n p"]  # places in `SLIPS`
-    suggestions: Values
-    unusual: Bool[np.ndarray, "n"]
 
 
 def _pack(x: Values, columns: np.ndarray, length: int, dtype: Any) -> Values:
@@ -143,78 +128,3 @@ def fit_parts(
         part = Part(columns, model)
         parts.append(part if unseen is None or len(labels) else _lightened(part, unseen))
     return parts
-
-
-def _swapped_cells(x: Values, judgement: Judgement, numeric: Bool[np.ndarray, "p"]) -> None:
-    """Two flagged neighbours, each of which fits the other's place."""
-    flagged = (judgement.log_odds > 0) & numeric
-    rows, columns = np.nonzero(flagged[:, :-1] & flagged[:, 1:])
-    for_left, for_right = (rows, columns), (rows, columns + 1)
-
-    def fits(here: tuple, there: tuple) -> np.ndarray:
-        low, high = judgement.low[here], judgement.high[here]
-        with np.errstate(all="ignore"):
-            return np.abs(x[there] - (low + high) / 2) <= 0.75 * (high - low)
-
-    swapped = fits(for_left, for_right) & fits(for_right, for_left)
-    for here, there in ((for_left, for_right), (for_right, for_left)):
-        cells = here[0][swapped], here[1][swapped]
-        judgement.slips[cells], judgement.suggestions[cells] = SWAPPED_CELLS, x[there][swapped]
-
-
-def _as_typed(values: Values, survey: Survey, used: Bool[np.ndarray, "c"]) -> Values:
-    """Single precision holds 1.1 as 1.10000002, so the columns' decimals are restored."""
-    if values.dtype == np.float64:
-        return values
-    per_unit, wide = inputs.pad_rows(survey.per_unit * survey.numeric, len(used), 0)[used], values.astype(float)
-    wide = np.where(per_unit > 0, np.round(wide * per_unit) / np.maximum(per_unit, 1), wide)
-    levels, places = np.unique(values[:, survey.categorical[used]].ravel(), return_inverse=True)
-    wide[:, survey.categorical[used]] = levels.astype(str).astype(float)[places].reshape(len(wide), -1)
-    return wide
-
-
-def _judge_some(parts: list[Part], x: Values) -> Judgement:
-    blank = np.full_like(x, np.nan)
-    found = Judgement(
-        np.full_like(x, -CERTAIN),
-        x.copy(),
-        x.copy(),
-        x.copy(),
-        blank,
-        np.zeros(x.shape, np.int8),
-        blank.copy(),
-        np.zeros(len(x), bool),
-    )
-    is_numeric = np.zeros(x.shape[1], bool)
-    for part in parts:
-        verdict, survey, used = part.judge(x), part.model.survey, part.columns >= 0
-        columns, numeric = part.columns[used], np.flatnonzero(survey.numeric)
-        is_numeric[part.columns[numeric]] = True
-        for name in ("log_odds", "expected", "low", "high"):
-            values = getattr(verdict, name)[:, used]
-            getattr(found, name)[:, columns] = values if name == "log_odds" else _as_typed(values, survey, used)
-        found.residuals[:, part.columns[numeric]] = verdict.residuals[:, numeric]
-        found.unusual[:] |= verdict.unusual
-        numbers = x[:, part.columns[numeric]]
-        rows, places = np.nonzero(
-            (verdict.log_odds[:, numeric] > _SUSPECT)
-            & np.isfinite(verdict.residuals[:, numeric])
-            & np.isfinite(numbers)
-        )
-        cells, j = (rows, numeric[places]), numeric[places]
-        suspects = Suspects(
-            numbers[rows, places],
-            member(survey.straightening, j),
-            survey.per_unit[j],
-            survey.bounds[0, j],
-            verdict.centre[cells],
-            verdict.sd[cells],
-            verdict.wrong_density[cells],
-        )
-        found.slips[rows, part.columns[j]], found.suggestions[rows, part.columns[j]] = likeliest_slips(suspects)
-    _swapped_cells(x, found, is_numeric)
-    return found
-
-
-def judge_table(parts: list[Part], x: Values) -> Judgement:
-    return inputs.by_chunks(lambda rows: _judge_some(parts, x[rows]), len(x), CHUNK)

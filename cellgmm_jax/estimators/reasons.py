@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cellgmm_jax.estimators.findings import Explanations, Findings, Places
-from cellgmm_jax.estimators.parts import Judgement, Part
+from cellgmm_jax.estimators.judgement import Judgement
+from cellgmm_jax.estimators.parts import Part
 from cellgmm_jax.estimators.reports import brief
 from cellgmm_jax.estimators.slips import SLIPS
 
