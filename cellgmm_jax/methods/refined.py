@@ -40,7 +40,9 @@ from cellgmm_jax.starts.whitened import whitened_start
 LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
 _SKETCHED_STARTS = 2
-_TRIAL_DISCOUNT = 2.75  # off a flag's cost, or a start with a component on similar outliers would often win
+# A start with a component on similar outliers would often win, so in trials far cells are flagged more cheaply.
+_TRIAL_DISCOUNT, _FAR = 3.0, 3.0  # the second in robust standard deviations of the column
+_WHITENED_LEAD = 0.5  # for each entry of the means
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 _FIRST_FREEDOM = 8.0
 _LONG_TABLE = 16384  # beyond this many rows, stop once the gain left is a small share of the sampling noise
@@ -255,7 +257,8 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=revised_shrinkage(params, table.count(table.present), tuning.shrinkage))
         else:
             tuning = tuning._replace(shrinkage=options.shrinkage)
-        discount = jnp.where(stage.final, LENIENCY, jnp.where(stage.competes, _TRIAL_DISCOUNT, 0))
+        on_trial = _TRIAL_DISCOUNT * jnp.clip(jnp.abs(table.x) / setup.rule.spread - _FAR, 0, 1)
+        discount = jnp.where(stage.final, LENIENCY, jnp.where(stage.competes, on_trial, 0))
         priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, discount)
         memory = self.update.begin(params, held.memory)
         held = held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes)
@@ -323,7 +326,9 @@ class Refined(Method[RefinedOptions, Setup, Held]):
                 table, state.reliable, held.penalty - neutral_charge(rule.spread, rule.alpha)
             )
         else:  # every trial has the same costs; one with a tiny component wins only if all have one
-            score = state.recent[1]
+            # The whitened start is the best of many converged tries, so part of its lead is chance.
+            lead = _WHITENED_LEAD * problem.options.n_components * table.x.shape[1]
+            score = state.recent[1] - jnp.where(planned.origin == Origin.WHITENED, lead, 0).astype(table.x.dtype)
             counts = state.params.weights * table.count(table.present)
             score -= jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0).astype(score.dtype)
         return jnp.where(planned.competes, score, -jnp.inf)
