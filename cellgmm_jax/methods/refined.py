@@ -40,9 +40,10 @@ from cellgmm_jax.starts.whitened import whitened_start
 LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, WARM_UP_ITERATIONS = 6, 20
 _SKETCHED_STARTS = 2
-# A start with a component on similar outliers would often win, so in trials far cells are flagged more cheaply.
-_TRIAL_DISCOUNT, _FAR = 3.0, 3.0  # the second in robust standard deviations of the column
-_WHITENED_LEAD = 0.5  # for each entry of the means
+# A start with a component on the outliers would often win, so flags cost less in trials, and far cells' still less.
+_TRIAL_DISCOUNT, _FAR_DISCOUNT = 2.75, 0.75
+_FAR = 3.0  # robust standard deviations of the column
+_WHITENED_LEAD = 1.5  # for each entry of the means
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 _FIRST_FREEDOM = 8.0
 _LONG_TABLE = 16384  # beyond this many rows, stop once the gain left is a small share of the sampling noise
@@ -257,7 +258,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=revised_shrinkage(params, table.count(table.present), tuning.shrinkage))
         else:
             tuning = tuning._replace(shrinkage=options.shrinkage)
-        on_trial = _TRIAL_DISCOUNT * jnp.clip(jnp.abs(table.x) / setup.rule.spread - _FAR, 0, 1)
+        on_trial = _TRIAL_DISCOUNT + _FAR_DISCOUNT * jnp.clip(jnp.abs(table.x) / setup.rule.spread - _FAR, 0, 1)
         discount = jnp.where(stage.final, LENIENCY, jnp.where(stage.competes, on_trial, 0))
         priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, discount)
         memory = self.update.begin(params, held.memory)
