@@ -259,7 +259,9 @@ class Refined(Method[RefinedOptions, Setup, Held]):
         else:
             tuning = tuning._replace(shrinkage=options.shrinkage)
         on_trial = _TRIAL_DISCOUNT + _FAR_DISCOUNT * jnp.clip(jnp.abs(table.x) / setup.rule.spread - _FAR, 0, 1)
-        discount = jnp.where(stage.final, LENIENCY, jnp.where(stage.competes, on_trial, 0))
+        # Cheap flags shrink a tight direction, so one component goes without, unless it is to be compared with more.
+        has_rivals = stage.competes & ((options.n_components > 1) | options.sketch)
+        discount = jnp.where(stage.final, LENIENCY, jnp.where(has_rivals, on_trial, 0))
         priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, discount)
         memory = self.update.begin(params, held.memory)
         held = held._replace(tuning=tuning, memory=memory, penalty=priced.penalty, homes=priced.homes)

@@ -41,5 +41,4 @@ def test_a_fit_makes_few_tests_that_would_wait_for_the_host(fixed_depth, monkeyp
     tests.clear()
     assert jax.jit(lambda x: cg.fit_cellgmm(KEY, x, 4))(x).converged
     jax.effects_barrier()
-    print("LOOPS", len(tests))
     assert 50 < len(tests) <= 900
