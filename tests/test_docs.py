@@ -2,6 +2,7 @@ import inspect
 import re
 
 import nbformat
+import pytest
 from matplotlib import pyplot
 
 import cellgmm_jax as cg
@@ -16,6 +17,7 @@ def run(blocks):
     return names
 
 
+@pytest.mark.slow
 def test_gradient_examples():
     names = run(re.findall(r"```python\n(.*?)```", (ROOT / "docs/gradients.md").read_text(), re.DOTALL))
     assert abs(names["power"]) < 0.1
@@ -25,6 +27,7 @@ def run_notebook(name):
     return run(cell.source for cell in nbformat.read(ROOT / "docs" / name, 4).cells if cell.cell_type == "code")
 
 
+@pytest.mark.slow
 def test_monte_carlo_notebook():
     means = run_notebook("monte_carlo.ipynb")["results"].mean()
     assert (
@@ -33,6 +36,7 @@ def test_monte_carlo_notebook():
     )
 
 
+@pytest.mark.slow
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_notebook("tutorial.ipynb")

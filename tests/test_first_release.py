@@ -74,6 +74,7 @@ def test_estimators_give_the_results_that_they_gave(kind):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_functions():
     sample = cg.simulate.scenario(KEY, 1, contamination=0.1, n_rows=256, extreme=False, missing=None)
     x, fit = sample.x, cg.fit_cellgmm(KEY, sample.x, 2, method="refined", start=None)

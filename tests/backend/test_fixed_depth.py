@@ -2,11 +2,14 @@
 
 import jax
 import numpy as np
+import pytest
 from jax import lax
 
 import cellgmm_jax as cg
 from cellgmm_jax.simulate import scenario
 from tests.support import KEY, assert_trees_close, draw
+
+pytestmark = pytest.mark.slow
 
 
 def test_single_fits_and_batches_equal_those_of_the_cpu_path(request):

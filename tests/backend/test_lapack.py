@@ -9,6 +9,8 @@ import cellgmm_jax as cg
 from cellgmm_jax.backend.lapack import eigh
 from tests.support import KEY
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("p", [1, 9, 30])
 def test_eigh_under_vmap_matches_numpy(p):

@@ -61,6 +61,7 @@ def test_apply_matches_columns_by_name(fitted, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("method", ["penalized", "unpenalized", "cellmcd", "robgmm"])
+@pytest.mark.slow
 def test_every_method_finds_the_worst_cell(fitted, tmp_path, method):
     assert run("fit", fitted / "cars.csv", "--log", "e", "--method", method, "-o", tmp_path) == 0
     assert read(tmp_path / "flagged.csv").value[0] == "1.0000000e+04"

@@ -5,6 +5,8 @@ import cellgmm_jax as cg
 from cellgmm_jax.engine import driver
 from tests.support import KEY
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "tclust": (lambda x: cg.fit_tclust(KEY, x, 4), (2048, 50), False),
     "refined": (lambda x: cg.fit_cellgmm(KEY, x, 4), (100_000, 15), False),

@@ -10,6 +10,7 @@ from experiments import awkward_tables, real_tables
 from tests.support import as_frame, draw, or_skip
 
 
+@pytest.mark.slow
 def test_long_thin_clusters_are_found():
     for case in map(awkward_tables.long_thin_clusters, range(40, 44)):
         model = cg.CellGMM().fit(case.x)
@@ -49,6 +50,7 @@ def test_a_used_up_budget_is_named_and_new_rows_keep_to_it(sample):
     np.testing.assert_array_equal(cg.CellGMM(2, min_reliable=1).fit_transform(sample.x), sample.x)
 
 
+@pytest.mark.slow
 def test_t_components_spare_heavy_tails_and_estimate_them():
     x = multivariate_t(shape=0.5 + 0.5 * np.eye(5), df=4).rvs(256, 0) + 30 * (np.arange(256) % 2)[:, None]
     gaussian, heavy = (cg.CellGMM(2, degrees_of_freedom=each).fit(x) for each in (None, "auto"))

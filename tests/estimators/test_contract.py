@@ -76,6 +76,7 @@ def test_new_rows_may_have_bad_cells(estimator, sample):
 
 
 @pytest.mark.parametrize("name", ["refined", "penalized", "robgmm", "cellmcd"])
+@pytest.mark.slow
 def test_one_column_and_one_component(name, sample):
     estimator, x = clone(ESTIMATORS[name]), changed(sample.clean[sample.labels == 1, :1], 0, 40)
     estimator = estimator if name == "cellmcd" else estimator.set_params(n_components=1)

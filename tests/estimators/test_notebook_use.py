@@ -93,5 +93,5 @@ def test_auto_finds_the_number_of_components_and_keeps_its_table(model, sample):
     table = pd.DataFrame(chosen.selection_).set_index("n_components")
     assert chosen.n_components_ == table.bic.idxmin() == 2 and list(table.index) == [1, 2, 3, 4]
     np.testing.assert_allclose(chosen.covariances_, model.covariances_, atol=1e-6)
-    assert table.bic[2] == pytest.approx(chosen.bic(as_frame(sample.x)), rel=0.005)
+    assert table.bic[2] == pytest.approx(chosen.bic(as_frame(sample.x)), rel=0.01)  # the first is a sketch
     assert cg.CellGMM().fit(sample.x[sample.labels == 1]).n_components_ == 1

@@ -3,6 +3,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import cellgmm_jax as cg
 
+pytestmark = pytest.mark.slow
+
 # Its table has more columns than rows, which a Gaussian mixture refuses. test_weights_and_labels.py has the property.
 EXEMPT = {"CellGMM": ["check_sample_weight_equivalence_on_dense_data"]}
 ESTIMATORS = [cg.CellGMM(), cg.RobGMM(), cg.CellMCD(), cg.CellCleaner(), cg.RobustPowerTransformer()]

@@ -8,6 +8,7 @@ WEIGHTS = np.random.default_rng(0).integers(0, 3, 256) * (np.arange(256) < 200)
 
 
 @pytest.mark.parametrize("alpha", [None, 0.01])
+@pytest.mark.slow
 def test_from_one_start_a_weight_is_a_number_of_repeats(sample, alpha):
     model = cg.CellGMM(2, start=sample.params, alpha=alpha)
     weighted = (

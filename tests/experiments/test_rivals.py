@@ -15,6 +15,8 @@ from experiments.rivals.slips import fit_with_slips, recycled
 from experiments.rivals.two_step import filtered, fit_2sgs
 from tests.support import KEY, ROOT, or_skip
 
+pytestmark = pytest.mark.slow
+
 PUBLISHED = pd.read_csv(ROOT / "experiments/published.csv", comment="#").set_index(["setting", "method", "measure"])
 
 

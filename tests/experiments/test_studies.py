@@ -34,6 +34,7 @@ def test_the_error_of_a_ratio_is_its_spread_over_studies():
     assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_to_the_same_results(tmp_path):
     assert run(tmp_path) == 0
     whole, (lost, kept) = (tmp_path / "out/results.csv").read_text(), (tmp_path / "out/blocks").iterdir()
@@ -52,6 +53,7 @@ def test_a_study_resumes_to_the_same_results(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_time_claims_no_standard_error(tmp_path):
     assert run(tmp_path, CONFIG.replace('"misclassified"', '"seconds"').replace("21", "20")) == 0
     summary = pd.read_csv(tmp_path / "out/summary.csv").set_index("measure")
@@ -102,6 +104,7 @@ COVARIANCE = np.array([[1, 1.2, 0], [1.2, 4, -1], [0, -1, 1]])
 
 
 @pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "ddcw"])
+@pytest.mark.slow
 def test_covariance_rivals_recover_a_known_covariance(name):
     x = np.random.default_rng(0).multivariate_normal(np.zeros(3), COVARIANCE, 3000)
     np.testing.assert_allclose(ESTIMATORS[name](x), COVARIANCE, atol=0.08, rtol=0.15)
@@ -112,6 +115,7 @@ def test_qn_is_unbiased_in_small_samples(n):
     assert np.mean([qn(x) for x in np.random.default_rng(0).normal(size=(2000, n))]) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_ddcw_is_close_to_that_of_cellwise():
     known = reference("cellmcd_p20")
     found = ESTIMATORS["ddcw"](known["x"]) / np.outer(known["scale"], known["scale"])
@@ -127,6 +131,7 @@ def test_gaussian_mixture_agrees_with_scikit_learn(sample):
 
 
 @pytest.mark.parametrize("family", ["t", "contaminated"])
+@pytest.mark.slow
 def test_heavy_tailed_rivals_recover_their_own_models_with_missing_values(family):
     random = np.random.default_rng(0)
     x = random.multivariate_normal(np.zeros(3), COVARIANCE, 6000) * np.where(random.random((6000, 1)) < 0.15, 5, 1)

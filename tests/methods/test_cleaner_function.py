@@ -12,6 +12,7 @@ CASES = [awkward_tables.control(0), awkward_tables.yes_or_no(1), awkward_tables.
 TABLES, BAD = np.stack([case.x for case in CASES]), np.stack([case.bad for case in CASES])
 
 
+@pytest.mark.slow
 def test_alone_in_a_batch_and_under_jit_and_vmap_in_single_precision():
     batch = cg.fit_batch(cg.fit_cleaner, KEY, TABLES)
     chex.assert_shape([batch.probability, batch.low, batch.imputed], TABLES.shape)

@@ -27,6 +27,7 @@ def statistic(fit):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_derivative_matches_central_differences_with_free_and_binding_bounds(name):
     x, fit = draw(2, missing=0.05).x, FITS[name]
     x[3, 2], x[9, 1], x[20] = 1e300, np.inf, np.nan
@@ -41,6 +42,7 @@ def test_derivative_matches_central_differences_with_free_and_binding_bounds(nam
         assert (by_bound != 0) == (bound == 15)
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_gives_the_influence_of_a_shift(sample):
     def change(direction):
         return jax.jvp(
@@ -62,6 +64,7 @@ def test_standard_errors_of_separate_clean_clusters_are_the_textbook_ones(sample
     )
 
 
+@pytest.mark.slow
 def test_optax_reaches_the_objective_of_em_in_a_loop_of_ones_own(sample):
     em, state = (
         cg.fit_cellgmm(KEY, sample.x, 2, start=sample.params),
@@ -75,6 +78,7 @@ def test_optax_reaches_the_objective_of_em_in_a_loop_of_ones_own(sample):
     np.testing.assert_allclose(fit.objective, em.objective, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_minibatches_with_an_extra_loss_and_a_ratio(sample):
     fit = cg.fit_gradient(
         KEY,

@@ -7,6 +7,8 @@ import pytest
 import cellgmm_jax as cg
 from tests.support import KEY
 
+pytestmark = pytest.mark.slow
+
 FITS = {
     "refined": lambda x: cg.fit_cellgmm(KEY, x, 2),
     "penalized": lambda x: cg.fit_cellgmm(KEY, x, 2, "penalized"),

@@ -145,6 +145,7 @@ def test_calibrated_statistic_ignores_units_and_spares_clean_data(sample):
 
 
 @pytest.mark.parametrize(("contamination", "least"), [(0.1, 0.96), (0.2, 0.93)])
+@pytest.mark.slow
 def test_robgmm_on_its_papers_design(contamination, least):
     keys = jax.random.split(KEY, 20)
     drawn = designs.draw_samples("robgmm_clustering", keys, contamination=contamination, redraw=True)

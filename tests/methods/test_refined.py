@@ -101,6 +101,7 @@ def test_empty_rows_pad_without_effect_under_jit(sample):
     assert_trees_close((short.params.covariances, short.imputed), (padded.covariances_, padded.imputed_))
 
 
+@pytest.mark.slow
 def test_long_tables_give_one_result_by_every_route(monkeypatch, capsys):
     monkeypatch.setattr(refined, "pilot_size", lambda p: 100)
     sample = draw(1)

@@ -28,6 +28,7 @@ def test_a_sweep_on_one_table_without_keys(sample, capsys):
     assert fits.reliable[0].sum() > fits.reliable[1].sum() and "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_numbers_inside_a_dict_option_compile_nothing_and_can_be_swept(sample):
     traces = []
 
@@ -43,6 +44,7 @@ def test_numbers_inside_a_dict_option_compile_nothing_and_can_be_swept(sample):
     assert fits.trim.tolist() == [0.1, 0.2]
 
 
+@pytest.mark.slow
 def test_can_be_traced(sample):
     shapes = jax.eval_shape(lambda xs: cg.fit_batch(cg.fit_cellgmm, KEYS, xs, n_components=2), np.stack([sample.x] * 5))
     assert shapes.params.covariances.shape == (5, 2, 5, 5)
@@ -79,6 +81,7 @@ def test_a_penalty_for_as_many_members_as_columns_must_say_which(sample):
     np.testing.assert_array_equal(cg.fit_batch(echo_penalty, KEYS, sample.x, penalty=values[None]).trim[2, 9], values)
 
 
+@pytest.mark.slow
 def test_rbg_keys_give_the_fits_that_they_give_alone(sample):
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 2)
     fits = cg.fit_batch(cg.fit_tclust, keys, sample.x, n_components=2)

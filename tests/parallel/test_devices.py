@@ -11,6 +11,8 @@ import pytest
 import cellgmm_jax as cg
 from tests.support import KEY, assert_trees_close, draw
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path):
