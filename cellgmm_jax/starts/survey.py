@@ -19,6 +19,7 @@ AUTOMATIC, NUMERIC, CATEGORICAL, IGNORED = range(4)
 _NINES = [10.0**k - 1 for k in range(2, 10)] + [99.9, 99.99, 999.9, 999.99, 9999.9, 888, 8888, 998, 9998, 777, 7777]
 MISSING_CODES = np.array([-1, -7, -8, -9, -77, -88, *_NINES, *(-code for code in _NINES)])
 _FEWEST_CODES = 3
+_LEAST_LEAP = 0.25  # from the other values to a code, as a share of their size: 99 among the years 92 and 95 is none
 _MOST_DECIMALS = 8
 _ROUNDED_SHARE = 0.95
 
@@ -76,7 +77,8 @@ def _code_bounds(columns: Ordered) -> tuple[Float[Array, "2 columns"], Array]:
     low, high = columns.without(suspect).quantiles(np.array([0.02, 0.98])).T
     margin = jnp.where(high > low, high - low, jnp.inf)
     # A negative value among positive ones needs less of a gap.
-    low, high = low - jnp.where(low >= 0, jnp.minimum(low + margin / 10, margin), margin), high + margin
+    low -= jnp.where(low >= 0, jnp.minimum(low + margin / 10, margin), jnp.maximum(margin, -_LEAST_LEAP * low))
+    high += jnp.maximum(margin, _LEAST_LEAP * high)
     below, above = suspect & (columns.values < low[:, None]), suspect & (columns.values > high[:, None])
     repeated = columns.runs()[1] >= _FEWEST_CODES
     has_low, has_high = (count(side & repeated, 1) > 0 for side in (below, above))

@@ -15,6 +15,7 @@ ByColumn = Float[Array, "p n"]
 
 _FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
 _FEWEST_REPEATS = 4  # of one value, for it to count as a tie and not as chance
+_FAR, _WIDEST_FAR_TIE = 2.0, 0.25  # in robust standard deviations
 
 
 class Ordered(NamedTuple):
@@ -58,7 +59,7 @@ def ordered(x: Cells, weights: Float[Array, "n"] | None) -> Ordered:
 
 
 def tie_variances(table: Table) -> Columns:
-    """width^2 / 12 for each column's commonest value.
+    """width^2 / 12 for each column's commonest value, in a table that is robustly centred and scaled.
 
     Its width is the span that as many neighbouring cells take up. For a rounded column that is the step.
     """
@@ -67,7 +68,9 @@ def tie_variances(table: Table) -> Columns:
     largest = size.max(1, keepdims=True)
     first = jnp.where(size == largest, below, 0).max(1, keepdims=True)
     span = columns.at(jnp.concatenate([first - largest / 2, first + 1.5 * largest], 1))
-    width = jnp.minimum((span[:, 1] - span[:, 0]) / 2, 1)
+    # Out in a tail that span is only the gap to the other cells, and would widen every component.
+    is_far = jnp.abs(columns.at(first + largest / 2)[:, 0]) > _FAR
+    width = jnp.minimum((span[:, 1] - span[:, 0]) / 2, jnp.where(is_far, _WIDEST_FAR_TIE, 1))
     return jnp.where(largest[:, 0] >= _FEWEST_REPEATS, width**2 / 12, 0)
 
 

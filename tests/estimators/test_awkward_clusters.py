@@ -43,6 +43,14 @@ def test_no_component_closes_on_the_ties_of_one_rounded_column(sample):
     assert model.flagged_.sum() <= 3 and model.covariances_[:, 4, 4].min() > 0.04
 
 
+def test_a_repeated_wrong_value_widens_no_component(sample):
+    x = np.array(sample.clean)
+    x[:10, 2] = -999
+    spoilt, clean = (cg.CellGMM(2).fit(each) for each in (x, sample.clean))
+    assert spoilt.flagged_[:10, 2].all()
+    np.testing.assert_allclose(*(np.sort(np.linalg.slogdet(m.covariances_)[1]) for m in (spoilt, clean)), atol=0.3)
+
+
 def test_a_used_up_budget_is_named_and_new_rows_keep_to_it(sample):
     with pytest.warns(UserWarning, match="used up in column 'a'"):
         model = cg.CellGMM(2, min_reliable=0.95).fit(table := as_frame(sample.x))

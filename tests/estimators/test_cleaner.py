@@ -66,6 +66,11 @@ def test_awkward_tables_come_out_right(make):
         assert flagged[case.bad].all() and flagged[~case.bad].sum() <= 3
 
 
+def test_the_year_99_is_no_code_for_missing(parts):
+    years = np.resize([92, 95, 99], len(parts))
+    assert not cg.CellCleaner().fit(parts.assign(made=years)).flagged_[:, list(parts).index("made")].any()
+
+
 def test_the_summary_names_a_code_for_missing_and_an_exact_total():
     assert (
         "column 5: -999 in 72 cells is likely a code"
