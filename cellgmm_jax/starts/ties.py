@@ -16,6 +16,7 @@ ByColumn = Float[Array, "p n"]
 _FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
 _FEWEST_REPEATS = 4  # of one value, for it to count as a tie and not as chance
 _FAR, _WIDEST_FAR_TIE = 2.0, 0.25  # in robust standard deviations
+_LARGE_TIE = 0.2  # of a column
 
 
 class Ordered(NamedTuple):
@@ -68,8 +69,9 @@ def tie_variances(table: Table) -> Columns:
     largest = size.max(1, keepdims=True)
     first = jnp.where(size == largest, below, 0).max(1, keepdims=True)
     span = columns.at(jnp.concatenate([first - largest / 2, first + 1.5 * largest], 1))
-    # Out in a tail that span is only the gap to the other cells, and would widen every component.
-    is_far = jnp.abs(columns.at(first + largest / 2)[:, 0]) > _FAR
+    # Out in a tail that span is only the gap to the other cells, and would widen every component. A tie too large to
+    # be flagged keeps it, since a component has to sit there.
+    is_far = (jnp.abs(columns.at(first + largest / 2)[:, 0]) > _FAR) & (largest[:, 0] <= _LARGE_TIE * columns.total)
     width = jnp.minimum((span[:, 1] - span[:, 0]) / 2, jnp.where(is_far, _WIDEST_FAR_TIE, 1))
     return jnp.where(largest[:, 0] >= _FEWEST_REPEATS, width**2 / 12, 0)
 
