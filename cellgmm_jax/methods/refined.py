@@ -260,7 +260,7 @@ class Refined(Method[RefinedOptions, Setup, Held]):
             tuning = tuning._replace(shrinkage=options.shrinkage)
         on_trial = _TRIAL_DISCOUNT + _FAR_DISCOUNT * jnp.clip(jnp.abs(table.x) / setup.rule.spread - _FAR, 0, 1)
         # Cheap flags shrink a tight direction, so one component goes without, unless it is to be compared with more.
-        has_rivals = stage.competes & ((options.n_components > 1) | options.sketch)
+        has_rivals = stage.competes & (jnp.greater(options.n_components, 1) | options.sketch)
         discount = jnp.where(stage.final, LENIENCY, jnp.where(has_rivals, on_trial, 0))
         priced = setup.rule.price(table, prepare(params, tuning.freedom), tuning.rates, self.screened, discount)
         memory = self.update.begin(params, held.memory)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -47,6 +48,7 @@ def startup() -> Iterator[Row]:
 def fit_many_shapes(estimator: str, count: int) -> Row:
     random = np.random.default_rng(0)
     model = cg.CellCleaner() if estimator == "CellCleaner" else cg.CellGMM(2, max_iter=5)
+    warnings.simplefilter("ignore")
     for n, p in zip(random.integers(60, 1000, count), 2 + np.arange(count) % 19, strict=True):
         model.fit(random.normal(size=(n, p)) + 6 * random.integers(2, size=(n, 1)))
     return {"peak (GiB)": peak_gib()}
