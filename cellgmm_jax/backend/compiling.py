@@ -24,7 +24,7 @@ from cellgmm_jax.backend.trees import T, is_tracing
 
 Arguments = ParamSpec("Arguments")
 
-MOST_PROGRAMS = 32
+MOST_PROGRAMS = 20
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
