@@ -3,15 +3,24 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cellgmm_jax.core.types import Params, Scalar
+from cellgmm_jax.core.types import Params, Scalar, Table
 
 FINE_TOLERANCE = 1e-7
 _ROWS_PER_TOLERANCE = 1000
+_LONG_TABLE, _NOISE_SHARE = 16384, 0.05
 
 
 def scaled_tolerance(tol: Scalar, n_rows: Scalar) -> Scalar:
     """`tol` is for each 1,000 rows or fewer."""
     return tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)
+
+
+def tolerance_for_long_tables(tol: Scalar, table: Table, counts: Float[Array, "G"]) -> Scalar:
+    """In a long table, stop once the gain left is a small share of the sampling noise, unless `tol` is fine."""
+    p = table.x.shape[1]
+    noise = (counts > 0).sum(dtype=tol.dtype) * p * (p + 3) / 4  # about half the number of parameters
+    is_long = (table.total(table.present.sum()) > _LONG_TABLE) & (tol >= FINE_TOLERANCE)
+    return jnp.where(is_long, jnp.maximum(tol, _NOISE_SHARE * noise * _ROWS_PER_TOLERANCE / counts.sum()), tol)
 
 
 def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, n_rows: Scalar) -> Array:

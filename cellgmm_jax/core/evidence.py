@@ -36,13 +36,13 @@ def total_penalty(table: Table, reliable: Mask, penalty: Cells) -> Scalar:
     return table.sum(add_up(jnp.where(table.observed & ~reliable, penalty, 0), 1))
 
 
-def flip_changes(components: Components, rows: Rows, conditional: Conditional, dtype: DTypeLike) -> Tile:
+def flip_changes(components: Components, reliable: Array, conditional: Conditional, dtype: DTypeLike) -> Tile:
     """How each component's log-density of the row's reliable cells would change if one cell were flipped.
 
     Dropping a cell takes its squared standardised residual from the distance, and its variance from the determinant.
     """
     residual, variance, unit = (a.astype(dtype) for a in (conditional.residual, conditional.variance, components.unit))
-    dropping = stored(2 * rows.reliable.astype(dtype) - 1)
+    dropping = stored(2 * reliable.astype(dtype) - 1)
     squared = jnp.minimum(residual**2 / variance, 1e36)
     spread = dropping * jnp.log(2 * jnp.pi * variance * unit**2) / 2
     if (tails := components.tails) is None:
@@ -53,7 +53,7 @@ def flip_changes(components: Components, rows: Rows, conditional: Conditional, d
     fewer, more = (stored((constant(tails, k + step) - now).astype(dtype))[:, None] for step in (-1, 1))
     distance, freedom = distance.astype(dtype)[:, None], freedom.astype(dtype)[..., None]
     moved = jnp.maximum(distance - dropping * squared, 0)
-    fall = (freedom + k.astype(dtype) - dropping) / 2 * jnp.log(1 + moved / freedom)
+    fall = (freedom + k.astype(dtype)[..., None, :] - dropping) / 2 * jnp.log(1 + moved / freedom)
     return spread + (fewer + more + dropping * (fewer - more)) / 2 - fall
 
 
@@ -63,7 +63,7 @@ def mixture_surprise(
     """Minus the mixture's log-density of each cell given the row's other reliable cells (equation 7)."""
     dtype = dtype or rows.x.dtype
     before = (conditional.log_joint - conditional.log_joint.max(0)).astype(dtype)
-    after = before[:, None] + flip_changes(components, rows, conditional, dtype)
+    after = before[:, None] + flip_changes(components, rows.reliable, conditional, dtype)
     peak = after.max(0)
     change = peak + jnp.log(add_up(jnp.exp(after - peak), 0) / jnp.exp(before).sum(0))
     return jnp.where(rows.reliable, change, -change).astype(rows.x.dtype)

@@ -47,7 +47,11 @@ def no_moments(components: Components) -> Moments:
 
 
 def tile_moments(
-    components: Components, conditional: Conditional, weights: ByComponent, log_likelihood: Array
+    components: Components,
+    conditional: Conditional,
+    weights: ByComponent,
+    log_likelihood: Array,
+    uncertainty: Matrices | None = None,
 ) -> Moments:
     """`weights` are the responsibilities, times the rows' own weights."""
     tails, distance, k = components.tails, conditional.distance, conditional.n_reliable
@@ -59,8 +63,8 @@ def tile_moments(
         masses=add_up(masses, 1),
         sums=add_up(weighted, 2),
         outer=weighted @ conditional.completed.mT,
-        uncertainty=summed_uncertainty(conditional, weights),
-        freedom_scores=None if tails is None else freedom_scores(weights, distance, k, len(conditional.rank)),
+        uncertainty=summed_uncertainty(conditional, weights) if uncertainty is None else uncertainty,
+        freedom_scores=None if tails is None else freedom_scores(weights, distance, k, weighted.shape[1]),
     )
 
 

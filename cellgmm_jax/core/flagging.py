@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.loops import repeat, when
 from cellgmm_jax.backend.order import smallest
-from cellgmm_jax.backend.reductions import add_up, first_maximum
+from cellgmm_jax.backend.reductions import first_maximum
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
@@ -35,14 +35,11 @@ class Costs(NamedTuple):
 class Flipped(NamedTuple):
     reliable: Mask
     surprise: Cells  # minus each cell's log-density given the row's other reliable cells, in single precision
-    completed: Cells | None  # with expectations in the unreliable cells, if asked for
     moments: Moments
 
 
-def _unflipped(table: Table, components: Components, reliable: Mask, complete: bool) -> Flipped:
-    return Flipped(
-        reliable, jnp.zeros_like(table.x, jnp.float32), table.x if complete else None, no_moments(components)
-    )
+def _unflipped(table: Table, components: Components, reliable: Mask) -> Flipped:
+    return Flipped(reliable, jnp.zeros_like(table.x, jnp.float32), no_moments(components))
 
 
 def best_flip(gain: Float[Array, "p rows"], observed: Array, reliable: Array) -> Bool[Array, "p rows"]:
@@ -58,7 +55,6 @@ def flip_rows(
     penalty: Cells,
     most_flips: int,
     frozen: Array | bool = False,
-    complete: bool = False,
     moments: bool = True,
 ) -> Flipped:
     """Each row flips its most gainful cell until none gains, and then adds to the moments. There is no budget."""
@@ -73,22 +69,20 @@ def flip_rows(
             )
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
             weights = responsibilities * jnp.where(moved, 0, rows.weight)
-            rows_by_component = components.means + conditional.completed * components.unit
-            completed = add_up(responsibilities[:, None] * rows_by_component, 0) if complete else None
-            outputs = moved, rows.reliable ^ flip, surprise.astype(jnp.float32), completed
+            outputs = moved, rows.reliable ^ flip, surprise.astype(jnp.float32)
             found = (
                 tile_moments(components, conditional, weights, log_likelihood) if moments else no_moments(components)
             )
             return outputs, found
 
         stale, last = state
-        outputs, rows = (stale, last.reliable, last.surprise, last.completed), table.replace(present=stale)
-        (stale, mask, surprise, completed), totals = condition_rows(
+        outputs, rows = (stale, last.reliable, last.surprise), table.replace(present=stale)
+        (stale, mask, surprise), totals = condition_rows(
             read, components, rows, last.reliable, penalty, outputs, last.moments
         )
-        return stale, Flipped(mask, surprise, completed, totals)
+        return stale, Flipped(mask, surprise, totals)
 
-    blank = _unflipped(table, components, reliable, complete)
+    blank = _unflipped(table, components, reliable)
     result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any(), most_flips + 1)[1]
     return result._replace(moments=gather_moments(table, components, result.moments))
 
@@ -130,31 +124,45 @@ def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule
     return rule
 
 
+def flip_and_trim(
+    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, frozen: Array
+) -> Flipped:
+    """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
+
+    def trimmed(flipped: Flipped) -> Mask:
+        gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
+        gains = gains.astype(jnp.float32).T
+        kept = lax.map(lambda column: smallest(*column, table.axis, table.weights), (gains, table.quota))
+        return flipped.reliable | kept.T
+
+    def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
+        overdrawn, last = state[1:]
+        mask = when(overdrawn, lambda _: trimmed(last), reliable)
+        result = flip_rows(table, components, mask, penalty, most_flips, overdrawn | frozen)
+        again = ~overdrawn & ~frozen & (table.count(result.reliable & table.present[:, None]) < table.quota).any()
+        return again, again, result
+
+    blank = _unflipped(table, components, reliable)
+    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), jnp.bool_(False), blank))[2]
+
+
 def flip_within_budget(
-    table: Table,
-    components: Components,
-    reliable: Mask,
-    penalty: Cells,
-    most_flips: int,
-    frozen: Array | bool = False,
-    complete: bool = False,
+    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int
 ) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
     def by_columns(mask: Mask) -> Mask:
-        return flag_columns(
-            table.replace(homes=None), components, mask, quick_surprise, Costs(penalty), budget_rule(table)
-        )
+        return flag_columns(table, components, mask, quick_surprise, Costs(penalty), budget_rule(table))
 
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
         binds = state[1]
         mask = when(binds, by_columns, reliable)
-        result = flip_rows(table, components, mask, penalty, most_flips, binds | frozen, complete)
+        result = flip_rows(table, components, mask, penalty, most_flips, binds)
         overdrawn = ~binds & (table.count(result.reliable) < table.quota).any()
         return overdrawn, overdrawn, result
 
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
-    binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any() & jnp.logical_not(frozen)
-    blank = _unflipped(table, components, reliable, complete)
+    binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
+    blank = _unflipped(table, components, reliable)
     return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]

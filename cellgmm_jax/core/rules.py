@@ -1,4 +1,4 @@
-"""The two ways in which the refined method sets the cost of a flag. Each is fixed for the length of a stage."""
+"""How a fitted mixture sets the cost of a flag in new rows, which are in units of each column's spread."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,15 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from cellgmm_jax.backend.reductions import add_up, count
-from cellgmm_jax.core import errors
+from cellgmm_jax.core import errors, learned_errors
 from cellgmm_jax.core.components import Components
-from cellgmm_jax.core.errors import Densities, Profile, Rates
 from cellgmm_jax.core.evidence import neutral_charge
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.search import screen, search_at_level, search_at_penalty
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Columns, Mask, Scalar, Table
+from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Scalar, Table
 
-# Taken from the cost of a flag in a fit's last stage. A wrong cell that is kept bends the estimates, whereas a good
-# one that is left out costs only a little precision. Rates are set without it, or the estimated rates would climb.
-LENIENCY = 1.25
-FIRST_RATES = 0.01, 0.04
-_RATE_STEPS = 8
-_MOST_MISPLACED = 0.2
+_FIXED_LENIENCY = 1.25  # of a model without histograms, as in a version 2 file
 _DOUBT = 1e-5  # with more chance than this of another component, a row has no home
 _POOR_FIT = 0.3  # nor with this share of its cells flagged
 
@@ -30,7 +24,8 @@ class Priced(NamedTuple):
     """Each row's best mask, found afresh, and what its flags cost."""
 
     reliable: Mask
-    penalty: Cells
+    threshold: Cells  # the surprise beyond which a cell is flagged
+    penalty: Cells  # the cost of its flag
     homes: Int[Array, "n"] | None = None
 
 
@@ -38,60 +33,43 @@ class LevelRule(NamedTuple):
     """Equation 12 of Zaccaria et al.: flag about a share `alpha` of the clean cells."""
 
     alpha: Scalar
-    spread: Columns  # of each column, for the one charge under which different fits are compared
 
-    def price(
-        self,
-        table: Table,
-        components: Components,
-        rates: Rates,
-        screened: bool = False,
-        discount: Array | float = LENIENCY,
-    ) -> Priced:
-        return Priced(*search_at_level(table, components, self.alpha))
+    def price(self, table: Table, components: Components, screened: bool) -> Priced:
+        reliable, penalty = search_at_level(table, components, self.alpha)
+        return Priced(reliable, penalty, penalty)
 
-    def revise(self, table: Table, surprise: Cells, rates: Rates) -> Rates:
-        return rates
-
-    def common_charge(self, table: Table, penalty: Cells, rates: Rates) -> tuple[Cells, Scalar]:
+    def common_charge(self, table: Table) -> tuple[Cells, Scalar]:
         """What a flagged cell and any cell add to a log-likelihood that every fit shares, both as costs."""
-        return jnp.broadcast_to(neutral_charge(self.spread, self.alpha), penalty.shape), jnp.zeros_like(self.alpha)
+        return neutral_charge(jnp.ones_like(table.x), self.alpha), jnp.zeros_like(self.alpha)
 
 
 class ErrorRule(NamedTuple):
-    """The likelihood of `errors`: flag a cell that is more probably wrong than right."""
+    """The likelihood of errors: flag a cell by its probability of being wrong."""
 
-    profile: Profile
-    spread: Columns  # of each column, which `profile` takes as its unit
+    model: ErrorModel
 
-    def _densities(self, table: Table) -> Densities:
-        found = errors.densities(self.profile, table.x / self.spread)
-        return Densities(*(each / self.spread.astype(each.dtype) for each in found))
+    def _costs(self, table: Table) -> Cells:
+        if self.model.heights is None:
+            return errors.flag_cost(errors.densities(self.model.profile, table.x), self.model.rates)
+        return learned_errors.cell_costs(self.model, table.x).astype(table.x.dtype)
 
-    def price(
-        self,
-        table: Table,
-        components: Components,
-        rates: Rates,
-        screened: bool = False,
-        discount: Array | float = LENIENCY,
-    ) -> Priced:
-        penalty = errors.flag_cost(self._densities(table), rates) - jnp.asarray(discount, rates.dtype)
+    def price(self, table: Table, components: Components, screened: bool) -> Priced:
+        penalty = self._costs(table)
+        leniency = _FIXED_LENIENCY if self.model.heights is None else learned_errors.leniency(components, penalty)
+        threshold = penalty - leniency
         if screened:
-            return _search_at_home(table, components, penalty)
-        return Priced(search_at_penalty(table, components, penalty), penalty)
+            reliable, homes = _search_at_home(table, components, threshold)
+            return Priced(reliable, threshold, penalty, homes)
+        return Priced(search_at_penalty(table, components, threshold), threshold, penalty)
 
-    def revise(self, table: Table, surprise: Cells, rates: Rates) -> Rates:
-        return errors.revised_rates(table, self._densities(table), surprise, rates, _RATE_STEPS, _MOST_MISPLACED)
-
-    def common_charge(self, table: Table, penalty: Cells, rates: Rates) -> tuple[Cells, Scalar]:
-        return errors.flag_cost(self._densities(table), rates), -errors.log_share_right(rates)
+    def common_charge(self, table: Table) -> tuple[Cells, Scalar]:
+        return self._costs(table), -errors.log_share_right(self.model.rates)
 
 
 Rule = LevelRule | ErrorRule
 
 
-def _search_at_home(table: Table, components: Components, penalty: Cells) -> Priced:
+def _search_at_home(table: Table, components: Components, penalty: Cells) -> tuple[Mask, Int[Array, "n"]]:
     """Search each row under the component that a cheap screen picks, and under all of them if that proves doubtful."""
 
     def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
@@ -110,4 +88,4 @@ def _search_at_home(table: Table, components: Components, penalty: Cells) -> Pri
 
     guess = screen(table, components, penalty)
     reliable, homes, _, _ = lax.fori_loop(0, 2, one_round, (table.observed, guess, guess, table.present))
-    return Priced(reliable, penalty, homes)
+    return reliable, homes

@@ -33,7 +33,9 @@ def student_tails(freedom: Float[Array, "G"], p: int) -> Tails:
     return Tails(freedom[:, None], (series + jnp.log(ratio)) @ np.triu(np.ones((p + 2, p + 2), k.dtype), 1))
 
 
-def constant(tails: Tails, k: Int[Array, "rows"]) -> Float[Array, "G rows"]:
+def constant(tails: Tails, k: Int[Array, "*G rows"]) -> Float[Array, "G rows"]:
+    if k.ndim == 2:
+        return jnp.take_along_axis(tails.constants, k, 1, mode="clip")
     return tails.constants @ (lax.iota(k.dtype, tails.constants.shape[1])[:, None] == k).astype(tails.constants.dtype)
 
 
@@ -52,5 +54,7 @@ def freedom_scores(weights: Float[Array, "G rows"], distance: Array, k: Array, p
     """Each component's weighted sum of tails, under each of `FREEDOMS`."""
     options = student_tails(jnp.asarray(FREEDOMS, distance.dtype), p)
     freedom, distance = options.freedom.astype(jnp.float32), jnp.maximum(distance, 0).astype(jnp.float32)[:, None]
-    falls = (freedom + k) / 2 * jnp.log(1 + distance / freedom)
+    falls = (freedom + k[..., None, :]) / 2 * jnp.log(1 + distance / freedom)
+    if k.ndim == 2:
+        return add_up((jnp.moveaxis(options.constants[:, k], 0, 1) - falls) * weights[:, None], 2)
     return weights @ constant(options, k).T - add_up(falls * weights[:, None].astype(jnp.float32), 2)

@@ -46,8 +46,11 @@ class Params(NamedTuple):
 class ErrorModel(NamedTuple):
     """What a fit under the likelihood of errors needs, beside its parameters, to judge new rows."""
 
-    rates: Float[Array, "2"]
+    rates: Float[Array, "kinds"]
     profile: Float[Array, "p knots"]
+    # Of the learned histograms, which a model from a version 2 file lacks:
+    widths: Float[Array, "3 p"] | None = None
+    heights: Float[Array, "p bins"] | None = None
 
 
 class ByRows:

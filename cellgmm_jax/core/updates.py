@@ -14,6 +14,8 @@ from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.types import Columns, Matrices, Params, Scalar
 
+_ROWS_PER_COLUMN = 6
+
 
 class Regularity(NamedTuple):
     """What keeps covariances sound. A component of weight 0 is a spare slot, and takes no part."""
@@ -53,6 +55,28 @@ def revised_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scala
     freedom = (counts / (counts + shrinkage + 1)).sum() * (1 - 1 / g) * p * (p + 1) / 2
     estimate = jnp.clip(freedom / jnp.maximum(_common_covariance(params)[1], 1e-6), 1, counts.sum() / g)
     return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
+
+
+def supported_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scalar:
+    """`revised_shrinkage`, but enough to give every covariance some rows' worth for each column.
+
+    A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
+    """
+    counts = params.weights * n_rows
+    lacking = _ROWS_PER_COLUMN * params.means.shape[1] - counts.min(where=counts > 0, initial=jnp.inf)
+    least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
+    return jnp.maximum(revised_shrinkage(params, n_rows, shrinkage), least)
+
+
+def log_evidence(params: Params, n_rows: Array, shrinkage: Scalar) -> Scalar:
+    """`log_prior` with Laplace's estimate of its normaliser, without which less shrinkage would always fit better.
+
+    Each free parameter of a covariance costs log(1 + rows / shrinkage) / 2.
+    """
+    counts = params.weights * n_rows
+    g, p = (counts > 0).sum(dtype=counts.dtype), params.means.shape[1]
+    normaliser = (1 - 1 / g) * p * (p + 1) / 4 * jnp.log1p(counts / jnp.maximum(shrinkage, 1)).sum()
+    return log_prior(params, shrinkage) - normaliser
 
 
 def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:

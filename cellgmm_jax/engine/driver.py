@@ -17,9 +17,9 @@ from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.loop import advance, first_run, run_stages
+from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_stages
 from cellgmm_jax.engine.memory import check_room
-from cellgmm_jax.engine.method import Method, Problem, Result, Run
+from cellgmm_jax.engine.method import Method, Problem, Result, Run, Stages
 from cellgmm_jax.engine.options import typed_key
 
 _LONG_JOB = 4e6  # microseconds
@@ -65,13 +65,27 @@ def planned_job(work: Callable[..., Any], *args: Any) -> Job | None:
 
 @compiled(n_static=1)
 def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: Any) -> Result:
-    problem = method.begin(typed_key(key), data, options)
+    problem = after_opening(method, method.begin(typed_key(key), data, options))
     return method.finish(problem, data, run_stages(method, problem))
 
 
 @compiled(n_static=1)
 def begin(method: Method, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
+    problem = after_opening(method, method.begin(typed_key(key), data, options))
+    return problem, first_run(method, problem)
+
+
+@compiled(n_static=1)
+def begin_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Problem, Problem, Run]:
+    """`begin` up to the opening's loop, with the opening's own problem and run."""
     problem = method.begin(typed_key(key), data, options)
+    narrowed = method.for_opening(problem)
+    return problem, narrowed, first_run(method.opening, narrowed)
+
+
+@compiled(n_static=1, donated=(1,))
+def take_over(method: Method, problem: Problem, opened: Run) -> tuple[Problem, Run]:
+    problem = method.take_over(problem, opened)
     return problem, first_run(method, problem)
 
 
@@ -83,28 +97,38 @@ def finish(method: Method[Any, Any, Any, Result], problem: Problem, data: Data, 
     return method.finish(problem, data, run)
 
 
-def _pieces(job: Job, bar: Any, stopped: threading.Event) -> Any:
-    method, data, stride = job.method, jax.device_put(job.data), 1
-    problem, run = begin(method, job.key, data, job.options)
-    while int(run.stage) < method.n_stages:
-        if stopped.is_set():
-            return None
+def _resumed(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: threading.Event) -> Run:
+    """To the end of the stages, unless it is stopped."""
+    stride, before = 1, bar.n
+    while int(run.stage) < stages.n_stages and not stopped.is_set():
         began = time.perf_counter()
-        run = jax.block_until_ready(resume(method, problem, run, np.int32(stride)))
+        run = jax.block_until_ready(resume(stages, problem, run, np.int32(stride)))
         stride = max(1, min(4 * stride, int(stride * _PIECE_SECONDS / (time.perf_counter() - began))))
         change = np.diff(np.asarray(run.current.recent))[0]
         bar.set_postfix(iteration=int(run.current.n_iter), change=f"{change:.2g}")
-        bar.update(int(run.stage) - bar.n)
-    return jax.block_until_ready(finish(method, problem, data, run))
+        bar.update(before + int(run.stage) - bar.n)
+    return run
+
+
+def _pieces(job: Job, bar: Any, stopped: threading.Event) -> Any:
+    method, data = job.method, jax.device_put(job.data)
+    if method.opening is None:
+        problem, run = begin(method, job.key, data, job.options)
+    else:
+        problem, narrowed, run = begin_opening(method, job.key, data, job.options)
+        run = _resumed(method.opening, narrowed, run, bar, stopped)
+        if stopped.is_set():
+            return None
+        problem, run = take_over(method, problem, run)
+    run = _resumed(method, problem, run, bar, stopped)
+    return None if stopped.is_set() else jax.block_until_ready(finish(method, problem, data, run))
 
 
 def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
     from tqdm.auto import tqdm
 
-    stopped, bar = (
-        threading.Event(),
-        tqdm(total=job.method.n_stages, desc="fitting", unit="stage", disable=not progress),
-    )
+    n_stages = sum(each.n_stages for each in (job.method.opening, job.method) if each is not None)
+    stopped, bar = threading.Event(), tqdm(total=n_stages, desc="fitting", unit="stage", disable=not progress)
     with workers(1) as submit, bar:
         try:
             return submit(_pieces, job, bar, stopped).result()

@@ -1,7 +1,5 @@
 """The one loop. A whole fit, a piece of one and a single step are all `advance`, with different allowances."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -9,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from cellgmm_jax.backend.loops import when
 from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.types import Scalar, Status
-from cellgmm_jax.engine.method import HISTORY_LENGTH, RUNNING, Iterate, Method, Problem, Run, is_sound
+from cellgmm_jax.engine.method import HISTORY_LENGTH, RUNNING, Iterate, Method, Problem, Run, Stages, is_sound
 
 _FEWEST_ROWS = 0.5  # a component with less summed responsibility is empty
 
@@ -18,12 +16,12 @@ def record(history: Float[Array, "history"], index: Array, objective: Scalar) ->
     return history.at[jnp.minimum(index, HISTORY_LENGTH - 1)].set(objective)
 
 
-def first_run(method: Method, problem: Problem) -> Run:
+def first_run(method: Stages, problem: Problem) -> Run:
     blank = method.blank(problem)._replace(status=jnp.int32(Status.ITERATION_LIMIT))
     return Run(jnp.int32(0), blank, method.remember(blank), jnp.full_like(blank.recent[0], -jnp.inf))
 
 
-def _iterate(method: Method, problem: Problem, state: Iterate, stage: Array) -> Iterate:
+def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> Iterate:
     step = method.step(problem, state, stage)
     finite = jnp.stack([jnp.isfinite(a).all() for a in (*step.params, step.objective)]).all()
     empty = ((state.params.weights > 0) & (step.counts < _FEWEST_ROWS)).any()
@@ -43,7 +41,7 @@ def _iterate(method: Method, problem: Problem, state: Iterate, stage: Array) -> 
     )
 
 
-def _leave(method: Method, problem: Problem, run: Run) -> Run:
+def _leave(method: Stages, problem: Problem, run: Run) -> Run:
     """Close a stage. A failed one never displaces a sound one that competed."""
     state = method.close(problem, run.current, run.stage)
     score = jnp.where(is_sound(state.status), method.score(problem, state, run.stage), -jnp.inf)
@@ -52,7 +50,7 @@ def _leave(method: Method, problem: Problem, run: Run) -> Run:
     return Run(method.following(problem, run.stage).astype(jnp.int32), state, best, best_score)
 
 
-def advance(method: Method, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:
+def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:
     """Go on until the last stage ends, or for `allowance` iterations."""
 
     def one_stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
@@ -76,7 +74,13 @@ def advance(method: Method, problem: Problem, run: Run, allowance: ArrayLike | N
     return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
 
 
-def run_stages(method: Method[Any, Any, Any, Any], problem: Problem) -> Run:
+def run_stages(method: Stages, problem: Problem) -> Run:
     """Every stage. The search passes no derivative; `finish` supplies that of the fixed point."""
     problem = lax.stop_gradient(problem)
     return advance(method, problem, first_run(method, problem))
+
+
+def after_opening(method: Method, problem: Problem) -> Problem:
+    if method.opening is None:
+        return problem
+    return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))

@@ -58,7 +58,7 @@ class Run(NamedTuple, Generic[Held]):
 
     stage: Int[Array, ""]  # the one under way or next to begin; `n_stages` when all are done
     current: Iterate[Held]  # the stage under way, or else the one just ended
-    best: Iterate[Held]  # of those ended, as `Method.remember` keeps it
+    best: Iterate[Held]  # of those ended, as `Stages.remember` keeps it
     best_score: Scalar
 
 
@@ -67,21 +67,20 @@ def fresh(params: Params, reliable: Mask, held: Held) -> Iterate[Held]:
     return Iterate(params, reliable, held, unknown[:2], unknown, jnp.int32(0), jnp.int32(RUNNING))
 
 
+def skipped(state: Iterate[Held]) -> Iterate[Held]:
+    """A first state that ends its stage at once, and does not compete."""
+    return state._replace(status=jnp.int32(Status.CONVERGED), recent=jnp.full_like(state.recent, -jnp.inf))
+
+
 def is_sound(status: Array) -> Array:
     return status <= Status.ITERATION_LIMIT
 
 
-class Method(abc.ABC, Generic[Options, Setup, Held, Result]):
-    """A sequence of stages, each of which iterates a flagging step and an update.
+class Stages(abc.ABC, Generic[Options, Setup, Held]):
+    """What the loop runs: a sequence of stages, each of which iterates a flagging step and an update.
 
-    A subclass is a frozen dataclass of whatever fixes the compiled code. It must write the four abstract hooks.
+    A subclass is a frozen dataclass of whatever fixes the compiled code.
     """
-
-    result_type: ClassVar[Any] = Fit  # says which fields stay spread over a mesh
-
-    @abc.abstractmethod
-    def begin(self, key: PRNGKeyArray, data: Data, options: Options) -> Problem[Options, Setup]:
-        """Choose the working units and the starts."""
 
     @abc.abstractmethod
     def blank(self, problem: Problem[Options, Setup]) -> Iterate[Held]:
@@ -90,10 +89,6 @@ class Method(abc.ABC, Generic[Options, Setup, Held, Result]):
     @abc.abstractmethod
     def step(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Step[Held]:
         """One iteration."""
-
-    @abc.abstractmethod
-    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Held]) -> Result:
-        """The result, in the data's units."""
 
     @property
     def n_stages(self) -> int:
@@ -122,6 +117,32 @@ class Method(abc.ABC, Generic[Options, Setup, Held, Result]):
     def following(self, problem: Problem[Options, Setup], stage: Array) -> Array:
         """The next stage to run."""
         return stage + 1
+
+
+class Method(Stages[Options, Setup, Held], Generic[Options, Setup, Held, Result]):
+    """Stages that lead from a user's data to a result. It must write the four abstract hooks."""
+
+    result_type: ClassVar[Any] = Fit  # says which fields stay spread over a mesh
+
+    @abc.abstractmethod
+    def begin(self, key: PRNGKeyArray, data: Data, options: Options) -> Problem[Options, Setup]:
+        """Choose the working units and the starts."""
+
+    @abc.abstractmethod
+    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Held]) -> Result:
+        """The result, in the data's units."""
+
+    @property
+    def opening(self) -> Stages[Any, Any, Any] | None:
+        """Stages to run first in a loop of their own, because they have other rows or another kernel."""
+        return None
+
+    def for_opening(self, problem: Problem[Options, Setup]) -> Problem[Any, Any]:
+        return problem
+
+    def take_over(self, problem: Problem[Options, Setup], run: Run[Any]) -> Problem[Options, Setup]:
+        """The problem, with what the opening found."""
+        return problem
 
     def cost(self, n: int, p: int) -> int:
         """Roughly the microseconds that a fit takes on a CPU. A long one is run in pieces."""

@@ -37,7 +37,7 @@ _ROWS_FOR_THRESHOLDS = 32768
 def level_standard(params: Params, scales: np.ndarray, alpha: float, **more: Any) -> Standard:
     """New rows are judged by equation 12."""
     centre, spread = scales
-    return Standard(params, centre, spread, LevelRule(np.float64(alpha), np.ones_like(spread)), np.zeros(2), **more)  # type: ignore[arg-type]
+    return Standard(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
 
 
 def flags_allowed(x: Values, min_reliable: float, of_rows: bool) -> np.ndarray:

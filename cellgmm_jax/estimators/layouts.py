@@ -1,6 +1,6 @@
 """What a model file holds for each estimator: every array, with its place in the model and its axes.
 
-Renaming an attribute or a field must leave the file's names as they are. Version 2 only adds to version 1.
+Renaming an attribute or a field must leave the file's names as they are. Each version only adds to the last.
 """
 
 import operator
@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from cellgmm_jax.core.errors import KNOTS
+from cellgmm_jax.core.learned_errors import N_BINS
 from cellgmm_jax.core.types import ErrorModel, Params
 from cellgmm_jax.engine.cleaning import CleanerModel
 from cellgmm_jax.estimators.judgement import Judgement
@@ -40,9 +42,10 @@ _GAUSSIAN: Layout = {
 }
 _ERRORS: Layout = {
     "probability": ("probability_", "np"),
-    "error_rates": ("_errors.rates", "2"),
+    "error_rates": ("_errors.rates", "e"),
     "error_profile": ("_errors.profile", "pk"),
 }
+_HISTOGRAMS: Layout = {"error_widths": ("_errors.widths", "3p"), "error_heights": ("_errors.heights", "pb")}
 _CLEANER: Layout = {
     "x": ("_x", "np"),
     "unusual": ("_judgement.unusual", "n"),
@@ -94,10 +97,15 @@ def _gather(source: Any, layout: Layout, prefix: str = "") -> dict[str, Any]:
     return {prefix + name: operator.attrgetter(place)(source) for name, (place, _) in layout.items()}
 
 
+def _layout(kind: str, has_errors: bool, has_histograms: bool) -> Layout:
+    return KINDS[kind] | (_ERRORS if has_errors else {}) | (_HISTOGRAMS if has_histograms else {})
+
+
 def take_apart(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values for the header, and the arrays."""
     values = {name: getattr(model, attribute) for name, attribute in _VALUES.items() if attribute in vars(model)}
-    arrays = _gather(model, KINDS[kind] | (_ERRORS if getattr(model, "_errors", None) is not None else {}))
+    errors = getattr(model, "_errors", None)
+    arrays = _gather(model, _layout(kind, errors is not None, errors is not None and errors.heights is not None))
     if kind == "CellCleaner":
         values["kinds"] = [
             [str(c.kind), list(c.levels), c.is_single, *role]
@@ -149,7 +157,9 @@ def _read_part(archive: Mapping[str, Any], number: int, n_columns: int) -> Part:
 
 def put_together(kind: str, model: Any, values: dict[str, Any], archive: Mapping[str, Any]) -> None:
     sizes = {"2": 2, "p": len(values["columns"])} | ({} if values["rows"] is None else {"n": len(values["rows"])})
-    arrays = _read(archive, KINDS[kind] | (_ERRORS if "error_rates" in archive else {}), sizes)
+    has_histograms = "error_heights" in archive
+    sizes |= {"3": 3, "e": 5 if has_histograms else 2, "k": KNOTS, "b": N_BINS}
+    arrays = _read(archive, _layout(kind, "error_rates" in archive, has_histograms), sizes)
     if kind == "CellGMM":  # what version 1 lacks
         vars(model).update(dict.fromkeys(["degrees_of_freedom_", "error_rate_", "probability_"]))
         model._errors = ErrorModel(**_under(arrays, "_errors")) if "error_rates" in archive else None

@@ -11,7 +11,7 @@ from scipy.special import expit
 from tqdm.auto import tqdm
 
 from cellgmm_jax.backend.trees import member
-from cellgmm_jax.core.rules import LENIENCY, ErrorRule
+from cellgmm_jax.core.rules import ErrorRule
 from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
@@ -28,7 +28,7 @@ _SAMPLED_ROWS = 2**17  # of a table over twice as long; the others are judged on
 
 def _error_standard(params: Params, scales: np.ndarray, errors: Any, freedom: Any) -> Standard:
     centre, spread = scales
-    return Standard(params, centre, spread, ErrorRule(errors.profile, np.ones_like(spread)), errors.rates, freedom)
+    return Standard(params, centre, spread, ErrorRule(errors), freedom)
 
 
 class _Mixture(GaussianEstimator):
@@ -172,9 +172,7 @@ class CellGMM(_Mixture):
             return None
         standard = _error_standard(fit.params, scales, fit._errors, fit.degrees_of_freedom)
         rows, score, gain = self._in_chunks(self._judge_chunk, x, standard)
-        n_flagged = (~rows.reliable).sum() - (n_missing := np.isnan(x).sum())
-        objective = score.sum() + LENIENCY * n_flagged - (x.size - n_missing) * np.log1p(-standard.rates.sum())
-        gain -= LENIENCY
+        objective = score.sum() - (x.size - np.isnan(x).sum()) * np.log1p(-np.asarray(fit.error_rate))
         probability = expit(gain, out=gain)
         return dataclasses.replace(fit, objective=objective, probability=probability, **rows._asdict())
 

@@ -9,7 +9,6 @@ from scipy.special import chdtri
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.core.rules import LENIENCY
 from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Params, Status
 from cellgmm_jax.core.updates import count_parameters
 
@@ -41,8 +40,8 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
     covariances = fit.params.covariances / np.outer(spread, spread)
     divergence = (np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]).sum()
     score = fit.objective + fit.shrinkage * divergence / 2
-    if fit._errors is not None:
-        score += weights @ (observed.sum(1) * np.log1p(-fit._errors.rates.sum()) - LENIENCY * flagged.sum(1))
+    if fit.error_rate is not None:
+        score += weights @ observed.sum(1) * np.log1p(-fit.error_rate)
     else:
         charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
         score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)

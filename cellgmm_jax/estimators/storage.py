@@ -16,7 +16,7 @@ from cellgmm_jax.backend import devices
 from cellgmm_jax.core.types import Params
 from cellgmm_jax.estimators import layouts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_BYTES = 2**34  # of all arrays, unpacked
 _MOST_HEADER_BYTES = 2**30
 

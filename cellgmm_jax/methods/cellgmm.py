@@ -15,9 +15,11 @@ from cellgmm_jax.core.search import is_worth_screening
 from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
-from cellgmm_jax.engine.update import EM, AcceleratedEM
+from cellgmm_jax.engine.method import Method
+from cellgmm_jax.methods.learned import Learned
+from cellgmm_jax.methods.level import Level, schedule
 from cellgmm_jax.methods.published import Published, PublishedOptions
-from cellgmm_jax.methods.refined import Refined, RefinedOptions, schedule
+from cellgmm_jax.methods.refined import RefinedOptions
 from cellgmm_jax.starts.tclust_start import Effort, Trims
 
 METHODS = "refined", "penalized", "unpenalized"
@@ -196,24 +198,19 @@ def plan_cellgmm(
         np.int32(g), shrinkage=check.optional("shrinkage", shrinkage, dtype), degrees_of_freedom=freedom, **shared
     )
     n_starts = n_starts if params is None else 0
-    stages = schedule(n_starts, by_level=alpha is not None)
-    apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
-    screened, axis = alpha is None and is_worth_screening(table.shape, g), None if mesh is None else mesh.axis_names
-    planned = Refined(
-        g,
-        n_starts,
-        stages[len(apart) :],
-        apart,
-        EM() if alpha is not None else AcceleratedEM(),
-        estimates_freedom,
-        screened,
-        axis,
-    )
+    axis = None if mesh is None else mesh.axis_names
+    planned: Method
+    if alpha is None:
+        planned = Learned(g, n_starts, estimates_freedom, is_worth_screening(table.shape, g), axis)
+    else:
+        stages = schedule(n_starts)
+        apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
+        planned = Level(g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, axis=axis)
     return Job(planned, check.as_key(key), data, options, mesh)
 
 
 def with_spare_slots(job: Job, slots: int) -> Job:
     """A refined job whose compiled code serves any number of components up to `slots`."""
     method: Any = job.method
-    screened = job.options.alpha is None and is_worth_screening(job.data.x.shape, slots)
-    return job._replace(method=dataclasses.replace(method, slots=slots, screened=screened))
+    screened = {"screened": is_worth_screening(job.data.x.shape, slots)} if isinstance(method, Learned) else {}
+    return job._replace(method=dataclasses.replace(method, slots=slots, **screened))

@@ -26,7 +26,6 @@ from cellgmm_jax.engine.loop import advance, record
 from cellgmm_jax.engine.method import RUNNING, Iterate, Method, Problem, Run, is_sound
 from cellgmm_jax.engine.update import Flagged, Update, Updated
 from cellgmm_jax.methods.cellgmm import plan_cellgmm
-from cellgmm_jax.methods.refined import schedule
 
 # Little momentum, since an overshoot flags borderline cells, and a flag tends to stay.
 DEFAULT_OPTIMIZER = optax.adam(optax.exponential_decay(0.02, 100, decay_rate=0.5, end_value=1e-5), b1=0.5)
@@ -77,7 +76,7 @@ class _Descent(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: _Memory) -> Updated:
         table, regularity, counts = flagged.table, flagged.regularity, flagged.moments.counts
         shrinkage = jnp.asarray(0 if regularity.shrinkage is None else regularity.shrinkage)
-        anchor, n_rows, to_data = member(problem.setup.starts, 0), counts.sum(), problem.units.to_data
+        anchor, n_rows, to_data = problem.setup.start, counts.sum(), problem.units.to_data
         optimizer, places = optax.with_extra_args_support(self.optimizer), jnp.cumsum(table.present)
 
         def one_update(_: int, carry: tuple[_Free, _Memory]) -> tuple[_Free, _Memory]:
@@ -187,14 +186,8 @@ def _plan(
         raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}.")
     batch_size = None if batch_size is None else check.whole_number("batch_size", batch_size)
     update = _Descent(optimizer, extra_loss, batch_size, check.whole_number("steps_per_flagging", steps_per_flagging))
-    # EM tries the starts, and the optimiser takes over from the best.
     by_em: Any = job.method
-    by_level, stages = job.options.alpha is not None, schedule(0, job.options.alpha is not None)
-    trials = schedule(by_em.n_starts, by_level)[: -len(stages)]
-    data, options = without_derivative("fit_gradient", (job.data, job.options))
-    return Job(
-        dataclasses.replace(by_em, stages=stages, apart=trials, update=update, screened=False), job.key, data, options
-    )
+    return Job(by_em.with_update(update), job.key, *without_derivative("fit_gradient", (job.data, job.options)))
 
 
 @jax.tree_util.register_dataclass

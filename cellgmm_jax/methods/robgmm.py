@@ -23,7 +23,7 @@ from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import budgeted, pose, tame
 from cellgmm_jax.engine.results import conclude, rescale_objective
-from cellgmm_jax.methods.refined import Refined, robust_start
+from cellgmm_jax.methods.level import Level, robust_start
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
@@ -75,7 +75,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
     n_init: int
 
     def numbers_held(self, n: int, p: int) -> int:
-        return Refined(self.n_components, self.n_init, ()).numbers_held(n, p) + 2 * n * p
+        return Level(self.n_components, self.n_init, ()).numbers_held(n, p) + 2 * n * p
 
     def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
         units = working_units(*median_and_spread(data.x))

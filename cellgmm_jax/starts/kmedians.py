@@ -2,9 +2,11 @@
 
 The least loss favours splitting a large cluster over finding a small one. So every other try is seeded at
 tight groups far from the other centres, and every other start is chosen for how well its clusters stand apart.
+So low a bound takes a cluster that differs in one column for errors, so some tries may square the loss instead.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,15 +22,24 @@ from cellgmm_jax.starts.scales import MAD_TO_SD
 
 Centres = Float[Array, "G p"]
 ByColumn = Float[Array, "p n"]
+Shape = Callable[[ByColumn, Float[Array, "p 1"]], Float[Array, "p p"]]  # a covariance, from residuals and their spreads
 
 _TRIES = 16
 _ITERATIONS = 6
 _SEED_CANDIDATES = 8
 _HALF_LOSS = 3.5  # the distance, in a column's robust standard deviations, that costs half the most a cell can
+_CAP = 4.0  # where the squared loss stops rising, in the same units
+_SQUARED_TRIES = 6
 _SMOOTHING = 0.1  # of the medians, in the same units
 _SAME_PARTITION = 0.9  # share of rows
 _FAR = 2.5  # in robust standard deviations within the clusters
 _LEAST_EIGENVALUE = 0.02  # of the pooled correlations
+_TIGHT = 0.5  # of the variances, in a diagonal start: a flag is sooner taken back than a hidden outlier is found
+
+
+class Starts(NamedTuple):
+    params: Params  # stacked
+    repeated: Bool[Array, "starts"]  # whether each divides the rows as an earlier one does
 
 
 class _Clustering(NamedTuple):
@@ -38,7 +49,7 @@ class _Clustering(NamedTuple):
 
 
 def draw_uniforms(key: PRNGKeyArray, slots: int, n_starts: int, n_more: int) -> tuple[Array, Float[Array, "n_more"]]:
-    """The random numbers for `kmedians_starts`, and `n_more` others: one draw, since each is slow to compile."""
+    """The random numbers for the starts, and `n_more` others: one draw, since each is slow to compile."""
     shape = slots, max(_TRIES, 2 * n_starts), _SEED_CANDIDATES
     uniforms = jax.random.uniform(key, (n_more + math.prod(shape),), jnp.float32)
     return uniforms[n_more:].reshape(shape), uniforms[:n_more]
@@ -50,28 +61,33 @@ def draw_rows(uniforms: Float[Array, "*k"], weights: Float[Array, "n"]) -> Int[A
     return jnp.minimum(count(cumulative <= uniforms[..., None] * cumulative[-1], -1), len(weights) - 1)
 
 
-def _losses(columns: ByColumn, centres: Centres) -> Float[Array, "G n"]:
+def _losses(columns: ByColumn, centres: Centres, squared: Array | None) -> Float[Array, "G n"]:
     """Between 0 and 1 for each row and centre."""
     distance = jnp.abs(columns - centres[..., None])
-    return add_up(jnp.where(jnp.isnan(distance), 0, distance / (distance + _HALF_LOSS)), 1) / len(columns)
+    loss = distance / (distance + _HALF_LOSS)
+    if squared is not None:
+        loss = jnp.where(squared, jnp.minimum(distance / _CAP, 1) ** 2, loss)
+    return add_up(jnp.where(jnp.isnan(distance), 0, loss), 1) / len(columns)
 
 
-def _seed(uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array) -> Centres:
+def _seed(
+    uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array, squared: Array | None
+) -> Centres:
     def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
         rows = draw_rows(uniforms, jnp.where(present, jnp.where(isolated, nearest**8, nearest**2), 0))
         candidates = jnp.where(jnp.isnan(columns[:, rows]), 0, columns[:, rows]).T
-        improved = jnp.minimum(nearest, _losses(columns, candidates))
+        improved = jnp.minimum(nearest, _losses(columns, candidates, squared))
         best = add_up(jnp.where(present, jnp.where(isolated, -((nearest - improved) ** 4), improved**2), 0), 1).argmin()
         return improved[best], candidates[best]
 
     return lax.scan(add_centre, jnp.ones(len(present), columns.dtype), uniforms)[1]
 
 
-def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"]) -> _Clustering:
+def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None) -> _Clustering:
     """Each iteration assigns the rows and takes one Weiszfeld step towards the medians."""
 
     def improve(_: int, state: _Clustering) -> _Clustering:
-        losses = jnp.where(eligible, _losses(columns, state.centres), 1)
+        losses = jnp.where(eligible, _losses(columns, state.centres, squared), 1)
         members, least = first_maximum(-losses) & eligible, losses.min(0)
         gap = columns - state.centres[..., None]
         weight = 1 / (jnp.abs(gap) + _SMOOTHING)
@@ -85,8 +101,25 @@ def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"]) -
     return lax.fori_loop(0, _ITERATIONS, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
 
 
-def _mixture_around(columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array) -> Params:
-    """Proportional covariances, pooled from the cells near their centre."""
+def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
+    """Pooled from the cells near their centre."""
+    near = jnp.abs(residuals) <= _FAR * spread
+    residuals = jnp.where(near, residuals, 0)
+    # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
+    squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
+    values, vectors = eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
+    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
+    return root @ root.T
+
+
+def _diagonal(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
+    return _TIGHT * jnp.diag(spread[:, 0] ** 2)
+
+
+def _mixture_around(
+    columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array, shape: Shape
+) -> Params:
+    """With covariances in proportion to one `shape`."""
     residuals = columns - centres.T @ members
     # A cluster's size is a geometric mean, which a few far cells barely move; one made-up row steadies it.
     known = ~jnp.isnan(residuals)
@@ -95,16 +128,16 @@ def _mixture_around(columns: ByColumn, centres: Centres, members: Float[Array, "
     size = jnp.exp((sums - cells * sums.sum() / cells.sum()) / (cells + len(columns)))
     residuals = residuals / (size @ members)
     spread = jnp.maximum(MAD_TO_SD * median(jnp.abs(residuals)), 1e-3)[:, None]
-    near = jnp.abs(residuals) <= _FAR * spread
-    residuals = jnp.where(near, residuals, 0)
-    # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
-    squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
-    values, vectors = eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
-    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
     weights = jnp.where(used, add_up(members, 1) + 1, 0)
     return Params(
-        weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * (root @ root.T)
+        weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * shape(residuals, spread)
     )
+
+
+def agreement(members: Float[Array, "*batch G n"], others: Float[Array, "*batch G n"]) -> Float[Array, "*batch"]:
+    """How many rows two partitions place alike, whatever the order of their clusters."""
+    overlap = members @ others.mT
+    return jnp.minimum(overlap.max(-2).sum(-1), overlap.max(-1).sum(-1))
 
 
 def eligibility(table: Table, slots: int, n_components: ArrayLike) -> Bool[Array, "G n"]:
@@ -118,28 +151,50 @@ def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
     return max(_TRIES, 2 * n_starts) * n * (2 * g * p + _SEED_CANDIDATES * (p + 2)) if n_starts else 0
 
 
-def kmedians_starts(
-    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
-) -> tuple[Params, Bool[Array, "starts"]]:
-    """The best `n_starts` distinct results of many tries on robustly scaled rows, and which repeat an earlier one."""
+def _starts(
+    uniforms: Float[Array, "G tries candidates"],
+    table: Table,
+    eligible: Bool[Array, "G n"],
+    n_starts: int,
+    shape: Shape,
+    with_squared: bool,
+) -> Starts:
+    """The best `n_starts` distinct results of many tries on robustly scaled rows."""
     x, used = table.x, eligible.any(1)
     # Single precision is ample here, and keeps the start the same for either dtype.
     columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
     index = jnp.arange(uniforms.shape[1])
-    seeds = jax.vmap(_seed, (1, None, None, 0))(uniforms, columns, present, index % 2 == 1)
+    squared = index < _SQUARED_TRIES if with_squared else None
+    seeds = jax.vmap(_seed, (1, None, None, 0, 0))(uniforms, columns, present, index % 2 == 1, squared)
     if table.labels is not None:
         known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
         seeds = jnp.where((eligible & (table.labels >= 0)).any(1)[:, None], known, seeds)
-    tries = jax.vmap(_kmedians, (None, 0, None))(columns, seeds, eligible)
+    tries = jax.vmap(_kmedians, (None, 0, None, 0))(columns, seeds, eligible, squared)
     members = tries.members.astype(columns.dtype)
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
         demerit = tries.demerits[:, turn % 2]
-        best = (demerit + repeats * demerit.max()).argmin()
-        overlap = members @ members[best].T
-        agreement = jnp.minimum(overlap.max(1).sum(1), overlap.max(2).sum(1))
-        start = _mixture_around(columns, tries.centres[best], members[best], used), repeats[best] > 0
-        return repeats + (agreement > _SAME_PARTITION * agreement[best]) + (index == best), start
+        demerit += repeats * demerit.max()
+        if squared is not None:  # the last start is the one of least squared loss
+            is_last = turn == n_starts
+            demerit = jnp.where(squared == is_last, jnp.where(is_last, tries.demerits[:, 0], demerit), jnp.inf)
+        best = demerit.argmin()
+        shared = agreement(members, members[best])
+        start = _mixture_around(columns, tries.centres[best], members[best], used, shape), repeats[best] > 0
+        return repeats + (shared > _SAME_PARTITION * shared[best]) + (index == best), start
 
-    starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts))[1]
-    return jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated
+    starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + with_squared))[1]
+    return Starts(jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated)
+
+
+def correlated_starts(
+    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
+) -> Params:
+    return _starts(uniforms, table, eligible, n_starts, _correlated, with_squared=False).params
+
+
+def diagonal_starts(
+    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
+) -> Starts:
+    """Correlations learned from outliers would hide them. It adds the start of squared loss."""
+    return _starts(uniforms, table, eligible, n_starts, _diagonal, with_squared=True)

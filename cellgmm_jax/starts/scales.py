@@ -41,6 +41,13 @@ class Units(NamedTuple):
         means = params.means * self.scale + self.location
         return Params(params.weights, means, params.covariances * jnp.outer(self.scale, self.scale))
 
+    def to_spreads(self, params: Params) -> Params:
+        """From working units to those in which every column has a spread of 1."""
+        return self._replace(location=jnp.zeros_like(self.scale), scale=self.spread).to_working(params)
+
+    def from_spreads(self, params: Params) -> Params:
+        return self._replace(location=jnp.zeros_like(self.scale), scale=self.spread).to_data(params)
+
 
 def median_and_spread(x: Cells, axis: Axis = None, weights: Weights = None) -> tuple[Columns, Columns]:
     """Each column's median and normalised median absolute deviation; the spread is 0 only if it is constant.

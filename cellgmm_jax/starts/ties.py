@@ -8,15 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.order import sort_with
-from cellgmm_jax.backend.reductions import count
+from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.core.types import Cells, Columns, Scalar, Table
 
 ByColumn = Float[Array, "p n"]
 
 _FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
 _FEWEST_REPEATS = 4  # of one value, for it to count as a tie and not as chance
-_FAR, _WIDEST_FAR_TIE = 2.0, 0.25  # in robust standard deviations
-_LARGE_TIE = 0.2  # of a column
 
 
 class Ordered(NamedTuple):
@@ -59,21 +57,32 @@ def ordered(x: Cells, weights: Float[Array, "n"] | None) -> Ordered:
     return Ordered(values, weights, jnp.cumsum(weights, 1))
 
 
-def tie_variances(table: Table) -> Columns:
-    """width^2 / 12 for each column's commonest value, in a table that is robustly centred and scaled.
+class Ties(NamedTuple):
+    """Of a table that is robustly centred and scaled."""
 
-    Its width is the span that as many neighbouring cells take up. For a rounded column that is the step.
-    """
+    values: Float[Array, "p 2"]  # each column's two commonest
+    widths: Float[Array, "p 2"]  # the span that as many neighbouring cells take up; for a rounded column, its step
+    steps: Columns  # the rounding at which a Gaussian column would have as many equal pairs
+
+
+def find_ties(table: Table) -> Ties:
     columns = ordered(table.x, table.weights)
     below, size = columns.runs()
-    largest = size.max(1, keepdims=True)
-    first = jnp.where(size == largest, below, 0).max(1, keepdims=True)
-    span = columns.at(jnp.concatenate([first - largest / 2, first + 1.5 * largest], 1))
-    # Out in a tail that span is only the gap to the other cells, and would widen every component. A tie too large to
-    # be flagged keeps it, since a component has to sit there.
-    is_far = (jnp.abs(columns.at(first + largest / 2)[:, 0]) > _FAR) & (largest[:, 0] <= _LARGE_TIE * columns.total)
-    width = jnp.minimum((span[:, 1] - span[:, 0]) / 2, jnp.where(is_far, _WIDEST_FAR_TIE, 1))
-    return jnp.where(largest[:, 0] >= _FEWEST_REPEATS, width**2 / 12, 0)
+    # Of equally common values the most central, where the gaps are least.
+    places = lax.top_k(size * (1 - 1e-4 * jnp.minimum(jnp.abs(columns.values), 9)), 2)[1]
+    values, first, sizes = (jnp.take_along_axis(a, places, 1) for a in (columns.values, below, size))
+    low, high = jnp.split(columns.at(jnp.concatenate([first - sizes / 2, first + 1.5 * sizes], 1)), 2, 1)
+    # Two Gaussian cells are equal with probability step / (2 sqrt(pi)).
+    equal = add_up(size**2 - jnp.where(columns.weights > 0, columns.weights, 0), 1) / jnp.maximum(columns.total, 1) ** 2
+    return Ties(values, jnp.minimum((high - low) / 2, 1), jnp.clip(2 * np.sqrt(np.pi).item() * equal, 0, 1))
+
+
+def tie_variances(ties: Ties, z: ByColumn, trust: ByColumn, weights: Float[Array, "n"]) -> Columns:
+    """width^2 / 12 for each column's commonest trusted value. A tie narrows as its cells are taken for errors."""
+    on_tie = z[:, None] == ties.values[..., None]
+    sizes, trusted = (add_up(jnp.where(on_tie, a, 0), 2) for a in (weights, (trust * weights)[:, None]))
+    widths = jnp.where(sizes >= _FEWEST_REPEATS, ties.widths * trusted / sizes, 0)
+    return jnp.where(trusted[:, 0] >= trusted[:, 1], widths[:, 0], widths[:, 1]) ** 2 / 12
 
 
 def least_eigenvalue(table: Table) -> Scalar:

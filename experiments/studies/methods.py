@@ -27,9 +27,9 @@ from experiments.rivals.two_step import fit_2sgs
 
 
 def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
-    """The default method's search at the true parameters, flagging about `alpha` of the clean cells."""
+    """The refined method's search at the true parameters, flagging about `alpha` of the clean cells."""
     centre, spread = median_and_spread(x)
-    standard = Standard(start, centre, spread, LevelRule(jnp.asarray(alpha), jnp.ones_like(spread)), jnp.zeros(2))
+    standard = Standard(start, centre, spread, LevelRule(jnp.asarray(alpha)))
     reliable = judge(False, False, x, standard).rows.reliable
     return fit_from_params(x, start, reliable, reliable)
 

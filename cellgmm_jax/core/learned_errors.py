@@ -1,0 +1,148 @@
+"""A density of errors that is learned from the suspect cells, so that errors which resemble each other cost little.
+
+To the two fixed kinds of `errors` it adds three histograms of the suspects: a narrow and a wide one for each column,
+and a wider one for all the columns together. EM gives each of the five kinds its rate. A cell's suspicion is its
+probability of being wrong, and a histogram's height at z is
+
+    (the suspicion in z's bin - that of its most suspect cell) / (all the suspicion + 1) / the bin's width
+
+averaged over two sets of bins half a width apart. Leaving one cell out of every bin stops a cell from vouching for its
+own flag. The density still depends on the value alone, so new rows are judged as the fitted ones were.
+
+Cells here are robustly scaled and in single precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.core import errors
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.evidence import component_penalties
+from cellgmm_jax.core.types import Cells, Columns, ErrorModel, Table
+
+ByColumn = Float[Array, "p n"]
+ByKind = Float[Array, "5 p n"]
+
+_WIDTHS = 0.05, 0.4, 1.5  # in spreads, near the centre
+_BEND, _REACH = 4.0, 20.0  # bins are even in _BEND asinh(z / _BEND), up to _REACH, which is about 300 spreads
+_SIZES = tuple(2 * round(2 * _REACH / width) + 1 for width in _WIDTHS)  # in half-bins
+_EDGES = np.cumsum([0, *_SIZES])
+N_BINS = int(_EDGES[-1])
+_FIRST_RATE = 0.05
+_PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
+_MOST_MISPLACED = 0.25  # for each wild value; `errors.revised_rates` says why
+_TICKS = 2**15  # suspicion is added up in integers, whose sum does not depend on the order
+_MOST_LENIENCY, _LENIENT_LEVEL = 1.6, 0.005
+
+
+class Places(NamedTuple):
+    """All that the density reads of some cells."""
+
+    fixed: Float[Array, "2 p n"]  # their densities under the two fixed kinds
+    bins: Int[Array, "3 p n"]  # in the flattened histograms
+    slope: ByColumn  # of the bent scale
+
+
+class Located(NamedTuple):
+    """The cells that the density is learned from."""
+
+    places: Places
+    observed: Bool[Array, "p n"]
+    weights: Float[Array, "n"]  # 0 for an empty row
+    votes: Float[Array, "n"]  # what a row counts for in a histogram
+
+
+def first_model(table: Table, steps: Columns) -> ErrorModel:
+    """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
+    widths = jnp.maximum(np.float32(_WIDTHS)[:, None], 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())]))
+    rates = jnp.asarray(_FIRST_RATE * np.array(_PRIOR_CELLS) / sum(_PRIOR_CELLS), jnp.float32)
+    return ErrorModel(
+        rates, errors.own_profile(table.x, table.weights), widths, jnp.zeros((len(steps), N_BINS), jnp.float32)
+    )
+
+
+def _places(model: ErrorModel, z: Cells) -> Places:
+    scaled = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.FARTHEST, errors.FARTHEST).astype(jnp.float32) / _BEND
+    stretch = jnp.sqrt(1 + scaled**2)
+    bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
+    middles = np.int32((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]))
+    bins = (
+        jnp.round(2 * bent / jnp.asarray(model.widths, jnp.float32)[..., None]).astype(jnp.int32) + middles[..., None]
+    )
+    return Places(jnp.stack(errors.densities(model.profile, z)).mT, bins, 1 / stretch)
+
+
+def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
+    """A row's copies, as in a bootstrap sample, share one vote, or they would vouch for each other's flags."""
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(z), np.float32(np.pi), z), jnp.uint32)
+    mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, np.uint32) * np.uint32(0x9E3779B1))
+    digest = add_up(mixed ^ (mixed >> 13), 1)
+    return counted / jnp.maximum(count((digest[:, None] == digest) & counted, 1), 1).astype(jnp.float32)
+
+
+def locate(model: ErrorModel, table: Table) -> Located:
+    weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(jnp.float32)
+    return Located(_places(model, table.x), table.observed.T, weights, _votes(table.x, weights > 0))
+
+
+def odds_by_kind(model: ErrorModel, cells: Places) -> ByKind:
+    """e_k h_k(z) / (1 - e), for each kind's rate e_k and density h_k."""
+    learned = jnp.asarray(model.heights, jnp.float32).ravel().at[cells.bins].get(mode="promise_in_bounds") * cells.slope
+    odds = (model.rates / (1 - model.rates.sum())).astype(jnp.float32)
+    return odds[:, None, None] * jnp.concatenate([cells.fixed, learned])
+
+
+def flag_cost(odds: ByKind) -> ByColumn:
+    return -jnp.log(sum(odds))
+
+
+def cell_costs(model: ErrorModel, z: Cells) -> Cells:
+    return flag_cost(odds_by_kind(model, _places(model, z))).T
+
+
+def leniency(components: Components, cost: Cells) -> Cells:
+    """How far below even log-odds a cell is still flagged.
+
+    A wrong cell that is kept bends the estimates, whereas a good one that is left out costs only a little precision.
+    So a probability of 0.17 is enough, for a cell whose residual is also significant by equation 12 at 0.5%.
+    """
+    level = jnp.exp(components.log_weights[:, 0]) @ component_penalties(
+        components, jnp.asarray(_LENIENT_LEVEL, cost.dtype)
+    )
+    return jnp.clip(cost - level, 0, _MOST_LENIENCY)
+
+
+def _histogram(sums: Float[Array, "p k"], peaks: Float[Array, "p k"], widths: Columns) -> Float[Array, "p k"]:
+    """From each half-bin's total and greatest suspicion."""
+    total, (sums, peaks) = add_up(sums, 1), (jnp.pad(a, ((0, 0), (1, 1))) for a in (sums, peaks))
+    others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])
+    return jnp.maximum(others[:, 1:] + others[:, :-1], 0) / (2 * widths * (total + 1))[:, None]
+
+
+def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
+    p, bins, widths = len(suspicion), cells.places.bins, jnp.asarray(model.widths)
+    ticks = jnp.where(cells.observed, jnp.round(suspicion * cells.votes * _TICKS), 0).astype(jnp.int32)
+    empty, ticks = jnp.zeros(p * N_BINS, jnp.int32).at[bins], jnp.broadcast_to(ticks, bins.shape)
+    sums, peaks = (
+        jnp.split(gather(ticks, mode="promise_in_bounds").reshape(p, -1).astype(jnp.float32) / _TICKS, _EDGES[1:-1], 1)
+        for gather in (empty.add, empty.max)
+    )
+    sums[2], peaks[2] = add_up(sums[2], 0)[None], peaks[2].max(0)[None]
+    return model._replace(heights=jnp.concatenate(list(map(_histogram, sums, peaks, widths)), 1))
+
+
+def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:
+    """One EM step, from each cell's probability of being wrong. All columns share the rates, so that a real cluster
+    which differs in one column cannot pass cheaply for a kind of error.
+    """
+    found = odds.reshape(len(odds), -1) @ jnp.where(cells.observed, probability * cells.weights / sum(odds), 0).ravel()
+    shares = found + np.float32(_PRIOR_CELLS)
+    shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, _MOST_MISPLACED * shares[1]), shares)
+    n_cells = jnp.maximum(count(cells.observed, 0).astype(found.dtype) @ cells.weights, 1)
+    rate = jnp.clip(found.sum() / n_cells, errors.LEAST_RATE, errors.MOST_RATE)
+    return model._replace(rates=rate * shares / shares.sum())

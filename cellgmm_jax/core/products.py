@@ -1,0 +1,170 @@
+"""An approximate kernel made of matrix products alone: O(p^2) a row, with no loop over cells, sort or tile.
+
+Each row has a mask under each component, so that none is stuck in the wrong one. With R the precision matrix scaled
+to a diagonal of 1, M the dropped cells and c the centred row with expectations in M:
+
+    the expectations solve (R c)_M = 0, and two conjugate-gradient steps from the last ones come close
+    a cell's precision given the other kept cells is about 1 - ((R * R - I) M)_j, as if no two of M were related
+    a kept cell's residual is (R c)_j over that precision
+
+It works in single precision, and is too rough to finish a fit with.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.loops import repeat
+from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.trees import T
+from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.errors import FARTHEST
+from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
+from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
+from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
+from cellgmm_jax.core.sweeps import Tile, over_cells
+from cellgmm_jax.core.tails import tail
+from cellgmm_jax.core.tiles import label_prior
+from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Matrices, Table
+
+_LEAST_PRECISION = 0.6  # the approximation falls too fast when related cells are dropped together
+_FAR = 6.0  # squared marginal standard deviations
+_CG_STEPS = 2
+_INDEPENDENT = 2.0  # a flip goes ahead beside a better one if it gains this many times what related cells could take
+_TURNS, _CHUNK_NUMBERS = 8, 2**15  # for rows that begin with no masks
+_DOUBT = 1e-9  # with more chance than this of another component, a row has no home
+_NO_SWEEPS: Any = None
+
+
+class Masks(NamedTuple):
+    dropped: Bool[Array, "G p n"]  # flagged or missing
+    filled: Tile  # the rows, with their last expectations in those cells
+
+
+class Searched(NamedTuple):
+    """What was read under the masks, before their last flips."""
+
+    dropped: Bool[Array, "G p n"]
+    conditional: Conditional  # its `log_joint` is less the costs of the flags
+    log_odds: Tile  # that a cell is wrong
+
+
+def in_single_precision(tree: T) -> T:
+    return jax.tree.map(lambda a: a.astype(jnp.float32) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def in_spreads(table: Table, spread: Columns) -> Table:
+    """As this kernel reads it. Clipping keeps the squares of wild cells finite."""
+    return in_single_precision(table.replace(x=jnp.clip(table.x / spread, -FARTHEST, FARTHEST)))
+
+
+def numbers_held(n: int, p: int, g: int) -> int:
+    return n * p * (8 * g + 12)
+
+
+def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
+    """Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first."""
+    near = (z - components.means) ** 2 <= _FAR * components.marginal_sd**2
+    return Masks(~near, jnp.broadcast_to(components.means, near.shape))
+
+
+def _complete(precisions: Matrices, dropped: Array, completed: Tile) -> tuple[Tile, Tile]:
+    """c and R c, after the conjugate-gradient steps."""
+    score = precisions @ completed
+    direction = jnp.where(dropped, -score, 0)
+    size = over_cells(direction**2)
+    for step in range(_CG_STEPS):
+        change = precisions @ direction
+        length = size / (over_cells(direction * change) + 1e-30)
+        completed, score = completed + length * direction, score + length * change
+        if step + 1 < _CG_STEPS:
+            last, size = size, over_cells(jnp.where(dropped, score**2, 0))
+            direction = jnp.where(dropped, -score, 0) + size / (last + 1e-30) * direction
+    return completed, score
+
+
+def search_step(components: Components, z: Float[Array, "p n"], cost: Array, masks: Masks) -> tuple[Masks, Searched]:
+    """Condition each row under its masks, then flip the cells that gain."""
+    precisions, unit, dropped, observed = components.precisions, components.unit, masks.dropped, ~jnp.isnan(z)
+    z = jnp.where(observed, z, 0)
+    centred = (z - components.means) / unit
+    completed, score = _complete(precisions, dropped, (jnp.where(dropped, masks.filled, z) - components.means) / unit)
+    related = precisions**2 * (1 - jnp.eye(len(z), dtype=z.dtype))
+    variance = 1 / jnp.maximum(1 - related @ dropped.astype(z.dtype), _LEAST_PRECISION)
+    residual = jnp.where(dropped, centred - completed, score * variance)
+    distance, n_kept = add_up(score * completed, 1), count(~dropped, 1)
+    by_cell = jnp.where(dropped, jnp.log(variance) / 4 - jnp.where(observed, cost, 0), -jnp.log(unit) - LOG_2PI / 2)
+    log_joint = components.log_weights - components.log_dets / 2 + add_up(by_cell, 1)
+    log_joint += tail(components.tails, distance, n_kept)
+    conditional = Conditional(log_joint, distance, n_kept, residual, variance, completed, _NO_SWEEPS, _NO_SWEEPS)
+    gain = flip_changes(components, ~dropped, conditional, z.dtype) + jnp.where(dropped, cost, -cost)
+    benefit = jnp.where(observed, jnp.maximum(gain, 0), 0)
+    flip = (benefit > LEAST_GAIN) & (
+        (benefit == benefit.max(1, keepdims=True)) | (benefit > _INDEPENDENT * (related @ benefit))
+    )
+    filled = components.means + unit * jnp.where(flip & ~dropped, centred - residual, completed)
+    return Masks(dropped ^ flip, filled), Searched(dropped, conditional, jnp.where(dropped, -gain, gain))
+
+
+def _posterior(labels: Int[Array, "n"] | None, conditional: Conditional) -> tuple[ByComponent, Float[Array, "n"]]:
+    prior = 0 if labels is None else label_prior(labels, len(conditional.log_joint), jnp.float32)
+    return posterior(conditional._replace(log_joint=conditional.log_joint + prior))
+
+
+def expect(table: Table, components: Components, found: Searched) -> tuple[Moments, ByComponent, Float[Array, "p n"]]:
+    """The moments, the responsibilities and each cell's probability of being wrong.
+
+    A cell counts as wrong by that probability w and not by its flag, so a start that is too tight can widen again. It
+    moves by w r towards its expectation, and adds a variance of w (v + (1 - w) r^2), for its residual r and variance v.
+    The covariances of pairs of cells are left out, since with them the scatter could be indefinite.
+    """
+    conditional, residual = found.conditional, found.conditional.residual
+    responsibilities, log_likelihood = _posterior(table.labels, conditional)
+    weights = responsibilities * jnp.where(table.present, 1 if table.weights is None else table.weights, 0)
+    wrong = jnp.where(jnp.isnan(table.x.T), 1, jax.nn.sigmoid(found.log_odds))
+    variances = add_up(wrong * (conditional.variance + (1 - wrong) * residual**2) * weights[:, None], 2)
+    conditional = conditional._replace(completed=conditional.completed + (found.dropped - wrong) * residual)
+    uncertainty = variances[..., None] * jnp.eye(variances.shape[1], dtype=variances.dtype)
+    moments = gather_moments(
+        table, components, tile_moments(components, conditional, weights, log_likelihood, uncertainty)
+    )
+    return moments, responsibilities, add_up(responsibilities[:, None] * wrong, 0)
+
+
+def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:
+    """Each row's mask under its likeliest component, and its home: that component if there is no doubt, or else -1."""
+    best = first_maximum(responsibilities)
+    numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
+    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _DOUBT, numbers, -1)
+    return (~masks.dropped & best[:, None]).any(0).T, homes
+
+
+def search_rows(table: Table, components: Components, cost: Cells) -> tuple[Mask, Int[Array, "n"]]:
+    """`best_masks` for rows that have none yet, a chunk at a time."""
+    (n, p), g = table.x.shape, len(components.means)
+    size = min(n, max(64, _CHUNK_NUMBERS * (256 if devices.fixed_depth() else 1) // (g * p)))
+
+    def one_chunk(index: Array, found: tuple[Mask, Array]) -> tuple[Mask, Array]:
+        first = jnp.minimum(index * size, n - size)
+        z, costs, labels = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, first, size).T, (table.x, cost, table.labels)
+        )
+
+        def turn(_: Array, state: tuple[Masks, ByComponent, Array]) -> tuple[Masks, ByComponent, Array]:
+            masks, searched = search_step(components, z, costs, state[0])
+            responsibilities = _posterior(labels, searched.conditional)[0]
+            return (
+                masks,
+                responsibilities,
+                ((masks.dropped != searched.dropped) & (responsibilities[:, None] > _DOUBT)).any(),
+            )
+
+        start = first_masks(components, z), jnp.zeros((g, size), z.dtype), jnp.bool_(True)
+        part = best_masks(*repeat(turn, start, lambda turn, state: state[2] & (turn < _TURNS), _TURNS)[:2])
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), found, part)
+
+    return lax.fori_loop(0, -(-n // size), one_chunk, (jnp.zeros((n, p), bool), jnp.zeros(n, jnp.int32)))

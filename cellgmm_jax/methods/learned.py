@@ -1,0 +1,183 @@
+"""The default method: a mixture that learns what its errors look like. `docs/methods.md` gives the reasons.
+
+1. Scale the columns robustly, and draw a pilot from a long table.
+2. From several starts, learn a mixture and a density of errors with a rough kernel, and keep the best (`trials`).
+3. With that density fixed, alternate flagging and an update a few times under the exact kernel.
+4. Flag once more, a little more readily. Then fix the mask, and update until the objective stops rising.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from cellgmm_jax.backend.sharding import Axis
+from cellgmm_jax.backend.trees import choose
+from cellgmm_jax.core import learned_errors, products
+from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.convergence import tolerance_for_long_tables
+from cellgmm_jax.core.evidence import total_penalty
+from cellgmm_jax.core.flagging import flip_and_trim
+from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
+from cellgmm_jax.core.updates import Regularity, log_prior, supported_shrinkage
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
+from cellgmm_jax.engine.results import conclude
+from cellgmm_jax.engine.update import AcceleratedEM, Flagged, Update
+from cellgmm_jax.methods import refined, trials
+from cellgmm_jax.methods.refined import RefinedOptions
+from cellgmm_jax.methods.trials import Trials, Tuning
+from cellgmm_jax.starts import kmedians, ties
+from cellgmm_jax.starts.subsample import Pilot, pilot_size
+
+_SETTLING, _FINAL = 0, 1  # the stages of steps 3 and 4
+_SETTLING_TOLERANCE = 0.1
+_SKETCH_ITERATIONS = 2
+_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
+
+
+class Found(NamedTuple):
+    """By the best trial, in working units."""
+
+    params: Params
+    tuning: Tuning
+    reliable: Mask
+    homes: Int[Array, "n"] | None
+    penalty: Cells  # the cost of each cell's flag
+
+
+class Setup(NamedTuple):
+    pilot: Pilot
+    seeds: Float[Array, "G tries candidates"]
+    floor: Scalar
+    key: PRNGKeyArray
+    found: Any = None  # `Found`, after the trials
+
+    @property
+    def start(self) -> Params:
+        return self.found.params
+
+
+class Held(NamedTuple):
+    shrinkage: Scalar
+    freedom: Scalar | None
+    memory: Any  # the update's own
+    surprise: Cells  # minus each cell's log-density given the rest of its row
+
+
+LearnedProblem = Problem[RefinedOptions, Setup]
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned(Method[RefinedOptions, Setup, Held]):
+    slots: int  # components, spare ones included, so that one compilation serves any smaller number
+    n_starts: int  # 0 when the start is given
+    estimates_freedom: bool = False
+    screened: bool = False  # whether a row that plainly belongs to one component is tried under that one alone
+    axis: Axis = None
+    update: Update = AcceleratedEM()
+    settling_iterations: int = 5
+
+    n_stages = 2
+
+    def numbers_held(self, n: int, p: int) -> int:
+        rows = min(n, pilot_size(p))
+        for_trials = kmedians.numbers_held(rows, p, self.slots, self.n_starts) + products.numbers_held(
+            rows, p, self.slots
+        )
+        return kernel_numbers(n, p, self.slots) + for_trials
+
+    def with_update(self, update: Update) -> "Learned":
+        """Another update may need far more iterations than EM to settle."""
+        return dataclasses.replace(self, update=update, screened=False, settling_iterations=40)
+
+    def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> LearnedProblem:
+        problem = refined.pose_robustly(data, options, self.axis)
+        pilot, seeds = refined.draw_pilot(key, lax.stop_gradient(problem), self.slots, self.n_starts)
+        return problem._replace(setup=Setup(pilot, seeds, ties.least_eigenvalue(problem.table), key))
+
+    @property
+    def opening(self) -> Trials:
+        return Trials(self.slots, self.n_starts, self.estimates_freedom)
+
+    def for_opening(self, problem: LearnedProblem) -> trials.TrialProblem:
+        return self.opening.pose(problem._replace(table=problem.setup.pilot.table, setup=None), problem.setup.seeds)
+
+    def take_over(self, problem: LearnedProblem, run: Run[trials.Held]) -> LearnedProblem:
+        table, units = lax.stop_gradient((problem.table, problem.units))
+        params, best = run.best.params, run.best.held
+        scaled = products.in_spreads(table, units.spread)
+        cost = learned_errors.cell_costs(best.tuning.errors, scaled.x)
+        if len(table.x) == len(problem.setup.pilot.places) and self.axis is None:
+            reliable, homes = products.best_masks(best.masks, best.responsibilities)
+        else:
+            reliable, homes = products.search_rows(scaled, prepare(params, best.tuning.freedom), cost)
+        params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (params, best.tuning._replace(errors=None)))
+        tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
+        penalty = cost + jnp.log(units.spread)
+        found = Found(units.from_spreads(params), tuning, reliable, homes if self.screened else None, penalty)
+        return problem._replace(setup=problem.setup._replace(found=found))
+
+    def blank(self, problem: LearnedProblem) -> Iterate[Held]:
+        found, options = problem.setup.found, problem.options
+        freedom = found.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
+        memory, surprise = self.update.begin(found.params, None), jnp.zeros_like(found.penalty, jnp.float32)
+        return fresh(found.params, found.reliable, Held(found.tuning.shrinkage, freedom, memory, surprise))
+
+    def enter(self, problem: LearnedProblem, run: Run[Held]) -> Iterate[Held]:
+        (params, reliable, held, *_), table = run.current, problem.table
+        shrinkage = problem.options.shrinkage
+        if shrinkage is None:
+            shrinkage = supported_shrinkage(params, table.count(table.present), held.shrinkage)
+        return fresh(
+            params, reliable, held._replace(shrinkage=shrinkage, memory=self.update.begin(params, held.memory))
+        )
+
+    def max_iter(self, problem: LearnedProblem, stage: Array) -> Array:
+        options = problem.options
+        settling = jnp.minimum(
+            options.max_iter, jnp.where(options.sketch, _SKETCH_ITERATIONS, self.settling_iterations)
+        )
+        return jnp.where(stage == _FINAL, options.max_iter, settling)
+
+    def _regularity(self, problem: LearnedProblem, held: Held) -> Regularity:
+        setup = problem.setup
+        return Regularity(problem.options.max_ratio, setup.floor, held.shrinkage, setup.found.tuning.tie_variances)
+
+    def step(self, problem: LearnedProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
+        found, options, held, final = problem.setup.found, problem.options, state.held, stage == _FINAL
+        table = refined.pilot_in_place(problem.table, problem.setup.pilot, ~final & jnp.logical_not(options.sketch))
+        table, components = table.replace(homes=found.homes), prepare(state.params, held.freedom)
+        threshold = found.penalty - jnp.where(final, learned_errors.leniency(components, found.penalty), 0)
+        # Lenient flags tighten the covariances, which would earn more flags, so they are chosen once.
+        frozen = final & (state.n_iter > 0)
+        reliable, surprise, moments = flip_and_trim(table, components, state.reliable, threshold, _FLIPS, frozen)
+        penalties = total_penalty(table, reliable, found.penalty)
+        objective = moments.log_likelihood - penalties + log_prior(state.params, held.shrinkage)
+
+        tol = jnp.where(final, tolerance_for_long_tables(options.tol, table, moments.counts), _SETTLING_TOLERANCE)
+        may_leap, regularity = frozen & (state.n_iter + 2 < options.max_iter), self._regularity(problem, held)
+        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, may_leap)
+        updated = self.update(problem, state, flagged, held.memory)
+        if self.estimates_freedom:
+            held = held._replace(freedom=choose(final, held.freedom, refined.likeliest_freedom(moments)))
+        held = held._replace(memory=updated.memory, surprise=surprise)
+        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+
+    def remember(self, state: Iterate[Held]) -> Any:
+        """Nothing: these stages do not compete."""
+        return None
+
+    def following(self, problem: LearnedProblem, stage: Array) -> Array:
+        return jnp.where(problem.options.sketch, self.n_stages, stage + 1)
+
+    def finish(self, problem: LearnedProblem, data: Data, run: Run[Held]) -> Fit:
+        state, held, found = run.current, run.current.held, problem.setup.found
+        fit = conclude(problem, data.x, state, found.penalty, self._regularity(problem, held), freedom=held.freedom)
+        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - found.penalty), 0)
+        errors = found.tuning.errors
+        rate = errors.rates.sum().astype(probability.dtype)
+        return dataclasses.replace(self.update.conclude(fit), probability=probability, error_rate=rate, _errors=errors)

@@ -1,0 +1,216 @@
+"""The refined method at a numeric `alpha`: equation 12 of Zaccaria et al. flags about that share of the clean cells.
+
+Every stage begins from parameters alone: it prices the flags and chooses each row's mask afresh, then alternates
+flagging and an update. `schedule` lists the stages.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.sharding import Axis
+from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.evidence import neutral_charge, total_penalty
+from cellgmm_jax.core.flagging import flip_within_budget
+from cellgmm_jax.core.search import search_at_level
+from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
+from cellgmm_jax.core.updates import Regularity, log_prior, revised_shrinkage
+from cellgmm_jax.engine.loop import after_opening
+from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
+from cellgmm_jax.engine.results import conclude
+from cellgmm_jax.engine.update import EM, Flagged, Update
+from cellgmm_jax.methods import refined
+from cellgmm_jax.methods.refined import RefinedOptions
+from cellgmm_jax.starts import kmedians, ties
+from cellgmm_jax.starts.subsample import Pilot, pilot_size
+
+_LOOSE_TOLERANCE = 0.01
+_TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
+_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
+_LAST, _BEST = -1, -2
+
+
+class Stage(NamedTuple):
+    origin: int | Array  # of its parameters: the number of a start, or the _LAST or _BEST stage
+    iterations: int | Array  # at most
+    on_pilot: bool | Array = True
+    competes: bool | Array = False
+    final: bool | Array = False  # runs to `tol` and `max_iter`
+
+
+def schedule(n_starts: int) -> tuple[Stage, ...]:
+    """With no starts, for given parameters. Equation 12 depends on the covariances, so a start is judged once reset."""
+    trial = Stage(_LAST, _TRIAL_ITERATIONS, competes=True)
+    return (
+        *(stage for start in range(n_starts) for stage in (Stage(start, _TRIAL_ITERATIONS), trial)),
+        Stage(_BEST, _WARM_UP_ITERATIONS, on_pilot=n_starts > 0),
+        Stage(_LAST, _WARM_UP_ITERATIONS, on_pilot=False),
+        Stage(_LAST, _WARM_UP_ITERATIONS, on_pilot=False, final=True),
+    )
+
+
+class Tuning(NamedTuple):
+    shrinkage: Scalar
+    freedom: Scalar | None
+
+
+class Setup(NamedTuple):
+    starts: Params  # stacked
+    tuning: Tuning
+    spread: Columns  # of each column, for the one charge under which the starts are compared
+    floor: Scalar
+    pilot: Pilot
+    key: PRNGKeyArray
+
+    @property
+    def start(self) -> Params:
+        return member(self.starts, 0)
+
+
+class Held(NamedTuple):
+    tuning: Tuning
+    memory: Any  # the update's own
+    penalty: Cells | None
+
+
+LevelProblem = Problem[RefinedOptions, Setup]
+
+
+@dataclasses.dataclass(frozen=True)
+class Level(Method[RefinedOptions, Setup, Held]):
+    slots: int  # components, spare ones included, so that one compilation serves any smaller number
+    n_starts: int  # 0 when the start is given
+    stages: tuple[Stage, ...]
+    # Stages to run first, on a copy of the pilot: in a long or spread table they must not touch the other rows.
+    apart: tuple[Stage, ...] = ()
+    update: Update = EM()
+    estimates_freedom: bool = False
+    axis: Axis = None
+
+    @property
+    def n_stages(self) -> int:
+        return len(self.stages)
+
+    def numbers_held(self, n: int, p: int) -> int:
+        for_starts = kmedians.numbers_held(min(n, pilot_size(p)), p, self.slots, self.n_starts)
+        return kernel_numbers(n, p, self.slots) + for_starts
+
+    def with_update(self, update: Update) -> "Level":
+        """EM still tries the starts, and `update` takes over from the best."""
+        stages = schedule(0)
+        return dataclasses.replace(self, stages=stages, apart=schedule(self.n_starts)[: -len(stages)], update=update)
+
+    def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> LevelProblem:
+        problem = refined.pose_robustly(data, options, self.axis)
+        fixed = jax.lax.stop_gradient(problem)
+        (pilot, seeds), units, options = (
+            refined.draw_pilot(key, fixed, self.slots, self.n_starts),
+            fixed.units,
+            fixed.options,
+        )
+        if options.start is None:
+            scaled = pilot.table.replace(x=pilot.table.x / units.spread)
+            eligible = kmedians.eligibility(scaled, self.slots, options.n_components)
+            starts = jax.vmap(units.from_spreads)(kmedians.correlated_starts(seeds, scaled, eligible, self.n_starts))
+        else:
+            starts = member(units.to_working(options.start), None)
+        tuning = Tuning(jnp.zeros_like(options.tol), refined.first_freedom(options, self.estimates_freedom))
+        # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
+        spread = jnp.sqrt(diagonals(starts.covariances[0]).max(0))
+        return problem._replace(setup=Setup(starts, tuning, spread, ties.least_eigenvalue(fixed.table), pilot, key))
+
+    @property
+    def opening(self) -> "Level | None":
+        return Level(self.slots, self.n_starts, self.apart, (), EM(), self.estimates_freedom) if self.apart else None
+
+    def for_opening(self, problem: LevelProblem) -> LevelProblem:
+        pilot = problem.setup.pilot._replace(places=jnp.arange(len(problem.setup.pilot.places)))
+        return problem._replace(table=pilot.table, setup=problem.setup._replace(pilot=pilot))
+
+    def take_over(self, problem: LevelProblem, run: Run[Held]) -> LevelProblem:
+        state = run.best if self.apart[-1].competes else run.current
+        return problem._replace(
+            setup=problem.setup._replace(starts=member(state.params, None), tuning=state.held.tuning)
+        )
+
+    def _stage(self, number: Array) -> Stage:
+        return Stage(*(jnp.asarray(np.array(column))[number] for column in zip(*self.stages, strict=True)))
+
+    def _table(self, problem: LevelProblem, stage: Stage) -> Table:
+        if not any(each.on_pilot for each in self.stages):
+            return problem.table
+        return refined.pilot_in_place(problem.table, problem.setup.pilot, jnp.asarray(stage.on_pilot))
+
+    def _regularity(self, problem: LevelProblem, tuning: Tuning) -> Regularity:
+        return Regularity(problem.options.max_ratio, problem.setup.floor, tuning.shrinkage)
+
+    def blank(self, problem: LevelProblem) -> Iterate[Held]:
+        x, setup = problem.table.x, problem.setup
+        held = Held(setup.tuning, self.update.begin(setup.start, None), jnp.zeros_like(x))
+        return fresh(setup.start, jnp.zeros(x.shape, bool), held)
+
+    def enter(self, problem: LevelProblem, run: Run[Held]) -> Iterate[Held]:
+        setup, options, stage = problem.setup, problem.options, self._stage(run.stage)
+        table = self._table(problem, stage)
+        best, last = ((state.params, state.held.tuning) for state in (run.best, run.current))
+        new = member(setup.starts, jnp.maximum(stage.origin, 0)), setup.tuning
+        params, tuning = choose(stage.origin == _BEST, best, choose(stage.origin == _LAST, last, new))
+        estimated = revised_shrinkage(params, table.count(table.present), tuning.shrinkage)
+        tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
+        reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), options.alpha)
+        return fresh(params, reliable, Held(tuning, self.update.begin(params, run.current.held.memory), penalty))
+
+    def max_iter(self, problem: LevelProblem, stage: Array) -> Array:
+        planned, most = self._stage(stage), problem.options.max_iter
+        return jnp.where(planned.final, most, jnp.minimum(most, planned.iterations))
+
+    def step(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
+        planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
+        table, components = self._table(problem, planned), prepare(params, tuning.freedom)
+        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty, _FLIPS)
+        penalties = total_penalty(table, reliable, held.penalty)
+        objective = moments.log_likelihood - penalties + log_prior(params, tuning.shrinkage)
+        tol, regularity = (
+            jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE),
+            self._regularity(problem, tuning),
+        )
+        flagged = Flagged(table, reliable, moments, objective, regularity, tuning.freedom, tol, jnp.bool_(False))
+        updated = self.update(problem, state, flagged, held.memory)
+        if self.estimates_freedom:
+            tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, refined.likeliest_freedom(moments)))
+        held = held._replace(tuning=tuning, memory=updated.memory)
+        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+
+    def score(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Scalar:
+        planned = self._stage(stage)
+        refund = state.held.penalty - neutral_charge(problem.setup.spread, problem.options.alpha)
+        score = state.recent[1] + total_penalty(self._table(problem, planned), state.reliable, refund)
+        return jnp.where(planned.competes, score, -jnp.inf)
+
+    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+        """No rows: the next stage begins from parameters alone."""
+        return state._replace(reliable=state.reliable[:0], held=Held(state.held.tuning, None, None))
+
+    def finish(self, problem: LevelProblem, data: Data, run: Run[Held]) -> Fit:
+        state, tuning = run.current, run.current.held.tuning
+        regularity = self._regularity(problem, tuning)
+        return self.update.conclude(
+            conclude(problem, data.x, state, state.held.penalty, regularity, freedom=tuning.freedom)
+        )
+
+
+def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) -> Params:
+    """For other methods: this one's fit of the pilot at alpha = 0.01 and a loose tolerance, in standardised units."""
+    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, _LOOSE_TOLERANCE], x.dtype)
+    options = RefinedOptions(
+        jnp.int32(n_components), alpha, min_reliable, max_ratio, jnp.bool_(True), jnp.int32(_WARM_UP_ITERATIONS), tol
+    )
+    method = Level(n_components, n_starts, (), apart=schedule(n_starts))
+    return after_opening(method, method.begin(key, Data(x), options)).setup.start

@@ -1,0 +1,157 @@
+"""The default method's search: from each start, learn a mixture and its errors together, and keep the best.
+
+It runs on the pilot, in units of each column's spread, with the rough kernel of `products`.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cellgmm_jax.backend.loops import when
+from cellgmm_jax.backend.reductions import add_up, count, diagonals
+from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.core import learned_errors, products
+from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.learned_errors import ByColumn
+from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
+from cellgmm_jax.core.updates import log_evidence, supported_shrinkage, unbounded_update
+from cellgmm_jax.engine.method import Iterate, Problem, Run, Stages, Step, fresh, skipped
+from cellgmm_jax.methods.refined import RefinedOptions, first_freedom, likeliest_freedom
+from cellgmm_jax.starts import kmedians, ties
+from cellgmm_jax.starts.kmedians import Starts
+from cellgmm_jax.starts.partitions import partition_starts
+
+_ITERATIONS = 20
+_TOLERANCE = 0.1  # of the objective
+_FIRST_SUSPICION = 0.15  # of every cell, so that a value which many share is suspect before any is flagged
+_RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
+
+
+class Tuning(NamedTuple):
+    """What is learned beside the mixture."""
+
+    errors: ErrorModel
+    shrinkage: Scalar
+    freedom: Scalar | None
+    tie_variances: Columns
+
+
+class Setup(NamedTuple):
+    starts: Starts
+    seeds: Float[Array, "tries G"]
+    cells: learned_errors.Located
+    ties: ties.Ties
+    tuning: Tuning
+
+
+class Held(NamedTuple):
+    tuning: Tuning
+    masks: products.Masks
+    responsibilities: Float[Array, "G n"]
+    suspicion: ByColumn
+    to_beat: Scalar  # the best objective so far
+    later_starts: Starts  # those made from the cleaned rows
+
+
+TrialProblem = Problem[RefinedOptions, Setup]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials(Stages[RefinedOptions, Setup, Held]):
+    slots: int  # components, spare ones included, so that one compilation serves any smaller number
+    n_starts: int  # 0 when the start is given
+    estimates_freedom: bool
+
+    @property
+    def n_stages(self) -> int:
+        """The k-medians starts, the one of squared loss, and two from the cleaned rows."""
+        return self.n_starts + 3 if self.n_starts and self.slots > 1 else 1
+
+    def pose(self, problem: Problem[RefinedOptions, None], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
+        """From a problem whose table is the pilot."""
+        units, options = problem.units, problem.options
+        table = products.in_spreads(problem.table, units.spread)
+        if options.start is None:
+            eligible = kmedians.eligibility(table, self.slots, options.n_components)
+            starts = kmedians.diagonal_starts(seeds, table, eligible, self.n_starts)
+        else:
+            starts = member(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
+        tied = ties.find_ties(table)
+        errors = learned_errors.first_model(table, tied.steps)
+        shrinkage = jnp.zeros(()) if options.shrinkage is None else options.shrinkage
+        tuning = Tuning(errors, shrinkage, first_freedom(options, self.estimates_freedom), jnp.zeros_like(tied.steps))
+        starts, tuning = products.in_single_precision((starts, tuning))
+        setup = Setup(starts, seeds[..., 0].T, learned_errors.locate(errors, table), tied, tuning)
+        return Problem(table, units, problem.valid, options, setup)
+
+    def blank(self, problem: TrialProblem) -> Iterate[Held]:
+        setup, zeros = problem.setup, jnp.zeros((self.slots, *problem.table.x.T.shape), jnp.float32)
+        masks, later = products.Masks(zeros > 0, zeros), member(setup.starts, jnp.zeros(2, int))
+        held = Held(setup.tuning, masks, zeros[:, 0], zeros[0], to_beat=jnp.float32(0), later_starts=later)
+        return fresh(member(setup.starts.params, 0), jnp.zeros(0, bool), held)
+
+    def _later_starts(self, problem: TrialProblem, best: Held) -> Starts:
+        cleaned = add_up(best.masks.filled * best.responsibilities[:, None], 0).T
+        eligible = kmedians.eligibility(problem.table, self.slots, problem.options.n_components)
+        return partition_starts(
+            problem.setup.seeds, cleaned, eligible, best.tuning.tie_variances, best.responsibilities
+        )
+
+    def enter(self, problem: TrialProblem, run: Run[Held]) -> Iterate[Held]:
+        setup, later = problem.setup, run.current.held.later_starts
+        if self.n_stages > 1:
+            later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, run.best.held), later)
+        params, repeated = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
+        masks = products.first_masks(prepare(params), problem.table.x.T)
+        is_far = (masks.dropped | (params.weights == 0)[:, None, None]).all(0)
+        suspicion = jnp.where(is_far, 1, jnp.float32(_FIRST_SUSPICION))
+        tuning = setup.tuning._replace(errors=learned_errors.with_suspects(setup.tuning.errors, setup.cells, suspicion))
+        held = Held(tuning, masks, run.current.held.responsibilities, suspicion, run.best_score, later)
+        state = fresh(params, run.current.reliable, held)
+        return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
+
+    def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
+        return jnp.minimum(problem.options.max_iter, _ITERATIONS)
+
+    def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
+        table, setup, params, held = problem.table, problem.setup, state.params, state.held
+        errors, shrinkage, freedom, _ = held.tuning
+        n_rows = setup.cells.weights.sum()
+        if problem.options.shrinkage is None:
+            shrinkage = supported_shrinkage(params, n_rows, shrinkage)
+
+        components, odds = prepare(params, freedom), learned_errors.odds_by_kind(errors, setup.cells.places)
+        masks, found = products.search_step(components, table.x.T, learned_errors.flag_cost(odds), held.masks)
+        moments, responsibilities, probability = products.expect(table, components, found)
+        n_cells = count(setup.cells.observed, 0).astype(n_rows.dtype) @ setup.cells.weights
+        objective = moments.log_likelihood + n_cells * jnp.log1p(-errors.rates.sum())
+        objective += log_evidence(params, n_rows, shrinkage)
+
+        suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
+        errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
+        errors = learned_errors.with_suspects(errors, setup.cells, suspicion)
+        tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
+        tuning = Tuning(
+            errors, shrinkage, likeliest_freedom(moments) if self.estimates_freedom else freedom, tie_variances
+        )
+        params = unbounded_update(params, moments, shrinkage)
+        ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
+        params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
+
+        # A trial gains less with each iteration, so one that could not catch up even at its present pace is over.
+        left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
+        done = (pace < _TOLERANCE) | (objective + left * pace < held.to_beat)
+        held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
+        return Step(params, state.reliable, held, objective, moments.counts, done)
+
+    def score(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Scalar:
+        """The objective. A mixture with a tiny component wins only if all have one."""
+        counts = state.params.weights * problem.setup.cells.weights.sum()
+        return state.recent[1] - jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0)
+
+    def following(self, problem: TrialProblem, stage: Array) -> Array:
+        """One component needs one start."""
+        return jnp.where(jnp.greater(problem.options.n_components, 1), stage + 1, self.n_stages)
