@@ -23,6 +23,7 @@ from cellgmm_jax.backend import cache, devices
 from cellgmm_jax.backend.trees import T, is_tracing
 
 Arguments = ParamSpec("Arguments")
+Meanwhile = Callable[[Any], Any] | None
 
 MOST_PROGRAMS = 20
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
@@ -97,15 +98,16 @@ class Compiled(Generic[T]):
         self.function, self.n_static, self.donated = full_precision(function), n_static, donated
         self.jitted = jax.jit(self.function, static_argnums=range(n_static))
 
-    def __call__(self, *args: Any) -> T:
+    def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:
+        """If it has to be compiled, `meanwhile` first gets the shapes of the result, to prepare what comes next."""
         devices.refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
         placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
         if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
             return self.jitted(*args)
-        return self.program(*args)(*args[self.n_static :])
+        return self.program(*args, meanwhile=meanwhile)(*args[self.n_static :])
 
-    def program(self, *args: Any) -> Any:
+    def program(self, *args: Any, meanwhile: Meanwhile = None) -> Any:
         """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""
         leaves, structure = jax.tree.flatten(args[self.n_static :])
         settings = jax.enable_x64.value, devices.fixed_depth(), _config.jax_threefry_partitionable
@@ -118,19 +120,22 @@ class Compiled(Generic[T]):
                 _programs.popitem(last=False)
         if is_new:
             try:
-                future.set_result(self._load_or_compile(cache.entry(repr(key)), args))
+                future.set_result(self._load_or_compile(cache.entry(repr(key)), args, meanwhile))
             except BaseException as fault:
                 _programs.pop(key, None)
                 future.set_exception(fault)
         return future.result()
 
-    def _load_or_compile(self, path: Path | None, args: tuple) -> Any:
+    def _load_or_compile(self, path: Path | None, args: tuple, meanwhile: Meanwhile) -> Any:
         if path is not None and (program := _load(path)) is not None:
             return program
         # A new function each time, so that JAX's caches let go of it when the store does.
         bound = functools.partial(self.function, *args[: self.n_static])
         jitted = jax.jit(lambda *rest: bound(*rest), donate_argnums=[index - self.n_static for index in self.donated])
-        program = jitted.lower(*args[self.n_static :]).compile(compiler_options())
+        lowered = jitted.lower(*args[self.n_static :])
+        if meanwhile is not None:
+            meanwhile(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info))
+        program = lowered.compile(compiler_options())
         # Code that came from JAX's own cache is saved without its kernels, and would fail when it was run.
         if path is not None and not (_config.jax_compilation_cache_dir and _config.jax_enable_compilation_cache):
             with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):

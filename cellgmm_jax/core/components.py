@@ -12,6 +12,10 @@ from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.core.tails import Tails, student_tails
 from cellgmm_jax.core.types import Matrices, Params
 
+Inverted = tuple[
+    Matrices, Float[Array, "G"]
+]  # XLA never shares two loops, so a caller that needs it twice passes it on
+
 
 class Components(NamedTuple):
     """Every field has the components on its first axis."""
@@ -25,7 +29,7 @@ class Components(NamedTuple):
     tails: Tails | None  # None for Gaussians
 
 
-def invert(covariances: Matrices) -> tuple[Matrices, Float[Array, "G"]]:
+def invert(covariances: Matrices) -> Inverted:
     """Precisions, and the log-determinants of the covariances; NaN unless they are positive definite.
 
     On a CPU, by Gauss-Jordan elimination: at these sizes it is as fast as a Cholesky factor, and far less to compile.
@@ -48,9 +52,9 @@ def invert(covariances: Matrices) -> tuple[Matrices, Float[Array, "G"]]:
     return -swept, log_dets
 
 
-def prepare(params: Params, freedom: Array | None = None) -> Components:
+def prepare(params: Params, freedom: Array | None = None, inverted: Inverted | None = None) -> Components:
     """`freedom` gives t components: their degrees of freedom, as one number or one for each."""
-    precisions, log_dets = invert(params.covariances)
+    precisions, log_dets = inverted or invert(params.covariances)
     unit = lax.rsqrt(diagonals(precisions))[..., None]
     g, p = params.means.shape
     return Components(

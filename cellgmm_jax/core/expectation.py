@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior, summed_uncertainty
 from cellgmm_jax.core.sweeps import Tile
@@ -56,7 +56,7 @@ def tile_moments(
     """`weights` are the responsibilities, times the rows' own weights."""
     tails, distance, k = components.tails, conditional.distance, conditional.n_reliable
     masses = weights * tightness(tails, distance, k)
-    weighted = conditional.completed * masses[:, None]
+    weighted = stored(conditional.completed * masses[:, None])
     return Moments(
         log_likelihoods=add_up(jnp.where(weights == 0, 0, weights * log_likelihood), 1),
         counts=add_up(weights, 1),

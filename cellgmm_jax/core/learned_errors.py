@@ -19,20 +19,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core import errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import component_penalties
-from cellgmm_jax.core.types import Cells, Columns, ErrorModel, Table
+from cellgmm_jax.core.types import Cells, Columns, ErrorModel, Scalar, Table
 
 ByColumn = Float[Array, "p n"]
 ByKind = Float[Array, "5 p n"]
 
 _WIDTHS = 0.05, 0.4, 1.5  # in spreads, near the centre
 _BEND, _REACH = 4.0, 20.0  # bins are even in _BEND asinh(z / _BEND), up to _REACH, which is about 300 spreads
-_SIZES = tuple(2 * round(2 * _REACH / width) + 1 for width in _WIDTHS)  # in half-bins
+_SIZES = tuple(2 * round(2 * _REACH / width) + 3 for width in _WIDTHS)  # in half-bins, with an empty one at each end
 _EDGES = np.cumsum([0, *_SIZES])
-N_BINS = int(_EDGES[-1])
+N_BINS, _KIND_OF_BIN = int(_EDGES[-1]) - 2, np.repeat(np.arange(3), _SIZES)
+_IS_OF_KIND = np.float32(_KIND_OF_BIN[1:-1] == np.arange(3)[:, None])
 _FIRST_RATE = 0.05
 _PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
 _MOST_MISPLACED = 0.25  # for each wild value; `errors.revised_rates` says why
@@ -52,9 +53,11 @@ class Located(NamedTuple):
     """The cells that the density is learned from."""
 
     places: Places
-    observed: Bool[Array, "p n"]
+    observed: ByColumn  # 1 or 0
     weights: Float[Array, "n"]  # 0 for an empty row
     votes: Float[Array, "n"]  # what a row counts for in a histogram
+    n_rows: Scalar
+    n_cells: Scalar
 
 
 def first_model(table: Table, steps: Columns) -> ErrorModel:
@@ -70,7 +73,7 @@ def _places(model: ErrorModel, z: Cells) -> Places:
     scaled = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.FARTHEST, errors.FARTHEST).astype(jnp.float32) / _BEND
     stretch = jnp.sqrt(1 + scaled**2)
     bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
-    middles = np.int32((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]))
+    middles = np.int32((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] - 1 + N_BINS * np.arange(z.shape[1]))
     bins = (
         jnp.round(2 * bent / jnp.asarray(model.widths, jnp.float32)[..., None]).astype(jnp.int32) + middles[..., None]
     )
@@ -81,13 +84,21 @@ def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
     """A row's copies, as in a bootstrap sample, share one vote, or they would vouch for each other's flags."""
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(z), np.float32(np.pi), z), jnp.uint32)
     mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, np.uint32) * np.uint32(0x9E3779B1))
-    digest = add_up(mixed ^ (mixed >> 13), 1)
-    return counted / jnp.maximum(count((digest[:, None] == digest) & counted, 1), 1).astype(jnp.float32)
+    digests = jnp.where(counted, add_up(mixed ^ (mixed >> 13), 1) | 1, 0)
+    before, through = jnp.searchsorted(lax.sort(digests, is_stable=False), jnp.stack([digests, digests + 1]))
+    return counted / jnp.maximum(through - before, 1).astype(jnp.float32)
 
 
 def locate(model: ErrorModel, table: Table) -> Located:
     weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(jnp.float32)
-    return Located(_places(model, table.x), table.observed.T, weights, _votes(table.x, weights > 0))
+    return Located(
+        _places(model, table.x),
+        table.observed.T.astype(jnp.float32),
+        weights,
+        _votes(table.x, weights > 0),
+        weights.sum(),
+        jnp.maximum((table.observed * weights[:, None]).sum(), 1),
+    )
 
 
 def odds_by_kind(model: ErrorModel, cells: Places) -> ByKind:
@@ -117,32 +128,27 @@ def leniency(components: Components, cost: Cells) -> Cells:
     return jnp.clip(cost - level, 0, _MOST_LENIENCY)
 
 
-def _histogram(sums: Float[Array, "p k"], peaks: Float[Array, "p k"], widths: Columns) -> Float[Array, "p k"]:
-    """From each half-bin's total and greatest suspicion."""
-    total, (sums, peaks) = add_up(sums, 1), (jnp.pad(a, ((0, 0), (1, 1))) for a in (sums, peaks))
-    others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])
-    return jnp.maximum(others[:, 1:] + others[:, :-1], 0) / (2 * widths * (total + 1))[:, None]
-
-
 def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
-    p, bins, widths = len(suspicion), cells.places.bins, jnp.asarray(model.widths)
-    ticks = jnp.where(cells.observed, jnp.round(suspicion * cells.votes * _TICKS), 0).astype(jnp.int32)
-    empty, ticks = jnp.zeros(p * N_BINS, jnp.int32).at[bins], jnp.broadcast_to(ticks, bins.shape)
-    sums, peaks = (
-        jnp.split(gather(ticks, mode="promise_in_bounds").reshape(p, -1).astype(jnp.float32) / _TICKS, _EDGES[1:-1], 1)
-        for gather in (empty.add, empty.max)
-    )
-    sums[2], peaks[2] = add_up(sums[2], 0)[None], peaks[2].max(0)[None]
-    return model._replace(heights=jnp.concatenate(list(map(_histogram, sums, peaks, widths)), 1))
+    """With the histograms of these suspects. All three are made at once, side by side."""
+    p, suspicion = len(suspicion), suspicion * cells.observed * cells.votes
+    bins = cells.places.bins + np.arange(1, 2 * p, 2, np.int32)[:, None]  # each column's row is 2 longer here
+    ticks = jnp.broadcast_to(stored(suspicion * _TICKS + 0.5).astype(jnp.int32), bins.shape)
+    empty, is_pooled = jnp.zeros(p * (N_BINS + 2), jnp.int32).at[bins], _KIND_OF_BIN == 2
+    sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
+    sums, peaks = sums.astype(jnp.float32) / _TICKS, peaks.astype(jnp.float32) / _TICKS
+    sums, peaks = stored(jnp.where(is_pooled, add_up(sums, 0), sums)), stored(jnp.where(is_pooled, peaks.max(0), peaks))
+    others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
+    totals = add_up(suspicion, 1)
+    scales = 1 / (2 * jnp.asarray(model.widths) * (jnp.stack([totals, totals, jnp.full(p, totals.sum())]) + 1))
+    return model._replace(heights=(others[:, 1:] + others[:, :-1]) * (scales.T @ _IS_OF_KIND))
 
 
 def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:
     """One EM step, from each cell's probability of being wrong. All columns share the rates, so that a real cluster
     which differs in one column cannot pass cheaply for a kind of error.
     """
-    found = odds.reshape(len(odds), -1) @ jnp.where(cells.observed, probability * cells.weights / sum(odds), 0).ravel()
+    found = odds.reshape(len(odds), -1) @ stored(cells.observed * probability * cells.weights / sum(odds)).ravel()
     shares = found + np.float32(_PRIOR_CELLS)
     shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, _MOST_MISPLACED * shares[1]), shares)
-    n_cells = jnp.maximum(count(cells.observed, 0).astype(found.dtype) @ cells.weights, 1)
-    rate = jnp.clip(found.sum() / n_cells, errors.LEAST_RATE, errors.MOST_RATE)
+    rate = jnp.clip(found.sum() / cells.n_cells, errors.LEAST_RATE, errors.MOST_RATE)
     return model._replace(rates=rate * shares / shares.sum())

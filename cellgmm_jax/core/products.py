@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.loops import repeat
-from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.reductions import add_up, first_maximum, stored
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.errors import FARTHEST
@@ -41,14 +41,14 @@ _NO_SWEEPS: Any = None
 
 
 class Masks(NamedTuple):
-    dropped: Bool[Array, "G p n"]  # flagged or missing
+    dropped: Tile  # 1 if flagged or missing, or else 0; XLA vectorises arithmetic far better than logic
     filled: Tile  # the rows, with their last expectations in those cells
 
 
 class Searched(NamedTuple):
     """What was read under the masks, before their last flips."""
 
-    dropped: Bool[Array, "G p n"]
+    dropped: Tile
     conditional: Conditional  # its `log_joint` is less the costs of the flags
     log_odds: Tile  # that a cell is wrong
 
@@ -69,50 +69,52 @@ def numbers_held(n: int, p: int, g: int) -> int:
 def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
     """Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first."""
     near = (z - components.means) ** 2 <= _FAR * components.marginal_sd**2
-    return Masks(~near, jnp.broadcast_to(components.means, near.shape))
+    return Masks((~near).astype(z.dtype), jnp.where(near, z, components.means))
 
 
-def _complete(precisions: Matrices, dropped: Array, completed: Tile) -> tuple[Tile, Tile]:
+def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Tile, Tile]:
     """c and R c, after the conjugate-gradient steps."""
     score = precisions @ completed
-    direction = jnp.where(dropped, -score, 0)
+    direction = -dropped * score
     size = over_cells(direction**2)
     for step in range(_CG_STEPS):
         change = precisions @ direction
         length = size / (over_cells(direction * change) + 1e-30)
         completed, score = completed + length * direction, score + length * change
         if step + 1 < _CG_STEPS:
-            last, size = size, over_cells(jnp.where(dropped, score**2, 0))
-            direction = jnp.where(dropped, -score, 0) + size / (last + 1e-30) * direction
+            last, size = size, over_cells(dropped * score**2)
+            direction = size / (last + 1e-30) * direction - dropped * score
     return completed, score
 
 
 def search_step(components: Components, z: Float[Array, "p n"], cost: Array, masks: Masks) -> tuple[Masks, Searched]:
     """Condition each row under its masks, then flip the cells that gain."""
-    precisions, unit, dropped, observed = components.precisions, components.unit, masks.dropped, ~jnp.isnan(z)
-    z = jnp.where(observed, z, 0)
-    centred = (z - components.means) / unit
-    completed, score = _complete(precisions, dropped, (jnp.where(dropped, masks.filled, z) - components.means) / unit)
+    precisions, unit, dropped = components.precisions, components.unit, masks.dropped
+    observed, z, kept = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z), 1 - dropped
+    completed, score = _complete(precisions, dropped, (masks.filled - components.means) / unit)
     related = precisions**2 * (1 - jnp.eye(len(z), dtype=z.dtype))
-    variance = 1 / jnp.maximum(1 - related @ dropped.astype(z.dtype), _LEAST_PRECISION)
-    residual = jnp.where(dropped, centred - completed, score * variance)
-    distance, n_kept = add_up(score * completed, 1), count(~dropped, 1)
-    by_cell = jnp.where(dropped, jnp.log(variance) / 4 - jnp.where(observed, cost, 0), -jnp.log(unit) - LOG_2PI / 2)
+    variance = 1 / jnp.maximum(1 - related @ dropped, _LEAST_PRECISION)
+    residual = stored(dropped * ((z - components.means) / unit - completed) + kept * score * variance)
+    distance, n_kept = add_up(score * completed, 1), add_up(kept, 1).astype(jnp.int32)
+    by_cell = stored(dropped * (jnp.log(variance) / 4 - observed * cost) - kept * (jnp.log(unit) + LOG_2PI / 2))
     log_joint = components.log_weights - components.log_dets / 2 + add_up(by_cell, 1)
     log_joint += tail(components.tails, distance, n_kept)
     conditional = Conditional(log_joint, distance, n_kept, residual, variance, completed, _NO_SWEEPS, _NO_SWEEPS)
-    gain = flip_changes(components, ~dropped, conditional, z.dtype) + jnp.where(dropped, cost, -cost)
-    benefit = jnp.where(observed, jnp.maximum(gain, 0), 0)
-    flip = (benefit > LEAST_GAIN) & (
-        (benefit == benefit.max(1, keepdims=True)) | (benefit > _INDEPENDENT * (related @ benefit))
-    )
-    filled = components.means + unit * jnp.where(flip & ~dropped, centred - residual, completed)
-    return Masks(dropped ^ flip, filled), Searched(dropped, conditional, jnp.where(dropped, -gain, gain))
+    log_odds = stored((kept - dropped) * flip_changes(components, kept, conditional, z.dtype) - cost)
+    benefit = stored(observed * jnp.maximum((kept - dropped) * log_odds, 0))
+    to_match = jnp.minimum(stored(benefit.max(1, keepdims=True)), _INDEPENDENT * (related @ benefit))
+    now_dropped = stored(jnp.where(benefit >= jnp.maximum(to_match, LEAST_GAIN), kept, dropped))
+    expected = components.means + unit * (completed - kept * residual)
+    return Masks(now_dropped, now_dropped * expected + (1 - now_dropped) * z), Searched(dropped, conditional, log_odds)
 
 
 def _posterior(labels: Int[Array, "n"] | None, conditional: Conditional) -> tuple[ByComponent, Float[Array, "n"]]:
     prior = 0 if labels is None else label_prior(labels, len(conditional.log_joint), jnp.float32)
     return posterior(conditional._replace(log_joint=conditional.log_joint + prior))
+
+
+def blend(values: Tile, responsibilities: ByComponent) -> Float[Array, "p n"]:
+    return sum(values * responsibilities[:, None])  # type: ignore[return-value]
 
 
 def expect(table: Table, components: Components, found: Searched) -> tuple[Moments, ByComponent, Float[Array, "p n"]]:
@@ -125,14 +127,14 @@ def expect(table: Table, components: Components, found: Searched) -> tuple[Momen
     conditional, residual = found.conditional, found.conditional.residual
     responsibilities, log_likelihood = _posterior(table.labels, conditional)
     weights = responsibilities * jnp.where(table.present, 1 if table.weights is None else table.weights, 0)
-    wrong = jnp.where(jnp.isnan(table.x.T), 1, jax.nn.sigmoid(found.log_odds))
-    variances = add_up(wrong * (conditional.variance + (1 - wrong) * residual**2) * weights[:, None], 2)
+    wrong = jnp.maximum(jnp.isnan(table.x.T), jax.nn.sigmoid(found.log_odds))
+    variances = (wrong * (conditional.variance + (1 - wrong) * residual**2)) @ weights[..., None]
     conditional = conditional._replace(completed=conditional.completed + (found.dropped - wrong) * residual)
-    uncertainty = variances[..., None] * jnp.eye(variances.shape[1], dtype=variances.dtype)
+    uncertainty = variances * jnp.eye(variances.shape[1], dtype=variances.dtype)
     moments = gather_moments(
         table, components, tile_moments(components, conditional, weights, log_likelihood, uncertainty)
     )
-    return moments, responsibilities, add_up(responsibilities[:, None] * wrong, 0)
+    return moments, responsibilities, blend(wrong, responsibilities)
 
 
 def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:
@@ -140,7 +142,7 @@ def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[A
     best = first_maximum(responsibilities)
     numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
     homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _DOUBT, numbers, -1)
-    return (~masks.dropped & best[:, None]).any(0).T, homes
+    return blend(masks.dropped, best.astype(jnp.float32)).T == 0, homes
 
 
 def search_rows(table: Table, components: Components, cost: Cells) -> tuple[Mask, Int[Array, "n"]]:

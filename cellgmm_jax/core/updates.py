@@ -12,9 +12,8 @@ from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
+from cellgmm_jax.core.shrinkage import Likeness, likeness
 from cellgmm_jax.core.types import Columns, Matrices, Params, Scalar
-
-_ROWS_PER_COLUMN = 6
 
 
 class Regularity(NamedTuple):
@@ -31,66 +30,20 @@ def no_ratio(floor: Scalar) -> Regularity:
     return Regularity(jnp.full_like(floor, jnp.inf), floor)
 
 
-def _common_covariance(params: Params) -> tuple[Float[Array, "p p"], Scalar]:
-    """The harmonic mean of the covariances, and the sum of twice its KL divergences from them."""
-    used = params.weights > 0
-    precisions, log_dets = invert(params.covariances)
-    common, log_det = invert(precisions.mean(0, where=used[:, None, None])[None])
-    return common[0], jnp.where(used, log_dets + log_det, 0).sum()
-
-
-def log_prior(params: Params, shrinkage: Scalar) -> Scalar:
-    """At most 0, and 0 when the covariances are equal. No change of units alters it."""
-    return -shrinkage * _common_covariance(params)[1] / 2
-
-
-def revised_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scalar:
-    """One empirical-Bayes step: the covariances' effective parameters over their divergence.
-
-    Rounded to a power of two, so that a small change in the data leaves it, and so the derivative, alone.
-    Capped near the rows of an average component, since more adds little and slows EM.
-    """
-    counts = params.weights * n_rows
-    g, p = (counts > 0).sum(dtype=counts.dtype), params.means.shape[1]
-    freedom = (counts / (counts + shrinkage + 1)).sum() * (1 - 1 / g) * p * (p + 1) / 2
-    estimate = jnp.clip(freedom / jnp.maximum(_common_covariance(params)[1], 1e-6), 1, counts.sum() / g)
-    return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
-
-
-def supported_shrinkage(params: Params, n_rows: Array, shrinkage: Scalar) -> Scalar:
-    """`revised_shrinkage`, but enough to give every covariance some rows' worth for each column.
-
-    A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
-    """
-    counts = params.weights * n_rows
-    lacking = _ROWS_PER_COLUMN * params.means.shape[1] - counts.min(where=counts > 0, initial=jnp.inf)
-    least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
-    return jnp.maximum(revised_shrinkage(params, n_rows, shrinkage), least)
-
-
-def log_evidence(params: Params, n_rows: Array, shrinkage: Scalar) -> Scalar:
-    """`log_prior` with Laplace's estimate of its normaliser, without which less shrinkage would always fit better.
-
-    Each free parameter of a covariance costs log(1 + rows / shrinkage) / 2.
-    """
-    counts = params.weights * n_rows
-    g, p = (counts > 0).sum(dtype=counts.dtype), params.means.shape[1]
-    normaliser = (1 - 1 / g) * p * (p + 1) / 4 * jnp.log1p(counts / jnp.maximum(shrinkage, 1)).sum()
-    return log_prior(params, shrinkage) - normaliser
-
-
 def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
     """How far each mean moves, and the expected scatter about the new one."""
     shift = moments.sums / jnp.where(moments.masses > 0, moments.masses, 1)[:, None]
     return shift, moments.outer + moments.uncertainty - moments.sums[:, :, None] * shift[:, None]
 
 
-def unbounded_update(params: Params, moments: Moments, shrinkage: Scalar | None) -> Params:
+def unbounded_update(
+    params: Params, moments: Moments, shrinkage: Scalar | None, alike: Likeness | None = None
+) -> Params:
     """Maximise the expected log-likelihood, plus the prior."""
     shift, scatter = recentred(moments)
     used, counts = moments.counts > 0, moments.counts
     if shrinkage is not None:
-        scatter, counts = scatter + shrinkage * _common_covariance(params)[0], counts + shrinkage * used
+        scatter, counts = scatter + shrinkage * (alike or likeness(params)).common, counts + shrinkage * used
     covariances = scatter / jnp.where(used, counts, 1)[:, None, None]
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
     return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)

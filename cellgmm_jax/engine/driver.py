@@ -70,6 +70,30 @@ def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: 
 
 
 @compiled(n_static=1)
+def solve_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
+    problem = method.begin(typed_key(key), data, options)
+    return problem, run_stages(method.opening, method.for_opening(problem))
+
+
+@compiled(n_static=1)
+def solve_rest(method: Method[Any, Any, Any, Result], problem: Problem, opened: Run, data: Data) -> Result:
+    problem = method.take_over(problem, opened)
+    return method.finish(problem, data, run_stages(method, problem))
+
+
+def _solve_in_two(job: Job[Result]) -> Result:
+    """`solve` as two programs, so that two cores can compile them at once."""
+    method, data = job.method, jax.device_put(job.data)
+    with workers(1) as submit:
+
+        def compile_the_rest(shapes: tuple[Problem, Run]) -> None:
+            submit(solve_rest.program, method, *shapes, data)
+
+        opened = solve_opening(method, job.key, data, job.options, meanwhile=compile_the_rest)
+        return solve_rest(method, *opened, data)
+
+
+@compiled(n_static=1)
 def begin(method: Method, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
     problem = after_opening(method, method.begin(typed_key(key), data, options))
     return problem, first_run(method, problem)
@@ -165,4 +189,6 @@ def run(job: Job[Result], progress: bool = False) -> Result:
             return _solve_spread(job.method, job.mesh, len(job.data.x), key, spread_rows(job.data, job.mesh), options)
         if progress or (job.method.cost(*job.data.x.shape) > _LONG_JOB and not traced):
             return solve_in_pieces(job, progress)
+        if job.method.opening is not None and not traced:
+            return _solve_in_two(job)
         return solve(job.method, job.key, job.data, job.options)

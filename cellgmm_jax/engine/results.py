@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
+from cellgmm_jax.core.shrinkage import likeness, log_prior
 from cellgmm_jax.core.types import Cells, Fit, Mask, Memberships, Params, Scalar, Status, Table
-from cellgmm_jax.core.updates import Regularity, log_prior
+from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.engine.loop import record
 from cellgmm_jax.engine.method import Iterate, Problem, is_sound
 from cellgmm_jax.engine.problem import tame
@@ -65,7 +66,7 @@ def conclude(
     rows, row_log_likelihood = report(x, table, units, params, state.reliable, by_label, freedom)
     objective = table.sum(row_log_likelihood) - total_penalty(table, state.reliable, penalty)
     if regularity.shrinkage is not None:
-        objective += log_prior(params, regularity.shrinkage)
+        objective += log_prior(likeness(params), regularity.shrinkage)
     # Kept and flagged cells both gain log(scale), the one in its density and the other in its penalty.
     log_scale = jnp.log(units.scale)
     held_scale = lax.stop_gradient(log_scale)

@@ -15,9 +15,9 @@ from cellgmm_jax.backend.compiling import full_precision
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.shrinkage import likeness, log_prior
 from cellgmm_jax.core.smooth import smooth_moments
 from cellgmm_jax.core.types import Data, Fit, Params, unbudgeted
-from cellgmm_jax.core.updates import log_prior
 from cellgmm_jax.engine import options as check
 
 
@@ -80,7 +80,7 @@ def _standard_errors(fit: Fit, data: Data) -> Params:
 
     def objective(flat: Array) -> Array:
         return smooth_moments(table, moved(flat), fit.reliable, fit.degrees_of_freedom).log_likelihood + log_prior(
-            moved(flat), fit.shrinkage
+            likeness(moved(flat)), fit.shrinkage
         )
 
     identity = jnp.eye(len(origin), dtype=x.dtype)

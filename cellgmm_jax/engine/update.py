@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, proposal
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.expectation import Moments
+from cellgmm_jax.core.shrinkage import Likeness
 from cellgmm_jax.core.types import Fit, Mask, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularity, em_update, unbounded_update, within_bounds
 from cellgmm_jax.engine.method import Iterate, Problem
@@ -26,6 +27,7 @@ class Flagged(NamedTuple):
     freedom: Scalar | None
     tol: Scalar
     may_leap: Bool[Array, ""]  # the mask is fixed, and iterations are left in which to take a bad leap back
+    alike: Likeness | None = None  # of the parameters, if it is at hand
 
 
 class Updated(NamedTuple):
@@ -65,7 +67,7 @@ class AcceleratedEM(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
         counts, plain = (
             flagged.moments.counts,
-            unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage),
+            unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage, flagged.alike),
         )
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)

@@ -51,10 +51,16 @@ def as_key(random_state: Any) -> np.ndarray:
     return raw_key((random_state or np.random).randint(2**31 - 1))
 
 
+def _median(values: Float[np.ndarray, "n"]) -> float:
+    """`np.median`, whose overhead is a twentieth of a small fit."""
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    return np.partition(values, middle)[middle].mean()
+
+
 def centre_and_spread(values: Float[np.ndarray, "n"]) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
-    deviation = np.abs(finite - (centre := np.median(finite) if len(finite) else 0.0))
-    return centre, MAD_TO_SD * np.median(deviation[deviation > 0]) if deviation.any() else 0.0
+    deviation = np.abs(finite - (centre := _median(finite) if len(finite) else 0.0))
+    return centre, MAD_TO_SD * _median(deviation[deviation > 0]) if deviation.any() else 0.0
 
 
 def checked_scales(x: Values, names: list[Any], n_components: int, dtype: np.dtype) -> Float[np.ndarray, "2 p"]:

@@ -16,9 +16,10 @@ from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import scaled_tolerance
 from cellgmm_jax.core.implicit import without_derivative
+from cellgmm_jax.core.shrinkage import likeness, log_prior
 from cellgmm_jax.core.smooth import smooth_moments
 from cellgmm_jax.core.types import Data, Fit, Params, Scalar, Status
-from cellgmm_jax.core.updates import log_prior, widened_for_ties
+from cellgmm_jax.core.updates import widened_for_ties
 from cellgmm_jax.engine import driver
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
@@ -92,7 +93,7 @@ class _Descent(Update):
 
             def loss(free: _Free) -> Scalar:
                 params = _decode(free, anchor)
-                prior = log_prior(params, shrinkage) - self._extra(to_data(params))
+                prior = log_prior(likeness(params), shrinkage) - self._extra(to_data(params))
                 log_likelihood = smooth_moments(rows, params, reliable, flagged.freedom).log_likelihood
                 return -log_likelihood / rows.count(rows.present) - prior / n_rows
 

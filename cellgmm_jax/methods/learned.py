@@ -17,12 +17,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core import learned_errors, products
-from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.convergence import tolerance_for_long_tables
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_and_trim
+from cellgmm_jax.core.shrinkage import likeness, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
-from cellgmm_jax.core.updates import Regularity, log_prior, supported_shrinkage
+from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.engine.memory import kernel_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.results import conclude
@@ -34,8 +35,8 @@ from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.subsample import Pilot, pilot_size
 
 _SETTLING, _FINAL = 0, 1  # the stages of steps 3 and 4
-_SETTLING_TOLERANCE = 0.1
-_SKETCH_ITERATIONS = 2
+_SETTLING_TOLERANCE = 1e-3  # of the objective, for each cell
+_SETTLING_ITERATIONS, _SKETCH_ITERATIONS = 20, 2
 _FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 
 
@@ -79,7 +80,6 @@ class Learned(Method[RefinedOptions, Setup, Held]):
     screened: bool = False  # whether a row that plainly belongs to one component is tried under that one alone
     axis: Axis = None
     update: Update = AcceleratedEM()
-    settling_iterations: int = 5
 
     n_stages = 2
 
@@ -91,8 +91,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
         return kernel_numbers(n, p, self.slots) + for_trials
 
     def with_update(self, update: Update) -> "Learned":
-        """Another update may need far more iterations than EM to settle."""
-        return dataclasses.replace(self, update=update, screened=False, settling_iterations=40)
+        return dataclasses.replace(self, update=update, screened=False)
 
     def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> LearnedProblem:
         problem = refined.pose_robustly(data, options, self.axis)
@@ -125,22 +124,16 @@ class Learned(Method[RefinedOptions, Setup, Held]):
         found, options = problem.setup.found, problem.options
         freedom = found.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
         memory, surprise = self.update.begin(found.params, None), jnp.zeros_like(found.penalty, jnp.float32)
-        return fresh(found.params, found.reliable, Held(found.tuning.shrinkage, freedom, memory, surprise))
+        shrinkage = found.tuning.shrinkage if options.shrinkage is None else options.shrinkage
+        return fresh(found.params, found.reliable, Held(shrinkage, freedom, memory, surprise))
 
     def enter(self, problem: LearnedProblem, run: Run[Held]) -> Iterate[Held]:
-        (params, reliable, held, *_), table = run.current, problem.table
-        shrinkage = problem.options.shrinkage
-        if shrinkage is None:
-            shrinkage = supported_shrinkage(params, table.count(table.present), held.shrinkage)
-        return fresh(
-            params, reliable, held._replace(shrinkage=shrinkage, memory=self.update.begin(params, held.memory))
-        )
+        params, reliable, held, *_ = run.current
+        return fresh(params, reliable, held._replace(memory=self.update.begin(params, held.memory)))
 
     def max_iter(self, problem: LearnedProblem, stage: Array) -> Array:
         options = problem.options
-        settling = jnp.minimum(
-            options.max_iter, jnp.where(options.sketch, _SKETCH_ITERATIONS, self.settling_iterations)
-        )
+        settling = jnp.minimum(options.max_iter, jnp.where(options.sketch, _SKETCH_ITERATIONS, _SETTLING_ITERATIONS))
         return jnp.where(stage == _FINAL, options.max_iter, settling)
 
     def _regularity(self, problem: LearnedProblem, held: Held) -> Regularity:
@@ -149,23 +142,31 @@ class Learned(Method[RefinedOptions, Setup, Held]):
 
     def step(self, problem: LearnedProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         found, options, held, final = problem.setup.found, problem.options, state.held, stage == _FINAL
-        table = refined.pilot_in_place(problem.table, problem.setup.pilot, ~final & jnp.logical_not(options.sketch))
-        table, components = table.replace(homes=found.homes), prepare(state.params, held.freedom)
-        threshold = found.penalty - jnp.where(final, learned_errors.leniency(components, found.penalty), 0)
         # Lenient flags tighten the covariances, which would earn more flags, so they are chosen once.
-        frozen = final & (state.n_iter > 0)
+        frozen, params, whole = final & (state.n_iter > 0), state.params, problem.table.replace(homes=found.homes)
+        table = refined.pilot_in_place(whole, problem.setup.pilot, ~final & jnp.logical_not(options.sketch))
+        inverted = invert(params.covariances)
+        components, alike = prepare(params, held.freedom, inverted), likeness(params, inverted)
+        if options.shrinkage is None:
+            revised = supported_shrinkage(alike, params.weights * table.count(table.present), held.shrinkage)
+            held = held._replace(shrinkage=jnp.where(frozen, held.shrinkage, revised))
+
+        threshold = found.penalty - final * learned_errors.leniency(components, found.penalty)
         reliable, surprise, moments = flip_and_trim(table, components, state.reliable, threshold, _FLIPS, frozen)
         penalties = total_penalty(table, reliable, found.penalty)
-        objective = moments.log_likelihood - penalties + log_prior(state.params, held.shrinkage)
+        objective = moments.log_likelihood - penalties + log_prior(alike, held.shrinkage)
 
-        tol = jnp.where(final, tolerance_for_long_tables(options.tol, table, moments.counts), _SETTLING_TOLERANCE)
+        settled = ~final & (
+            objective - state.recent[1] < _SETTLING_TOLERANCE * moments.counts.sum() * len(alike.common)
+        )
+        tol = tolerance_for_long_tables(options.tol, table, moments.counts)
         may_leap, regularity = frozen & (state.n_iter + 2 < options.max_iter), self._regularity(problem, held)
-        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, may_leap)
+        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, may_leap, alike)
         updated = self.update(problem, state, flagged, held.memory)
         if self.estimates_freedom:
             held = held._replace(freedom=choose(final, held.freedom, refined.likeliest_freedom(moments)))
         held = held._replace(memory=updated.memory, surprise=surprise)
-        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged | settled)
 
     def remember(self, state: Iterate[Held]) -> Any:
         """Nothing: these stages do not compete."""

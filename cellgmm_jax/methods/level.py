@@ -19,8 +19,9 @@ from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.search import search_at_level
+from cellgmm_jax.core.shrinkage import likeness, log_prior, revised_shrinkage
 from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
-from cellgmm_jax.core.updates import Regularity, log_prior, revised_shrinkage
+from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.engine.loop import after_opening
 from cellgmm_jax.engine.memory import kernel_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
@@ -162,7 +163,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
         best, last = ((state.params, state.held.tuning) for state in (run.best, run.current))
         new = member(setup.starts, jnp.maximum(stage.origin, 0)), setup.tuning
         params, tuning = choose(stage.origin == _BEST, best, choose(stage.origin == _LAST, last, new))
-        estimated = revised_shrinkage(params, table.count(table.present), tuning.shrinkage)
+        estimated = revised_shrinkage(likeness(params), params.weights * table.count(table.present), tuning.shrinkage)
         tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
         reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), options.alpha)
         return fresh(params, reliable, Held(tuning, self.update.begin(params, run.current.held.memory), penalty))
@@ -176,7 +177,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
         table, components = self._table(problem, planned), prepare(params, tuning.freedom)
         reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty, _FLIPS)
         penalties = total_penalty(table, reliable, held.penalty)
-        objective = moments.log_likelihood - penalties + log_prior(params, tuning.shrinkage)
+        objective = moments.log_likelihood - penalties + log_prior(likeness(params), tuning.shrinkage)
         tol, regularity = (
             jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE),
             self._regularity(problem, tuning),

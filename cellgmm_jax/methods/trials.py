@@ -4,20 +4,22 @@ It runs on the pilot, in units of each column's spread, with the rough kernel of
 """
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.loops import when
-from cellgmm_jax.backend.reductions import add_up, count, diagonals
+from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core import learned_errors, products
-from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.learned_errors import ByColumn
+from cellgmm_jax.core.shrinkage import likeness, log_normaliser, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
-from cellgmm_jax.core.updates import log_evidence, supported_shrinkage, unbounded_update
+from cellgmm_jax.core.updates import unbounded_update
 from cellgmm_jax.engine.method import Iterate, Problem, Run, Stages, Step, fresh, skipped
 from cellgmm_jax.methods.refined import RefinedOptions, first_freedom, likeliest_freedom
 from cellgmm_jax.starts import kmedians, ties
@@ -25,7 +27,7 @@ from cellgmm_jax.starts.kmedians import Starts
 from cellgmm_jax.starts.partitions import partition_starts
 
 _ITERATIONS = 20
-_TOLERANCE = 0.1  # of the objective
+_TOLERANCE = 1e-4  # of the objective, for each cell
 _FIRST_SUSPICION = 0.15  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
 
@@ -89,12 +91,12 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
 
     def blank(self, problem: TrialProblem) -> Iterate[Held]:
         setup, zeros = problem.setup, jnp.zeros((self.slots, *problem.table.x.T.shape), jnp.float32)
-        masks, later = products.Masks(zeros > 0, zeros), member(setup.starts, jnp.zeros(2, int))
+        masks, later = products.Masks(zeros, zeros), member(setup.starts, jnp.zeros(2, int))
         held = Held(setup.tuning, masks, zeros[:, 0], zeros[0], to_beat=jnp.float32(0), later_starts=later)
         return fresh(member(setup.starts.params, 0), jnp.zeros(0, bool), held)
 
     def _later_starts(self, problem: TrialProblem, best: Held) -> Starts:
-        cleaned = add_up(best.masks.filled * best.responsibilities[:, None], 0).T
+        cleaned = products.blend(best.masks.filled, best.responsibilities).T
         eligible = kmedians.eligibility(problem.table, self.slots, problem.options.n_components)
         return partition_starts(
             problem.setup.seeds, cleaned, eligible, best.tuning.tie_variances, best.responsibilities
@@ -106,10 +108,9 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
             later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, run.best.held), later)
         params, repeated = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
         masks = products.first_masks(prepare(params), problem.table.x.T)
-        is_far = (masks.dropped | (params.weights == 0)[:, None, None]).all(0)
-        suspicion = jnp.where(is_far, 1, jnp.float32(_FIRST_SUSPICION))
-        tuning = setup.tuning._replace(errors=learned_errors.with_suspects(setup.tuning.errors, setup.cells, suspicion))
-        held = Held(tuning, masks, run.current.held.responsibilities, suspicion, run.best_score, later)
+        is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
+        suspicion = jnp.maximum(is_far, _FIRST_SUSPICION)
+        held = Held(setup.tuning, masks, run.current.held.responsibilities, suspicion, run.best_score, later)
         state = fresh(params, run.current.reliable, held)
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
@@ -119,38 +120,42 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
     def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         table, setup, params, held = problem.table, problem.setup, state.params, state.held
         errors, shrinkage, freedom, _ = held.tuning
-        n_rows = setup.cells.weights.sum()
+        inverted, counts = invert(params.covariances), params.weights * setup.cells.n_rows
+        components, alike = prepare(params, freedom, inverted), likeness(params, inverted)
         if problem.options.shrinkage is None:
-            shrinkage = supported_shrinkage(params, n_rows, shrinkage)
+            shrinkage = supported_shrinkage(alike, counts, shrinkage)
 
-        components, odds = prepare(params, freedom), learned_errors.odds_by_kind(errors, setup.cells.places)
+        errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
+        odds = learned_errors.odds_by_kind(errors, setup.cells.places)
         masks, found = products.search_step(components, table.x.T, learned_errors.flag_cost(odds), held.masks)
         moments, responsibilities, probability = products.expect(table, components, found)
-        n_cells = count(setup.cells.observed, 0).astype(n_rows.dtype) @ setup.cells.weights
-        objective = moments.log_likelihood + n_cells * jnp.log1p(-errors.rates.sum())
-        objective += log_evidence(params, n_rows, shrinkage)
+        objective = moments.log_likelihood + setup.cells.n_cells * jnp.log1p(-errors.rates.sum())
+        objective += log_prior(alike, shrinkage) + log_normaliser(alike, counts, shrinkage)
 
         suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
-        errors = learned_errors.with_suspects(errors, setup.cells, suspicion)
         tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
         tuning = Tuning(
             errors, shrinkage, likeliest_freedom(moments) if self.estimates_freedom else freedom, tie_variances
         )
-        params = unbounded_update(params, moments, shrinkage)
+        params = unbounded_update(params, moments, shrinkage, alike)
         ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         # A trial gains less with each iteration, so one that could not catch up even at its present pace is over.
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
-        done = (pace < _TOLERANCE) | (objective + left * pace < held.to_beat)
+        done = (pace < _TOLERANCE * setup.cells.n_cells) | (objective + left * pace < held.to_beat)
         held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
         return Step(params, state.reliable, held, objective, moments.counts, done)
 
     def score(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Scalar:
         """The objective. A mixture with a tiny component wins only if all have one."""
-        counts = state.params.weights * problem.setup.cells.weights.sum()
+        counts = state.params.weights * problem.setup.cells.n_rows
         return state.recent[1] - jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0)
+
+    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+        unwanted: dict[str, Any] = dict.fromkeys(["suspicion", "to_beat", "later_starts"])
+        return state._replace(held=state.held._replace(**unwanted), history=state.history[:0], recent=state.recent[:0])
 
     def following(self, problem: TrialProblem, stage: Array) -> Array:
         """One component needs one start."""

@@ -85,14 +85,14 @@ def _seed(
 
 def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None) -> _Clustering:
     """Each iteration assigns the rows and takes one Weiszfeld step towards the medians."""
+    known, filled = (~jnp.isnan(columns)).astype(columns.dtype), jnp.where(jnp.isnan(columns), 0, columns)
 
     def improve(_: int, state: _Clustering) -> _Clustering:
         losses = jnp.where(eligible, _losses(columns, state.centres, squared), 1)
         members, least = first_maximum(-losses) & eligible, losses.min(0)
-        gap = columns - state.centres[..., None]
-        weight = 1 / (jnp.abs(gap) + _SMOOTHING)
-        counted = members[:, None] & ~jnp.isnan(gap)
-        pull, total = (add_up(jnp.where(counted, a, 0), 2) for a in (weight * gap, weight))
+        gap = filled - state.centres.T @ members.astype(known.dtype)
+        weight = known / (jnp.abs(gap) + _SMOOTHING)
+        pull, total = (members.astype(known.dtype) @ a.T for a in (weight * gap, weight))
         margin = jnp.where(members, jnp.where(members, 1, losses).min(0) - least, 0)
         separation = (add_up(margin, 1) / (count(members, 1) + 2)).min(where=eligible.any(1), initial=1)
         demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])

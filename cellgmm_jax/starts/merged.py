@@ -46,7 +46,7 @@ def merged_partition(
     (slots, _), p = eligible.shape, rows.shape[1]
     groups = _small_groups(uniforms.ravel()[: slots + _SPARE_GROUPS], _half_whitened(rows, total), eligible.any(0))
     size, counts, sums = len(groups), add_up(groups, 1), groups @ rows
-    outer = lax.map(lambda group: (rows.T * group) @ rows, groups)
+    outer = (groups[:, None] * rows.T) @ rows
     within = (outer.sum(0) - sums.T @ (sums / jnp.maximum(counts, 1)[:, None])) / counts.sum() + ridge
     index = jnp.arange(size, dtype=jnp.int32)
 

@@ -1,0 +1,63 @@
+"""The prior that the components' covariances are alike, and how strong to make it.
+
+Its strength, `shrinkage`, is in rows: each covariance is pulled towards the common one as if by that many more.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cellgmm_jax.core.components import Inverted, invert
+from cellgmm_jax.core.types import Params, Scalar
+
+_ROWS_PER_COLUMN = 6
+
+
+class Likeness(NamedTuple):
+    common: Float[Array, "p p"]  # the harmonic mean of the covariances
+    divergence: Scalar  # the sum of twice its KL divergences from them
+
+
+def likeness(params: Params, inverted: Inverted | None = None) -> Likeness:
+    used = params.weights > 0
+    precisions, log_dets = inverted or invert(params.covariances)
+    common, log_det = invert(precisions.mean(0, where=used[:, None, None])[None])
+    return Likeness(common[0], jnp.where(used, log_dets + log_det, 0).sum())
+
+
+def log_prior(alike: Likeness, shrinkage: Scalar) -> Scalar:
+    """At most 0, and 0 when the covariances are equal. No change of units alters it."""
+    return -shrinkage * alike.divergence / 2
+
+
+def _free_parameters(alike: Likeness, counts: Float[Array, "G"]) -> Scalar:
+    """Of one covariance, beside its share of the common one."""
+    p = len(alike.common)
+    return (1 - 1 / (counts > 0).sum(dtype=counts.dtype)) * p * (p + 1) / 2
+
+
+def log_normaliser(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
+    """Laplace's estimate of what `log_prior` leaves out, without which less shrinkage would always fit better."""
+    return -_free_parameters(alike, counts) * jnp.log1p(counts / jnp.maximum(shrinkage, 1)).sum() / 2
+
+
+def revised_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
+    """One empirical-Bayes step: the covariances' effective parameters over their divergence.
+
+    Rounded to a power of two, so that a small change in the data leaves it, and so the derivative, alone.
+    Capped near the rows of an average component, since more adds little and slows EM.
+    """
+    freedom = (counts / (counts + shrinkage + 1)).sum() * _free_parameters(alike, counts)
+    estimate = jnp.clip(freedom / jnp.maximum(alike.divergence, 1e-6), 1, counts.sum() / (counts > 0).sum())
+    return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
+
+
+def supported_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
+    """`revised_shrinkage`, but enough to give every covariance some rows' worth for each column.
+
+    A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
+    """
+    lacking = _ROWS_PER_COLUMN * len(alike.common) - counts.min(where=counts > 0, initial=jnp.inf)
+    least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
+    return jnp.maximum(revised_shrinkage(alike, counts, shrinkage), least)
