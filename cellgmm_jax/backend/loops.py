@@ -1,7 +1,9 @@
 """Loops whose length depends on the data where that is cheap, and is fixed where it is not."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -39,3 +41,15 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.bool_(False), change(carry[1])), (condition, state)
     )[1]
+
+
+def over_first(used: Array | None, function: Callable[..., T], *stacks: Any) -> T:
+    """`function` of stacks, whose members it treats alike. Given how many are `used`, the others' results are 0."""
+    if used is None:
+        return function(*stacks)
+
+    def one_member(index: Array, results: T) -> T:
+        found = function(*jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index, 1), stacks))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index, 0), results, found)
+
+    return lax.fori_loop(0, used, one_member, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *stacks)))

@@ -37,6 +37,7 @@ _IS_OF_KIND = np.float32(_KIND_OF_BIN[1:-1] == np.arange(3)[:, None])
 _FIRST_RATE = 0.05
 _PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
 _MOST_MISPLACED = 0.25  # for each wild value; `errors.revised_rates` says why
+_STRAY_RATE, _WILD_IN_A_STRAY = 0.02, 0.1
 _TICKS = 2**15  # suspicion is added up in integers, whose sum does not depend on the order
 _MOST_LENIENCY, _LENIENT_LEVEL = 1.6, 0.005
 
@@ -56,6 +57,7 @@ class Located(NamedTuple):
     observed: ByColumn  # 1 or 0
     weights: Float[Array, "n"]  # 0 for an empty row
     votes: Float[Array, "n"]  # what a row counts for in a histogram
+    as_strays: Float[Array, "n"]  # the log-probability of a row as one from no cluster
     n_rows: Scalar
     n_cells: Scalar
 
@@ -91,13 +93,16 @@ def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
 
 def locate(model: ErrorModel, table: Table) -> Located:
     weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(jnp.float32)
+    places, observed = _places(model, table.x), table.observed.T.astype(jnp.float32)
+    unrelated = jnp.log((1 - _WILD_IN_A_STRAY) * places.fixed[0] + _WILD_IN_A_STRAY * places.fixed[1])
     return Located(
-        _places(model, table.x),
-        table.observed.T.astype(jnp.float32),
-        weights,
-        _votes(table.x, weights > 0),
-        weights.sum(),
-        jnp.maximum((table.observed * weights[:, None]).sum(), 1),
+        places=places,
+        observed=observed,
+        weights=weights,
+        votes=_votes(table.x, weights > 0),
+        as_strays=np.log(_STRAY_RATE).item() + add_up(observed * unrelated, 0),
+        n_rows=weights.sum(),
+        n_cells=jnp.maximum(add_up(observed, 0) @ weights, 1),
     )
 
 
@@ -114,6 +119,16 @@ def flag_cost(odds: ByKind) -> ByColumn:
 
 def cell_costs(model: ErrorModel, z: Cells) -> Cells:
     return flag_cost(odds_by_kind(model, _places(model, z))).T
+
+
+def log_likelihood(model: ErrorModel, cells: Located, row_values: Float[Array, "n"]) -> Scalar:
+    """From each row's log-density in its kept cells, less the costs of its flags.
+
+    A row may also be a stray, whose cells are unrelated draws from their columns. Errors that strike cells one at a time
+    make a row that is wrong throughout so costly that any component which took in a few such rows would win.
+    """
+    in_a_cluster = row_values + add_up(cells.observed, 0) * jnp.log1p(-model.rates.sum())
+    return jnp.logaddexp(in_a_cluster + np.log1p(-_STRAY_RATE).item(), cells.as_strays) @ cells.weights
 
 
 def leniency(components: Components, cost: Cells) -> Cells:
@@ -136,7 +151,10 @@ def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> Err
     empty, is_pooled = jnp.zeros(p * (N_BINS + 2), jnp.int32).at[bins], _KIND_OF_BIN == 2
     sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
     sums, peaks = sums.astype(jnp.float32) / _TICKS, peaks.astype(jnp.float32) / _TICKS
-    sums, peaks = stored(jnp.where(is_pooled, add_up(sums, 0), sums)), stored(jnp.where(is_pooled, peaks.max(0), peaks))
+    sums, peaks = (
+        stored(jnp.where(is_pooled, jnp.ones(p, sums.dtype) @ sums, sums)),
+        stored(jnp.where(is_pooled, peaks.max(0), peaks)),
+    )
     others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
     totals = add_up(suspicion, 1)
     scales = 1 / (2 * jnp.asarray(model.widths) * (jnp.stack([totals, totals, jnp.full(p, totals.sum())]) + 1))

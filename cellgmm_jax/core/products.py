@@ -10,6 +10,7 @@ to a diagonal of 1, M the dropped cells and c the centred row with expectations 
 It works in single precision, and is too rough to finish a fit with.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.backend import devices
-from cellgmm_jax.backend.loops import repeat
+from cellgmm_jax.backend.loops import over_first, repeat
 from cellgmm_jax.backend.reductions import add_up, first_maximum, stored
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import Components
@@ -26,7 +27,7 @@ from cellgmm_jax.core.errors import FARTHEST
 from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
 from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
-from cellgmm_jax.core.sweeps import Tile, over_cells
+from cellgmm_jax.core.sweeps import Tile
 from cellgmm_jax.core.tails import tail
 from cellgmm_jax.core.tiles import label_prior
 from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Matrices, Table
@@ -53,6 +54,14 @@ class Searched(NamedTuple):
     log_odds: Tile  # that a cell is wrong
 
 
+class Expected(NamedTuple):
+    masks: Masks
+    moments: Moments
+    responsibilities: ByComponent
+    probability: Float[Array, "p n"]  # that a cell is wrong
+    row_values: Float[Array, "n"]  # the log-density of the kept cells, less the costs of the flags
+
+
 def in_single_precision(tree: T) -> T:
     return jax.tree.map(lambda a: a.astype(jnp.float32) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
@@ -72,17 +81,22 @@ def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
     return Masks((~near).astype(z.dtype), jnp.where(near, z, components.means))
 
 
+def _over_cells(a: Tile) -> Float[Array, "G 1 n"]:
+    """XLA would hand the arithmetic before a sum to its library too, which is ten times slower at it."""
+    return add_up(stored(a), 1)[:, None]
+
+
 def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Tile, Tile]:
     """c and R c, after the conjugate-gradient steps."""
     score = precisions @ completed
     direction = -dropped * score
-    size = over_cells(direction**2)
+    size = _over_cells(direction**2)
     for step in range(_CG_STEPS):
         change = precisions @ direction
-        length = size / (over_cells(direction * change) + 1e-30)
+        length = size / (_over_cells(direction * change) + 1e-30)
         completed, score = completed + length * direction, score + length * change
         if step + 1 < _CG_STEPS:
-            last, size = size, over_cells(dropped * score**2)
+            last, size = size, _over_cells(dropped * score**2)
             direction = size / (last + 1e-30) * direction - dropped * score
     return completed, score
 
@@ -95,12 +109,17 @@ def search_step(components: Components, z: Float[Array, "p n"], cost: Array, mas
     related = precisions**2 * (1 - jnp.eye(len(z), dtype=z.dtype))
     variance = 1 / jnp.maximum(1 - related @ dropped, _LEAST_PRECISION)
     residual = stored(dropped * ((z - components.means) / unit - completed) + kept * score * variance)
-    distance, n_kept = add_up(score * completed, 1), add_up(kept, 1).astype(jnp.int32)
-    by_cell = stored(dropped * (jnp.log(variance) / 4 - observed * cost) - kept * (jnp.log(unit) + LOG_2PI / 2))
-    log_joint = components.log_weights - components.log_dets / 2 + add_up(by_cell, 1)
+    distance, n_kept = _over_cells(score * completed)[:, 0], add_up(kept, 1).astype(jnp.int32)
+    log_variance, log_unit = jnp.log(variance), jnp.log(unit) + LOG_2PI / 2
+    by_cell = dropped * (log_variance / 4 - observed * cost) - kept * log_unit
+    log_joint = components.log_weights - components.log_dets / 2 + _over_cells(by_cell)[:, 0]
     log_joint += tail(components.tails, distance, n_kept)
     conditional = Conditional(log_joint, distance, n_kept, residual, variance, completed, _NO_SWEEPS, _NO_SWEEPS)
-    log_odds = stored((kept - dropped) * flip_changes(components, kept, conditional, z.dtype) - cost)
+    if components.tails is None:
+        surprise = (residual**2 / variance + log_variance) / 2 + log_unit
+    else:
+        surprise = (kept - dropped) * flip_changes(components, kept, conditional, z.dtype)
+    log_odds = stored(surprise - cost)
     benefit = stored(observed * jnp.maximum((kept - dropped) * log_odds, 0))
     to_match = jnp.minimum(stored(benefit.max(1, keepdims=True)), _INDEPENDENT * (related @ benefit))
     now_dropped = stored(jnp.where(benefit >= jnp.maximum(to_match, LEAST_GAIN), kept, dropped))
@@ -117,24 +136,41 @@ def blend(values: Tile, responsibilities: ByComponent) -> Float[Array, "p n"]:
     return sum(values * responsibilities[:, None])  # type: ignore[return-value]
 
 
-def expect(table: Table, components: Components, found: Searched) -> tuple[Moments, ByComponent, Float[Array, "p n"]]:
-    """The moments, the responsibilities and each cell's probability of being wrong.
+def _soft_moments(
+    components: Components, found: Searched, weights: ByComponent, missing: Array, log_likelihood: Array
+) -> tuple[Moments, Tile]:
+    """With each cell's probability of being wrong under each component.
 
     A cell counts as wrong by that probability w and not by its flag, so a start that is too tight can widen again. It
     moves by w r towards its expectation, and adds a variance of w (v + (1 - w) r^2), for its residual r and variance v.
     The covariances of pairs of cells are left out, since with them the scatter could be indefinite.
     """
     conditional, residual = found.conditional, found.conditional.residual
-    responsibilities, log_likelihood = _posterior(table.labels, conditional)
-    weights = responsibilities * jnp.where(table.present, 1 if table.weights is None else table.weights, 0)
-    wrong = jnp.maximum(jnp.isnan(table.x.T), jax.nn.sigmoid(found.log_odds))
+    wrong = jnp.maximum(missing, jax.nn.sigmoid(found.log_odds))
     variances = (wrong * (conditional.variance + (1 - wrong) * residual**2)) @ weights[..., None]
     conditional = conditional._replace(completed=conditional.completed + (found.dropped - wrong) * residual)
     uncertainty = variances * jnp.eye(variances.shape[1], dtype=variances.dtype)
-    moments = gather_moments(
-        table, components, tile_moments(components, conditional, weights, log_likelihood, uncertainty)
+    return tile_moments(components, conditional, weights, log_likelihood, uncertainty), wrong
+
+
+def flip_and_expect(
+    table: Table, components: Components, cost: Float[Array, "p n"], masks: Masks, used: Array | None = None
+) -> Expected:
+    """One `search_step` and the E-step. If only the first components are `used`, the others take no time."""
+    z = table.x.T
+    masks, found = over_first(used, lambda each, masks: search_step(each, z, cost, masks), components, masks)
+    log_joint = jnp.where(components.log_weights > -jnp.inf, found.conditional.log_joint, -jnp.inf)
+    responsibilities, log_likelihood = _posterior(table.labels, found.conditional._replace(log_joint=log_joint))
+    weights = responsibilities * jnp.where(table.present, 1 if table.weights is None else table.weights, 0)
+    soft_moments = functools.partial(_soft_moments, missing=jnp.isnan(z), log_likelihood=log_likelihood)
+    moments, wrong = over_first(used, soft_moments, components, found, weights)
+    return Expected(
+        masks,
+        gather_moments(table, components, moments),
+        responsibilities,
+        blend(wrong, responsibilities),
+        log_likelihood,
     )
-    return moments, responsibilities, blend(wrong, responsibilities)
 
 
 def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:

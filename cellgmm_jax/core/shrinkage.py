@@ -8,10 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.components import Inverted, invert
 from cellgmm_jax.core.types import Params, Scalar
 
-_ROWS_PER_COLUMN = 6
+_ROWS_PER_COLUMN = 10
+_PRIOR_ROWS = 8.0  # made-up rows in each component
 
 
 class Likeness(NamedTuple):
@@ -31,15 +33,20 @@ def log_prior(alike: Likeness, shrinkage: Scalar) -> Scalar:
     return -shrinkage * alike.divergence / 2
 
 
-def _free_parameters(alike: Likeness, counts: Float[Array, "G"]) -> Scalar:
+def _free_parameters(counts: Float[Array, "G"], p: int) -> Scalar:
     """Of one covariance, beside its share of the common one."""
-    p = len(alike.common)
     return (1 - 1 / (counts > 0).sum(dtype=counts.dtype)) * p * (p + 1) / 2
 
 
-def log_normaliser(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
-    """Laplace's estimate of what `log_prior` leaves out, without which less shrinkage would always fit better."""
-    return -_free_parameters(alike, counts) * jnp.log1p(counts / jnp.maximum(shrinkage, 1)).sum() / 2
+def log_occam_factor(counts: Float[Array, "G"], p: int, shrinkage: Scalar) -> Scalar:
+    """What components of these sizes must earn before they count as better than others. Within one fit it is left out.
+
+    It is Laplace's estimate of `log_prior`'s normaliser, without which less shrinkage would always fit better, plus a
+    Dirichlet prior on the weights, without which a few wrong rows would earn a component.
+    """
+    xp, used = library(counts), counts > 0
+    normaliser = -_free_parameters(counts, p) * xp.log1p(counts / xp.maximum(shrinkage, 1)).sum() / 2
+    return normaliser + _PRIOR_ROWS * xp.log(xp.where(used, counts * used.sum() / counts.sum(), 1)).sum()
 
 
 def revised_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
@@ -48,7 +55,7 @@ def revised_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Sca
     Rounded to a power of two, so that a small change in the data leaves it, and so the derivative, alone.
     Capped near the rows of an average component, since more adds little and slows EM.
     """
-    freedom = (counts / (counts + shrinkage + 1)).sum() * _free_parameters(alike, counts)
+    freedom = (counts / (counts + shrinkage + 1)).sum() * _free_parameters(counts, len(alike.common))
     estimate = jnp.clip(freedom / jnp.maximum(alike.divergence, 1e-6), 1, counts.sum() / (counts > 0).sum())
     return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, proposal
+from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, propose
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.shrinkage import Likeness
@@ -71,10 +71,8 @@ class AcceleratedEM(Update):
         )
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)
-        level, proposed = (
-            accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum()),
-            proposal(trail),
-        )
+        level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum())
+        trail, proposed = propose(trail)
         keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
         trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
         params = within_bounds(as_params(trail.point), counts, flagged.regularity)

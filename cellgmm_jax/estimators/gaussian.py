@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -51,6 +51,7 @@ class GaussianEstimator(CellwiseEstimator):
 
     verbose: Any
     dtype: Any = "float64"  # a default for models that were pickled without it
+    _coarse_up_to: ClassVar[int] = 4096
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,7 +83,7 @@ class GaussianEstimator(CellwiseEstimator):
     def _padded(self, data: Data, options: dict[str, Any]) -> Data:
         # An option with an entry for each row must match the table as given.
         by_row = np.ndim(options.get("penalty", 0)) == 2 or not isinstance(options.get("start"), Params | None)
-        length = len(data.x) if by_row else inputs.padded_length(len(data.x))
+        length = len(data.x) if by_row else inputs.padded_length(len(data.x), self._coarse_up_to)
         with np.errstate(over="ignore"):
             x = inputs.pad_rows(data.x.astype(self.dtype, copy=False), length)  # type: ignore[arg-type]
         weights, labels = (

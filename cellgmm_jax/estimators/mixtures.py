@@ -77,6 +77,8 @@ class CellGMM(_Mixture):
     degrees_of_freedom_: float | None = None
     _errors: ErrorModel | None = None
 
+    _coarse_up_to = 256  # the default's search spends as long on padding as on real rows
+
     def __init__(
         self,
         n_components: int | str = "auto",

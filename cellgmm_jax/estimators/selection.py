@@ -9,6 +9,7 @@ from scipy.special import chdtri
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.core.shrinkage import log_occam_factor
 from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Params, Status
 from cellgmm_jax.core.updates import count_parameters
 
@@ -39,17 +40,20 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
         return row
     covariances = fit.params.covariances / np.outer(spread, spread)
     divergence = (np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]).sum()
-    score = fit.objective + fit.shrinkage * divergence / 2
-    if fit.error_rate is not None:
-        score += weights @ observed.sum(1) * np.log1p(-fit.error_rate)
-    else:
+    n, p, shrinkage = weights.sum(), data.x.shape[1], float(fit.shrinkage)
+    score, size = fit.objective + fit.shrinkage * divergence / 2, count_parameters(counts, p, shrinkage)
+    if alpha is not None:
         charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
         score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)
-    size = count_parameters(counts, data.x.shape[1], float(fit.shrinkage))
-    bic, n_cells = -2 * score + size * np.log(weights.sum()), weights @ observed.sum(1)
-    if alpha is None:  # Hurvich and Tsai's correction, for a table with few cells to each parameter
-        bic += 2 * size * (size + 1) / max(n_cells - size - 1, size)
-    return row | {"bic": float(bic), "score": float(score)}
+        return row | {"bic": float(-2 * score + size * np.log(n)), "score": float(score)}
+    n_cells = weights @ observed.sum(1)
+    all_right = n_cells * np.log1p(-np.float64(fit.error_rate))
+    # The prior's own terms charge for the differences between covariances, which BIC would do far too heavily.
+    evidence = fit.objective + all_right + log_occam_factor(counts, p, fit.shrinkage)
+    bic = -2 * evidence + count_parameters(counts, p, np.inf) * np.log(n)
+    # Hurvich and Tsai's correction, for a table with few cells to each parameter.
+    bic += 2 * size * (size + 1) / max(n_cells - size - 1, size)
+    return row | {"bic": float(bic), "score": float(score + all_right)}
 
 
 def choose(

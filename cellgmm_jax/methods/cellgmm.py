@@ -212,5 +212,6 @@ def plan_cellgmm(
 def with_spare_slots(job: Job, slots: int) -> Job:
     """A refined job whose compiled code serves any number of components up to `slots`."""
     method: Any = job.method
-    screened = {"screened": is_worth_screening(job.data.x.shape, slots)} if isinstance(method, Learned) else {}
-    return job._replace(method=dataclasses.replace(method, slots=slots, **screened))
+    if isinstance(method, Learned):
+        method = dataclasses.replace(method, screened=is_worth_screening(job.data.x.shape, slots), has_spares=True)
+    return job._replace(method=dataclasses.replace(method, slots=slots))

@@ -80,6 +80,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
     screened: bool = False  # whether a row that plainly belongs to one component is tried under that one alone
     axis: Axis = None
     update: Update = AcceleratedEM()
+    has_spares: bool = False
 
     n_stages = 2
 
@@ -100,7 +101,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
 
     @property
     def opening(self) -> Trials:
-        return Trials(self.slots, self.n_starts, self.estimates_freedom)
+        return Trials(self.slots, self.n_starts, self.estimates_freedom, self.has_spares)
 
     def for_opening(self, problem: LearnedProblem) -> trials.TrialProblem:
         return self.opening.pose(problem._replace(table=problem.setup.pilot.table, setup=None), problem.setup.seeds)

@@ -17,7 +17,7 @@ from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.learned_errors import ByColumn
-from cellgmm_jax.core.shrinkage import likeness, log_normaliser, log_prior, supported_shrinkage
+from cellgmm_jax.core.shrinkage import likeness, log_occam_factor, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
 from cellgmm_jax.core.updates import unbounded_update
 from cellgmm_jax.engine.method import Iterate, Problem, Run, Stages, Step, fresh, skipped
@@ -26,7 +26,9 @@ from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.kmedians import Starts
 from cellgmm_jax.starts.partitions import partition_starts
 
-_ITERATIONS = 20
+_ITERATIONS, _SKETCH_ITERATIONS = 20, 10
+_SKETCH_STARTS = 3
+_HOPE = 3  # about the most that a trial will still gain, as a multiple of its last gain
 _TOLERANCE = 1e-4  # of the objective, for each cell
 _FIRST_SUSPICION = 0.15  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
@@ -66,6 +68,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
     estimates_freedom: bool
+    has_spares: bool
 
     @property
     def n_stages(self) -> int:
@@ -115,7 +118,9 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
     def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
-        return jnp.minimum(problem.options.max_iter, _ITERATIONS)
+        """A sketch of one component is cheap, and all the others are measured against it, so it is not cut short."""
+        is_short = problem.options.sketch & jnp.greater(problem.options.n_components, 1)
+        return jnp.minimum(problem.options.max_iter, jnp.where(is_short, _SKETCH_ITERATIONS, _ITERATIONS))
 
     def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         table, setup, params, held = problem.table, problem.setup, state.params, state.held
@@ -127,10 +132,15 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
 
         errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
         odds = learned_errors.odds_by_kind(errors, setup.cells.places)
-        masks, found = products.search_step(components, table.x.T, learned_errors.flag_cost(odds), held.masks)
-        moments, responsibilities, probability = products.expect(table, components, found)
-        objective = moments.log_likelihood + setup.cells.n_cells * jnp.log1p(-errors.rates.sum())
-        objective += log_prior(alike, shrinkage) + log_normaliser(alike, counts, shrinkage)
+        cost, used = (
+            learned_errors.flag_cost(odds),
+            jnp.asarray(problem.options.n_components) if self.has_spares else None,
+        )
+        masks, moments, responsibilities, probability, row_values = products.flip_and_expect(
+            table, components, cost, held.masks, used
+        )
+        objective = learned_errors.log_likelihood(errors, setup.cells, row_values) + log_prior(alike, shrinkage)
+        objective += log_occam_factor(counts, len(alike.common), shrinkage)
 
         suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
@@ -142,9 +152,8 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
-        # A trial gains less with each iteration, so one that could not catch up even at its present pace is over.
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
-        done = (pace < _TOLERANCE * setup.cells.n_cells) | (objective + left * pace < held.to_beat)
+        done = (pace < _TOLERANCE * setup.cells.n_cells) | (objective + jnp.minimum(left, _HOPE) * pace < held.to_beat)
         held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
         return Step(params, state.reliable, held, objective, moments.counts, done)
 
@@ -158,5 +167,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         return state._replace(held=state.held._replace(**unwanted), history=state.history[:0], recent=state.recent[:0])
 
     def following(self, problem: TrialProblem, stage: Array) -> Array:
-        """One component needs one start."""
-        return jnp.where(jnp.greater(problem.options.n_components, 1), stage + 1, self.n_stages)
+        """One component needs one start, and a sketch only the first k-medians start of each kind."""
+        is_cut = problem.options.sketch & (stage + 1 >= _SKETCH_STARTS)
+        following = jnp.where(is_cut, jnp.maximum(stage, self.n_starts), stage) + 1
+        return jnp.where(jnp.greater(problem.options.n_components, 1), following, self.n_stages)

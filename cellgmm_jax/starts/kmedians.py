@@ -173,11 +173,10 @@ def _starts(
     members = tries.members.astype(columns.dtype)
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
-        demerit = tries.demerits[:, turn % 2]
+        is_squared = with_squared & (turn == 1)  # the second start is the one of least squared loss
+        demerit = tries.demerits[:, jnp.where(with_squared, jnp.maximum(turn - 1, 0), turn) % 2]
         demerit += repeats * demerit.max()
-        if squared is not None:  # the last start is the one of least squared loss
-            is_last = turn == n_starts
-            demerit = jnp.where(squared == is_last, jnp.where(is_last, tries.demerits[:, 0], demerit), jnp.inf)
+        demerit = demerit if squared is None else jnp.where(squared == is_squared, demerit, jnp.inf)
         best = demerit.argmin()
         shared = agreement(members, members[best])
         start = _mixture_around(columns, tries.centres[best], members[best], used, shape), repeats[best] > 0
