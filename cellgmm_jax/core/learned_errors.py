@@ -121,13 +121,17 @@ def cell_costs(model: ErrorModel, z: Cells) -> Cells:
     return flag_cost(odds_by_kind(model, _places(model, z))).T
 
 
-def log_likelihood(model: ErrorModel, cells: Located, row_values: Float[Array, "n"]) -> Scalar:
-    """From each row's log-density in its kept cells, less the costs of its flags.
+def log_likelihood(model: ErrorModel, cells: Located, row_values: Float[Array, "n"], probability: ByColumn) -> Scalar:
+    """From each row's log-density in its kept cells less the costs of its flags, and each cell's chance of being wrong.
 
-    A row may also be a stray, whose cells are unrelated draws from their columns. Errors that strike cells one at a time
-    make a row that is wrong throughout so costly that any component which took in a few such rows would win.
+    Summing over a cell's two states, in place of choosing one, would add -log max(chance, 1 - chance). Half of that is
+    added: with none, errors that hide among good cells never pay, and with all, a column's good tails pass for errors.
+
+    A row may also be a stray, whose cells are unrelated draws from their columns. Otherwise a row that is wrong
+    throughout would cost so much that any component which took in a few of them would win.
     """
-    in_a_cluster = row_values + add_up(cells.observed, 0) * jnp.log1p(-model.rates.sum())
+    by_cell = jnp.log1p(-model.rates.sum()) - jnp.log(jnp.maximum(probability, 1 - probability)) / 2
+    in_a_cluster = row_values + add_up(stored(cells.observed * by_cell), 0)
     return jnp.logaddexp(in_a_cluster + np.log1p(-_STRAY_RATE).item(), cells.as_strays) @ cells.weights
 
 

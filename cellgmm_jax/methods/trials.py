@@ -30,7 +30,8 @@ _ITERATIONS, _SKETCH_ITERATIONS = 20, 10
 _SKETCH_STARTS = 3
 _HOPE = 3  # about the most that a trial will still gain, as a multiple of its last gain
 _TOLERANCE = 1e-4  # of the objective, for each cell
-_FIRST_SUSPICION = 0.15  # of every cell, so that a value which many share is suspect before any is flagged
+_LITTLE_DOUBT = 0.25  # expected wrong calls, for each expected error
+_FIRST_SUSPICION = 0.3  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
 
 
@@ -72,8 +73,8 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
 
     @property
     def n_stages(self) -> int:
-        """The k-medians starts, the one of squared loss, and two from the cleaned rows."""
-        return self.n_starts + 3 if self.n_starts and self.slots > 1 else 1
+        """The k-medians starts, the one of squared loss, two from the cleaned rows, and a retrial of the best."""
+        return self.n_starts + 4 if self.n_starts and self.slots > 1 else 2
 
     def pose(self, problem: Problem[RefinedOptions, None], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
         """From a problem whose table is the pilot."""
@@ -106,13 +107,18 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         )
 
     def enter(self, problem: TrialProblem, run: Run[Held]) -> Iterate[Held]:
-        setup, later = problem.setup, run.current.held.later_starts
-        if self.n_stages > 1:
-            later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, run.best.held), later)
-        params, repeated = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
+        setup, later, best = problem.setup, run.current.held.later_starts, run.best
+        if self.n_stages > 2:
+            later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, best.held), later)
+        start = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
+        # A column's good tails can vouch for each other as errors. So if much is in doubt, try again with no suspects.
+        is_retrial, suspicion = run.stage == self.n_stages - 1, best.held.suspicion * setup.cells.observed
+        is_sure = (jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion).sum() < 0
+        params, repeated = choose(is_retrial, Starts(best.params, is_sure), start)
+
         masks = products.first_masks(prepare(params), problem.table.x.T)
         is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
-        suspicion = jnp.maximum(is_far, _FIRST_SUSPICION)
+        suspicion = jnp.where(is_retrial, 0, jnp.maximum(is_far, _FIRST_SUSPICION))
         held = Held(setup.tuning, masks, run.current.held.responsibilities, suspicion, run.best_score, later)
         state = fresh(params, run.current.reliable, held)
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
@@ -139,7 +145,9 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         masks, moments, responsibilities, probability, row_values = products.flip_and_expect(
             table, components, cost, held.masks, used
         )
-        objective = learned_errors.log_likelihood(errors, setup.cells, row_values) + log_prior(alike, shrinkage)
+        objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability) + log_prior(
+            alike, shrinkage
+        )
         objective += log_occam_factor(counts, len(alike.common), shrinkage)
 
         suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
@@ -163,11 +171,13 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         return state.recent[1] - jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0)
 
     def remember(self, state: Iterate[Held]) -> Iterate[Held]:
-        unwanted: dict[str, Any] = dict.fromkeys(["suspicion", "to_beat", "later_starts"])
+        unwanted: dict[str, Any] = dict.fromkeys(["to_beat", "later_starts"])
         return state._replace(held=state.held._replace(**unwanted), history=state.history[:0], recent=state.recent[:0])
 
     def following(self, problem: TrialProblem, stage: Array) -> Array:
         """One component needs one start, and a sketch only the first k-medians start of each kind."""
         is_cut = problem.options.sketch & (stage + 1 >= _SKETCH_STARTS)
         following = jnp.where(is_cut, jnp.maximum(stage, self.n_starts), stage) + 1
-        return jnp.where(jnp.greater(problem.options.n_components, 1), following, self.n_stages)
+        return jnp.where(
+            jnp.greater(problem.options.n_components, 1), following, jnp.maximum(stage + 1, self.n_stages - 1)
+        )
