@@ -79,7 +79,9 @@ def consult(
     membership: Membership, components: Components, rows: Rows, conditional: Conditional, log_prior: ByComponent
 ) -> Opinions:
     before = log_shares(membership, conditional.log_joint + log_prior)
-    after = stored(before.astype(jnp.float32)[:, None] + flip_changes(components, rows, conditional, jnp.float32))
+    after = stored(
+        before.astype(jnp.float32)[:, None] + flip_changes(components, rows.reliable, conditional, jnp.float32)
+    )
     peaks = jnp.maximum(jnp.where(membership[..., None, None], after, _FLOOR).max(1), _FLOOR)
     flipped = jnp.exp(jnp.minimum(after - to_components(membership, peaks), 0))
     sums = jnp.maximum(jnp.tensordot(membership.astype(jnp.float32), flipped, 1), 1)

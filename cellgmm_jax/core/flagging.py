@@ -132,7 +132,7 @@ def flip_and_trim(
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
         gains = gains.astype(jnp.float32).T
-        kept = lax.map(lambda column: smallest(*column, table.axis, table.weights), (gains, table.quota))
+        kept = lax.map(lambda column: smallest(column[0], column[1], table.axis, table.weights), (gains, table.quota))
         return flipped.reliable | kept.T
 
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:

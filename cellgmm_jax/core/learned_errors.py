@@ -64,7 +64,9 @@ class Located(NamedTuple):
 
 def first_model(table: Table, steps: Columns) -> ErrorModel:
     """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
-    widths = jnp.maximum(np.float32(_WIDTHS)[:, None], 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())]))
+    widths = jnp.maximum(
+        np.array(_WIDTHS, np.float32)[:, None], 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
+    )
     rates = jnp.asarray(_FIRST_RATE * np.array(_PRIOR_CELLS) / sum(_PRIOR_CELLS), jnp.float32)
     return ErrorModel(
         rates, errors.own_profile(table.x, table.weights), widths, jnp.zeros((len(steps), N_BINS), jnp.float32)
@@ -75,7 +77,7 @@ def _places(model: ErrorModel, z: Cells) -> Places:
     scaled = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.FARTHEST, errors.FARTHEST).astype(jnp.float32) / _BEND
     stretch = jnp.sqrt(1 + scaled**2)
     bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
-    middles = np.int32((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] - 1 + N_BINS * np.arange(z.shape[1]))
+    middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] - 1 + N_BINS * np.arange(z.shape[1]), np.int32)
     bins = (
         jnp.round(2 * bent / jnp.asarray(model.widths, jnp.float32)[..., None]).astype(jnp.int32) + middles[..., None]
     )
@@ -85,7 +87,7 @@ def _places(model: ErrorModel, z: Cells) -> Places:
 def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
     """A row's copies, as in a bootstrap sample, share one vote, or they would vouch for each other's flags."""
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(z), np.float32(np.pi), z), jnp.uint32)
-    mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, np.uint32) * np.uint32(0x9E3779B1))
+    mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, dtype=np.uint32) * np.uint32(0x9E3779B1))
     digests = jnp.where(counted, add_up(mixed ^ (mixed >> 13), 1) | 1, 0)
     before, through = jnp.searchsorted(lax.sort(digests, is_stable=False), jnp.stack([digests, digests + 1]))
     return counted / jnp.maximum(through - before, 1).astype(jnp.float32)
@@ -150,7 +152,7 @@ def leniency(components: Components, cost: Cells) -> Cells:
 def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
     """With the histograms of these suspects. All three are made at once, side by side."""
     p, suspicion = len(suspicion), suspicion * cells.observed * cells.votes
-    bins = cells.places.bins + np.arange(1, 2 * p, 2, np.int32)[:, None]  # each column's row is 2 longer here
+    bins = cells.places.bins + np.arange(1, 2 * p, 2, dtype=np.int32)[:, None]  # each column's row is 2 longer here
     ticks = jnp.broadcast_to(stored(suspicion * _TICKS + 0.5).astype(jnp.int32), bins.shape)
     empty, is_pooled = jnp.zeros(p * (N_BINS + 2), jnp.int32).at[bins], _KIND_OF_BIN == 2
     sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
@@ -170,7 +172,7 @@ def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByC
     which differs in one column cannot pass cheaply for a kind of error.
     """
     found = odds.reshape(len(odds), -1) @ stored(cells.observed * probability * cells.weights / sum(odds)).ravel()
-    shares = found + np.float32(_PRIOR_CELLS)
+    shares = found + np.array(_PRIOR_CELLS, np.float32)
     shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, _MOST_MISPLACED * shares[1]), shares)
     rate = jnp.clip(found.sum() / cells.n_cells, errors.LEAST_RATE, errors.MOST_RATE)
     return model._replace(rates=rate * shares / shares.sum())

@@ -1,5 +1,7 @@
 """The one loop. A whole fit, a piece of one and a single step are all `advance`, with different allowances."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -80,7 +82,7 @@ def run_stages(method: Stages, problem: Problem) -> Run:
     return advance(method, problem, first_run(method, problem))
 
 
-def after_opening(method: Method, problem: Problem) -> Problem:
+def after_opening(method: Method[Any, Any, Any, Any], problem: Problem) -> Problem:
     if method.opening is None:
         return problem
     return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))

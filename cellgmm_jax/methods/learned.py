@@ -104,7 +104,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
         return Trials(self.slots, self.n_starts, self.estimates_freedom, self.has_spares)
 
     def for_opening(self, problem: LearnedProblem) -> trials.TrialProblem:
-        return self.opening.pose(problem._replace(table=problem.setup.pilot.table, setup=None), problem.setup.seeds)
+        return self.opening.pose(problem._replace(table=problem.setup.pilot.table), problem.setup.seeds)
 
     def take_over(self, problem: LearnedProblem, run: Run[trials.Held]) -> LearnedProblem:
         table, units = lax.stop_gradient((problem.table, problem.units))
@@ -115,7 +115,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
             reliable, homes = products.best_masks(best.masks, best.responsibilities)
         else:
             reliable, homes = products.search_rows(scaled, prepare(params, best.tuning.freedom), cost)
-        params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (params, best.tuning._replace(errors=None)))
+        params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (params, best.tuning))
         tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
         penalty = cost + jnp.log(units.spread)
         found = Found(units.from_spreads(params), tuning, reliable, homes if self.screened else None, penalty)

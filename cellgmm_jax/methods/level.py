@@ -78,7 +78,7 @@ class Setup(NamedTuple):
 class Held(NamedTuple):
     tuning: Tuning
     memory: Any  # the update's own
-    penalty: Cells | None
+    penalty: Cells
 
 
 LevelProblem = Problem[RefinedOptions, Setup]
@@ -165,7 +165,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
         params, tuning = choose(stage.origin == _BEST, best, choose(stage.origin == _LAST, last, new))
         estimated = revised_shrinkage(likeness(params), params.weights * table.count(table.present), tuning.shrinkage)
         tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
-        reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), options.alpha)
+        reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), jnp.asarray(options.alpha))
         return fresh(params, reliable, Held(tuning, self.update.begin(params, run.current.held.memory), penalty))
 
     def max_iter(self, problem: LevelProblem, stage: Array) -> Array:
@@ -191,13 +191,13 @@ class Level(Method[RefinedOptions, Setup, Held]):
 
     def score(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Scalar:
         planned = self._stage(stage)
-        refund = state.held.penalty - neutral_charge(problem.setup.spread, problem.options.alpha)
+        refund = state.held.penalty - neutral_charge(problem.setup.spread, jnp.asarray(problem.options.alpha))
         score = state.recent[1] + total_penalty(self._table(problem, planned), state.reliable, refund)
         return jnp.where(planned.competes, score, -jnp.inf)
 
     def remember(self, state: Iterate[Held]) -> Iterate[Held]:
         """No rows: the next stage begins from parameters alone."""
-        return state._replace(reliable=state.reliable[:0], held=Held(state.held.tuning, None, None))
+        return state._replace(reliable=state.reliable[:0], held=Held(state.held.tuning, None, state.held.penalty[:0]))
 
     def finish(self, problem: LevelProblem, data: Data, run: Run[Held]) -> Fit:
         state, tuning = run.current, run.current.held.tuning

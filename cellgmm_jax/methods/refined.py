@@ -4,7 +4,7 @@ Both maximise cellGMM's penalized likelihood (Zaccaria et al., equation 9) plus 
 and both compare their starts on a pilot, which is a sample of a long table's rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
@@ -37,7 +37,7 @@ class RefinedOptions(NamedTuple):
     sketch: Bool[Array, ""] | bool = False  # only as much of a default fit as compares numbers of components
 
 
-def pose_robustly(data: Data, options: RefinedOptions, axis: Axis) -> Problem[RefinedOptions, None]:
+def pose_robustly(data: Data, options: RefinedOptions, axis: Axis) -> Problem[RefinedOptions, Any]:
     """Columns centred by their medians and scaled by their median absolute deviations, each with its budget."""
     units = working_units(*median_and_spread(data.x, axis, data.weights), options.standardize)
     problem = pose(data, units, options.n_components, options, axis)
@@ -45,7 +45,7 @@ def pose_robustly(data: Data, options: RefinedOptions, axis: Axis) -> Problem[Re
 
 
 def draw_pilot(
-    key: PRNGKeyArray, problem: Problem[RefinedOptions, None], slots: int, n_starts: int
+    key: PRNGKeyArray, problem: Problem[RefinedOptions, Any], slots: int, n_starts: int
 ) -> tuple[Pilot, Float[Array, "G tries candidates"]]:
     """With the random numbers that seed the starts."""
     seeds, for_pilot = kmedians.draw_uniforms(key, slots, n_starts, pilot_size(len(problem.units.scale)))

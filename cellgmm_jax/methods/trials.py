@@ -76,7 +76,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         """The k-medians starts, the one of squared loss, two from the cleaned rows, and a retrial of the best."""
         return self.n_starts + 4 if self.n_starts and self.slots > 1 else 2
 
-    def pose(self, problem: Problem[RefinedOptions, None], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
+    def pose(self, problem: Problem[RefinedOptions, Any], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
         """From a problem whose table is the pilot."""
         units, options = problem.units, problem.options
         table = products.in_spreads(problem.table, units.spread)

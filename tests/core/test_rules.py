@@ -10,7 +10,7 @@ from scipy.stats import cauchy, chi2, norm
 
 from cellgmm_jax.backend import order
 from cellgmm_jax.core import errors
-from cellgmm_jax.core.acceleration import begin_trail, move, observe, proposal
+from cellgmm_jax.core.acceleration import begin_trail, move, observe, propose
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import aitken_converged
@@ -141,7 +141,7 @@ def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap()
     rates, trail = np.array([0.99, 0.9, 0.5]), begin_trail(jnp.ones(3))
     for _ in range(10):
         trail = observe(trail, rates * trail.point, -(1 - rates) @ trail.point**2)[0]
-        trail = move(trail, proposal(trail), True)
+        trail = move(*propose(trail), True)
     assert np.abs(trail.point).max() < 1e-3  # plain steps would leave 0.9
     after, accepted = observe(trail._replace(has_leapt=jnp.bool_(True)), jnp.full(3, 9.0), -1e3)
-    assert not accepted and (move(after, proposal(after), True).point == trail.last[0]).all()
+    assert not accepted and (move(*propose(after), True).point == trail.last[0]).all()

@@ -43,7 +43,7 @@ def test_damaged_and_newer_files_get_clear_errors(model, tmp_path):
     for change, words in (
         ({"means": arrays["means"][:1]}, "damaged"),
         ({"x": np.array([{}])}, "damaged"),
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
     ):
         np.savez(path, **arrays | change)
         with pytest.raises(ValueError, match=words):

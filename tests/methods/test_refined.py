@@ -106,7 +106,6 @@ def test_long_tables_give_one_result_by_every_route(monkeypatch, capsys):
     monkeypatch.setattr(refined, "pilot_size", lambda p: 100)
     sample = draw(1)
     in_place = cg.fit_cellgmm(KEY, sample.x[:250], 2, n_init=2)
-    monkeypatch.setattr(cellgmm, "_LONGEST_IN_PLACE", 200)
     monkeypatch.setattr(cellgmm, "is_worth_screening", lambda *_: True)
     options = cg.fit_cellgmm.__kwdefaults__ | {"n_init": 2}
     apart = driver.run(
