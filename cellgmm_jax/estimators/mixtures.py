@@ -17,6 +17,8 @@ from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
 from cellgmm_jax.engine.new_rows import Standard
 from cellgmm_jax.estimators import inputs, selection
+from cellgmm_jax.estimators.error_notes import describe_errors
+from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_standard
 from cellgmm_jax.methods.cellgmm import METHODS, PUBLISHED_ALPHA, plan_cellgmm, with_spare_slots
 from cellgmm_jax.methods.robgmm import plan_robgmm
@@ -223,6 +225,12 @@ class CellGMM(_Mixture):
             return _error_standard(self._mixture(), self._scales, self._errors, self.degrees_of_freedom_)
         alpha = PUBLISHED_ALPHA if self.alpha is None else self.alpha
         return level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
+
+    def _findings(self, X: Any = None) -> Findings:
+        found = super()._findings(X)
+        if X is not None or self._errors is None:
+            return found
+        return found._replace(notes=describe_errors(found, self._errors, self._notes.get("log", [])))
 
     def _predicts_by_label(self) -> bool:
         return self.method != "refined"
