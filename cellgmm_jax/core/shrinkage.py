@@ -12,7 +12,7 @@ from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.components import Inverted, invert
 from cellgmm_jax.core.types import Params, Scalar
 
-_ROWS_PER_COLUMN = 10
+_LEAST_ROWS, _ROWS_PER_COLUMN = 30, 4  # that a covariance rests on, the pull included
 _PRIOR_ROWS = 8.0  # made-up rows in each component
 
 
@@ -61,10 +61,10 @@ def revised_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Sca
 
 
 def supported_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
-    """`revised_shrinkage`, but enough to give every covariance some rows' worth for each column.
+    """`revised_shrinkage`, but enough to give every covariance a least number of rows' worth.
 
     A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
     """
-    lacking = _ROWS_PER_COLUMN * len(alike.common) - counts.min(where=counts > 0, initial=jnp.inf)
+    lacking = _LEAST_ROWS + _ROWS_PER_COLUMN * len(alike.common) - counts.min(where=counts > 0, initial=jnp.inf)
     least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
     return jnp.maximum(revised_shrinkage(alike, counts, shrinkage), least)
