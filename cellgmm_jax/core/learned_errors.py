@@ -85,12 +85,13 @@ def _places(model: ErrorModel, z: Cells) -> Places:
 
 
 def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
-    """A row's copies, as in a bootstrap sample, share one vote, or they would vouch for each other's flags."""
+    """Of a row's copies, as in a bootstrap sample, only the first votes, or they would vouch for each other's flags."""
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(z), np.float32(np.pi), z), jnp.uint32)
     mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, dtype=np.uint32) * np.uint32(0x9E3779B1))
     digests = jnp.where(counted, add_up(mixed ^ (mixed >> 13), 1) | 1, 0)
-    before, through = jnp.searchsorted(lax.sort(digests, is_stable=False), jnp.stack([digests, digests + 1]))
-    return counted / jnp.maximum(through - before, 1).astype(jnp.float32)
+    order = jnp.argsort(digests)
+    is_first = jnp.diff(digests[order], prepend=jnp.uint32(0)) != 0
+    return is_first[jnp.argsort(order)].astype(jnp.float32)
 
 
 def locate(model: ErrorModel, table: Table) -> Located:
