@@ -15,10 +15,14 @@ def scaled_tolerance(tol: Scalar, n_rows: Scalar) -> Scalar:
     return tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)
 
 
+def sampling_noise(counts: Float[Array, "G"], p: int) -> Scalar:
+    """What fitting gains on the true parameters by chance: about half their number."""
+    return (counts > 0).sum(dtype=counts.dtype) * p * (p + 3) / 4
+
+
 def tolerance_for_long_tables(tol: Scalar, table: Table, counts: Float[Array, "G"]) -> Scalar:
     """In a long table, stop once the gain left is a small share of the sampling noise, unless `tol` is fine."""
-    p = table.x.shape[1]
-    noise = (counts > 0).sum(dtype=tol.dtype) * p * (p + 3) / 4  # about half the number of parameters
+    noise = sampling_noise(counts, table.x.shape[1])
     is_long = (table.total(table.present.sum()) > _LONG_TABLE) & (tol >= FINE_TOLERANCE)
     return jnp.where(is_long, jnp.maximum(tol, _NOISE_SHARE * noise * _ROWS_PER_TOLERANCE / counts.sum()), tol)
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from cellgmm_jax.backend.reductions import add_up, stored
+from cellgmm_jax.backend.reductions import add_up, count, stored
 from cellgmm_jax.core.components import Components
-from cellgmm_jax.core.kernel import Conditional
-from cellgmm_jax.core.sweeps import Tile
-from cellgmm_jax.core.tails import constant
+from cellgmm_jax.core.kernel import Conditional, posterior
+from cellgmm_jax.core.sweeps import Tile, over_cells
+from cellgmm_jax.core.tails import constant, tail
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Scalar, Table
 
@@ -72,6 +72,23 @@ def mixture_surprise(
 def quick_surprise(components: Components, rows: Rows, conditional: Conditional) -> Float[Array, "p rows"]:
     """In single precision, which is ample for choosing a flip."""
     return mixture_surprise(components, rows, conditional, jnp.float32)
+
+
+def clearing_gain(
+    components: Components, rows: Rows, conditional: Conditional, penalty: Float[Array, "p rows"]
+) -> Float[Array, "rows"]:
+    """What a row gains by losing all its flags at once; if it has missing cells, a lower bound on that.
+
+    Related cells that lie far out together each look wrong while the others are flagged, so no single flip frees them.
+    Restoring their residuals r adds r' P r to the distance.
+    """
+    flagged = rows.observed & ~rows.reliable
+    residual = jnp.where(flagged, conditional.residual, 0)
+    distance = conditional.distance + over_cells(residual * (components.precisions @ residual))[:, 0]
+    constants = (jnp.log(components.unit[..., 0]) + LOG_2PI / 2) @ rows.observed.astype(distance.dtype)
+    log_joint = components.log_weights + rows.log_prior - components.log_dets / 2 - constants
+    cleared = conditional._replace(log_joint=log_joint + tail(components.tails, distance, count(rows.observed, 0)))
+    return posterior(cleared)[1] - posterior(conditional)[1] + add_up(jnp.where(flagged, penalty, 0), 0)
 
 
 def log_variance(components: Components, conditional: Conditional) -> Float[Array, "G p rows"]:

@@ -14,11 +14,13 @@ from cellgmm_jax.backend.loops import repeat, when
 from cellgmm_jax.backend.order import smallest
 from cellgmm_jax.backend.reductions import first_maximum
 from cellgmm_jax.core.components import Components
-from cellgmm_jax.core.evidence import LEAST_GAIN, quick_surprise
+from cellgmm_jax.core.evidence import LEAST_GAIN, clearing_gain, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Table
+
+_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 
 Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
 # From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
@@ -56,17 +58,22 @@ def flip_rows(
     most_flips: int,
     frozen: Array | bool = False,
     moments: bool = True,
+    clears: bool = False,
 ) -> Flipped:
-    """Each row flips its most gainful cell until none gains, and then adds to the moments. There is no budget."""
+    """Each row flips its most gainful cell until none gains, and then adds to the moments. There is no budget.
+
+    If it `clears`, a row that gains by losing all its flags does that first.
+    """
 
     def one_pass(turn: Array, state: tuple[Array, Flipped]) -> tuple[Array, Flipped]:
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
             surprise = quick_surprise(components, rows, conditional)
-            flip = (
-                best_flip(surprise - rows.extras, rows.observed, rows.reliable)
-                & (turn < most_flips)
-                & jnp.logical_not(frozen)
-            )
+            flip = best_flip(surprise - rows.extras, rows.observed, rows.reliable)
+            if clears:
+                flagged = rows.observed & ~rows.reliable
+                gains = (clearing_gain(components, rows, conditional, rows.extras) > LEAST_GAIN) & flagged.any(0)
+                flip = jnp.where(gains, flagged, flip)
+            flip &= (turn < most_flips) & jnp.logical_not(frozen)
             moved, (responsibilities, log_likelihood) = flip.any(0), posterior(conditional)
             weights = responsibilities * jnp.where(moved, 0, rows.weight)
             outputs = moved, rows.reliable ^ flip, surprise.astype(jnp.float32)
@@ -124,45 +131,49 @@ def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule
     return rule
 
 
-def flip_and_trim(
-    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int, frozen: Array
+def _within_budget(
+    table: Table,
+    blank: Flipped,
+    flip: Callable[[Mask, Array], Flipped],
+    repair: Callable[[Flipped], Mask],
+    binds: Array,
 ) -> Flipped:
+    """`flip` the blank's mask. If a budget `binds`, or the flips overdraw one, hold the mask that `repair` gives."""
+
+    def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
+        binds, last = state[1:]
+        result = flip(when(binds, lambda _: repair(last), blank.reliable), binds)
+        overdrawn = ~binds & (table.count(result.reliable & table.present[:, None]) < table.quota).any()
+        return overdrawn, overdrawn, result
+
+    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]
+
+
+def flip_and_trim(table: Table, components: Components, reliable: Mask, penalty: Cells, frozen: Array) -> Flipped:
     """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
+
+    def flip(mask: Mask, held: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, _FLIPS, held | frozen, clears=True)
 
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
         gains = gains.astype(jnp.float32).T
         kept = lax.map(lambda column: smallest(column[0], column[1], table.axis, table.weights), (gains, table.quota))
-        return flipped.reliable | kept.T
+        return flipped.reliable | (kept.T & ~frozen)
 
-    def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
-        overdrawn, last = state[1:]
-        mask = when(overdrawn, lambda _: trimmed(last), reliable)
-        result = flip_rows(table, components, mask, penalty, most_flips, overdrawn | frozen)
-        again = ~overdrawn & ~frozen & (table.count(result.reliable & table.present[:, None]) < table.quota).any()
-        return again, again, result
-
-    blank = _unflipped(table, components, reliable)
-    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), jnp.bool_(False), blank))[2]
+    return _within_budget(table, _unflipped(table, components, reliable), flip, trimmed, jnp.bool_(False))
 
 
-def flip_within_budget(
-    table: Table, components: Components, reliable: Mask, penalty: Cells, most_flips: int
-) -> Flipped:
+def flip_within_budget(table: Table, components: Components, reliable: Mask, penalty: Cells) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
-    def by_columns(mask: Mask) -> Mask:
-        return flag_columns(table, components, mask, quick_surprise, Costs(penalty), budget_rule(table))
+    def flip(mask: Mask, held: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, _FLIPS, held)
 
-    def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
-        binds = state[1]
-        mask = when(binds, by_columns, reliable)
-        result = flip_rows(table, components, mask, penalty, most_flips, binds)
-        overdrawn = ~binds & (table.count(result.reliable) < table.quota).any()
-        return overdrawn, overdrawn, result
+    def by_columns(_: Flipped) -> Mask:
+        return flag_columns(table, components, reliable, quick_surprise, Costs(penalty), budget_rule(table))
 
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
     binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
-    blank = _unflipped(table, components, reliable)
-    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]
+    return _within_budget(table, _unflipped(table, components, reliable), flip, by_columns, binds)

@@ -4,10 +4,10 @@ To the two fixed kinds of `errors` it adds three histograms of the suspects: a n
 and a wider one for all the columns together. EM gives each of the five kinds its rate. A cell's suspicion is its
 probability of being wrong, and a histogram's height at z is
 
-    (the suspicion in z's bin - that of its most suspect cell) / (all the suspicion + 1) / the bin's width
+    (the suspicion in z's bin - each column's most suspect cell there) / (all the suspicion + 1) / the bin's width
 
-averaged over two sets of bins half a width apart. Leaving one cell out of every bin stops a cell from vouching for its
-own flag. The density still depends on the value alone, so new rows are judged as the fitted ones were.
+averaged over two sets of bins half a width apart. Leaving one cell of each column out of every bin stops a row from
+vouching for its own flags. The density depends on the value alone, so new rows are judged as the fitted ones were.
 
 Cells here are robustly scaled and in single precision.
 """
@@ -32,8 +32,8 @@ _WIDTHS = 0.05, 0.4, 1.5  # in spreads, near the centre
 _BEND, _REACH = 4.0, 20.0  # bins are even in _BEND asinh(z / _BEND), up to _REACH, which is about 300 spreads
 _SIZES = tuple(2 * round(2 * _REACH / width) + 3 for width in _WIDTHS)  # in half-bins, with an empty one at each end
 _EDGES = np.cumsum([0, *_SIZES])
-N_BINS, _KIND_OF_BIN = int(_EDGES[-1]) - 2, np.repeat(np.arange(3), _SIZES)
-_IS_OF_KIND = np.float32(_KIND_OF_BIN[1:-1] == np.arange(3)[:, None])
+N_BINS = int(_EDGES[-1])
+_IS_OF_KIND = np.repeat(np.eye(3, dtype=np.float32), _SIZES, 1)
 _FIRST_RATE = 0.05
 _PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
 _MOST_MISPLACED = 0.25  # for each wild value; `errors.revised_rates` says why
@@ -64,23 +64,20 @@ class Located(NamedTuple):
 
 def first_model(table: Table, steps: Columns) -> ErrorModel:
     """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
-    widths = jnp.maximum(
-        np.array(_WIDTHS, np.float32)[:, None], 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
-    )
+    least = 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
+    widths = jnp.maximum(np.array(_WIDTHS, np.float32)[:, None], least)
     rates = jnp.asarray(_FIRST_RATE * np.array(_PRIOR_CELLS) / sum(_PRIOR_CELLS), jnp.float32)
-    return ErrorModel(
-        rates, errors.own_profile(table.x, table.weights), widths, jnp.zeros((len(steps), N_BINS), jnp.float32)
-    )
+    heights = jnp.zeros((len(steps), N_BINS), jnp.float32)
+    return ErrorModel(rates, errors.own_profile(table.x, table.weights), widths, heights)
 
 
 def _places(model: ErrorModel, z: Cells) -> Places:
     scaled = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.FARTHEST, errors.FARTHEST).astype(jnp.float32) / _BEND
     stretch = jnp.sqrt(1 + scaled**2)
     bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
-    middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] - 1 + N_BINS * np.arange(z.shape[1]), np.int32)
-    bins = (
-        jnp.round(2 * bent / jnp.asarray(model.widths, jnp.float32)[..., None]).astype(jnp.int32) + middles[..., None]
-    )
+    middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]), np.int32)
+    widths = jnp.asarray(model.widths, jnp.float32)[..., None]
+    bins = jnp.round(2 * bent / widths).astype(jnp.int32) + middles[..., None]
     return Places(jnp.stack(errors.densities(model.profile, z)).mT, bins, 1 / stretch)
 
 
@@ -95,7 +92,7 @@ def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
 
 
 def locate(model: ErrorModel, table: Table) -> Located:
-    weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(jnp.float32)
+    weights = table.row_weights
     places, observed = _places(model, table.x), table.observed.T.astype(jnp.float32)
     unrelated = jnp.log((1 - _WILD_IN_A_STRAY) * places.fixed[0] + _WILD_IN_A_STRAY * places.fixed[1])
     return Located(
@@ -144,28 +141,22 @@ def leniency(components: Components, cost: Cells) -> Cells:
     A wrong cell that is kept bends the estimates, whereas a good one that is left out costs only a little precision.
     So a probability of 0.17 is enough, for a cell whose residual is also significant by equation 12 at 0.5%.
     """
-    level = jnp.exp(components.log_weights[:, 0]) @ component_penalties(
-        components, jnp.asarray(_LENIENT_LEVEL, cost.dtype)
-    )
-    return jnp.clip(cost - level, 0, _MOST_LENIENCY)
+    levels = component_penalties(components, jnp.asarray(_LENIENT_LEVEL, cost.dtype))
+    return jnp.clip(cost - jnp.exp(components.log_weights[:, 0]) @ levels, 0, _MOST_LENIENCY)
 
 
 def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
     """With the histograms of these suspects. All three are made at once, side by side."""
-    p, suspicion = len(suspicion), suspicion * cells.observed * cells.votes
-    bins = cells.places.bins + np.arange(1, 2 * p, 2, dtype=np.int32)[:, None]  # each column's row is 2 longer here
+    p, suspicion, bins = len(suspicion), suspicion * cells.observed * cells.votes, cells.places.bins
     ticks = jnp.broadcast_to(stored(suspicion * _TICKS + 0.5).astype(jnp.int32), bins.shape)
-    empty, is_pooled = jnp.zeros(p * (N_BINS + 2), jnp.int32).at[bins], _KIND_OF_BIN == 2
+    empty = jnp.zeros(p * N_BINS, jnp.int32).at[bins]
     sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
-    sums, peaks = sums.astype(jnp.float32) / _TICKS, peaks.astype(jnp.float32) / _TICKS
-    sums, peaks = (
-        stored(jnp.where(is_pooled, jnp.ones(p, sums.dtype) @ sums, sums)),
-        stored(jnp.where(is_pooled, peaks.max(0), peaks)),
-    )
     others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
+    heights = jnp.pad(others[:, 1:] + others[:, :-1], ((0, 0), (1, 1))).astype(jnp.float32) / _TICKS
+    heights = heights.at[:, _EDGES[2] :].set(add_up(heights[:, _EDGES[2] :], 0))
     totals = add_up(suspicion, 1)
     scales = 1 / (2 * jnp.asarray(model.widths) * (jnp.stack([totals, totals, jnp.full(p, totals.sum())]) + 1))
-    return model._replace(heights=(others[:, 1:] + others[:, :-1]) * (scales.T @ _IS_OF_KIND))
+    return model._replace(heights=heights * (scales.T @ _IS_OF_KIND))
 
 
 def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:

@@ -15,11 +15,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from cellgmm_jax.backend import devices
-from cellgmm_jax.backend.loops import over_first, repeat
+from cellgmm_jax.backend.loops import over_first
 from cellgmm_jax.backend.reductions import add_up, first_maximum, stored
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import Components
@@ -30,13 +28,12 @@ from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
 from cellgmm_jax.core.sweeps import Tile
 from cellgmm_jax.core.tails import tail
 from cellgmm_jax.core.tiles import label_prior
-from cellgmm_jax.core.types import LOG_2PI, Cells, Columns, Mask, Matrices, Table
+from cellgmm_jax.core.types import LOG_2PI, Columns, Mask, Matrices, Table
 
 _LEAST_PRECISION = 0.6  # the approximation falls too fast when related cells are dropped together
 _FAR = 6.0  # squared marginal standard deviations
 _CG_STEPS = 2
 _INDEPENDENT = 2.0  # a flip goes ahead beside a better one if it gains this many times what related cells could take
-_TURNS, _CHUNK_NUMBERS = 8, 2**15  # for rows that begin with no masks
 _DOUBT = 1e-9  # with more chance than this of another component, a row has no home
 _NO_SWEEPS: Any = None
 
@@ -81,7 +78,7 @@ def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
     return Masks((~near).astype(z.dtype), jnp.where(near, z, components.means))
 
 
-def _over_cells(a: Tile) -> Float[Array, "G 1 n"]:
+def _stored_sum(a: Tile) -> Float[Array, "G 1 n"]:
     """XLA would hand the arithmetic before a sum to its library too, which is ten times slower at it."""
     return add_up(stored(a), 1)[:, None]
 
@@ -90,13 +87,13 @@ def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Til
     """c and R c, after the conjugate-gradient steps."""
     score = precisions @ completed
     direction = -dropped * score
-    size = _over_cells(direction**2)
+    size = _stored_sum(direction**2)
     for step in range(_CG_STEPS):
         change = precisions @ direction
-        length = size / (_over_cells(direction * change) + 1e-30)
+        length = size / (_stored_sum(direction * change) + 1e-30)
         completed, score = completed + length * direction, score + length * change
         if step + 1 < _CG_STEPS:
-            last, size = size, _over_cells(dropped * score**2)
+            last, size = size, _stored_sum(dropped * score**2)
             direction = size / (last + 1e-30) * direction - dropped * score
     return completed, score
 
@@ -109,10 +106,10 @@ def search_step(components: Components, z: Float[Array, "p n"], cost: Array, mas
     related = precisions**2 * (1 - jnp.eye(len(z), dtype=z.dtype))
     variance = 1 / jnp.maximum(1 - related @ dropped, _LEAST_PRECISION)
     residual = stored(dropped * ((z - components.means) / unit - completed) + kept * score * variance)
-    distance, n_kept = _over_cells(score * completed)[:, 0], add_up(kept, 1).astype(jnp.int32)
+    distance, n_kept = _stored_sum(score * completed)[:, 0], add_up(kept, 1).astype(jnp.int32)
     log_variance, log_unit = jnp.log(variance), jnp.log(unit) + LOG_2PI / 2
     by_cell = dropped * (log_variance / 4 - observed * cost) - kept * log_unit
-    log_joint = components.log_weights - components.log_dets / 2 + _over_cells(by_cell)[:, 0]
+    log_joint = components.log_weights - components.log_dets / 2 + _stored_sum(by_cell)[:, 0]
     log_joint += tail(components.tails, distance, n_kept)
     conditional = Conditional(log_joint, distance, n_kept, residual, variance, completed, _NO_SWEEPS, _NO_SWEEPS)
     if components.tails is None:
@@ -127,12 +124,7 @@ def search_step(components: Components, z: Float[Array, "p n"], cost: Array, mas
     return Masks(now_dropped, now_dropped * expected + (1 - now_dropped) * z), Searched(dropped, conditional, log_odds)
 
 
-def _posterior(labels: Int[Array, "n"] | None, conditional: Conditional) -> tuple[ByComponent, Float[Array, "n"]]:
-    prior = 0 if labels is None else label_prior(labels, len(conditional.log_joint), jnp.float32)
-    return posterior(conditional._replace(log_joint=conditional.log_joint + prior))
-
-
-def blend(values: Tile, responsibilities: ByComponent) -> Float[Array, "p n"]:
+def over_components(values: Tile, responsibilities: ByComponent) -> Float[Array, "p n"]:
     return sum(values * responsibilities[:, None])  # type: ignore[return-value]
 
 
@@ -160,17 +152,13 @@ def flip_and_expect(
     z = table.x.T
     masks, found = over_first(used, lambda each, masks: search_step(each, z, cost, masks), components, masks)
     log_joint = jnp.where(components.log_weights > -jnp.inf, found.conditional.log_joint, -jnp.inf)
-    responsibilities, log_likelihood = _posterior(table.labels, found.conditional._replace(log_joint=log_joint))
-    weights = responsibilities * jnp.where(table.present, 1 if table.weights is None else table.weights, 0)
+    log_joint += 0 if table.labels is None else label_prior(table.labels, len(log_joint), jnp.float32)
+    responsibilities, log_likelihood = posterior(found.conditional._replace(log_joint=log_joint))
+    weights = responsibilities * table.row_weights
     soft_moments = functools.partial(_soft_moments, missing=jnp.isnan(z), log_likelihood=log_likelihood)
     moments, wrong = over_first(used, soft_moments, components, found, weights)
-    return Expected(
-        masks,
-        gather_moments(table, components, moments),
-        responsibilities,
-        blend(wrong, responsibilities),
-        log_likelihood,
-    )
+    probability = over_components(wrong, responsibilities)
+    return Expected(masks, gather_moments(table, components, moments), responsibilities, probability, log_likelihood)
 
 
 def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:
@@ -178,31 +166,4 @@ def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[A
     best = first_maximum(responsibilities)
     numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
     homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _DOUBT, numbers, -1)
-    return blend(masks.dropped, best.astype(jnp.float32)).T == 0, homes
-
-
-def search_rows(table: Table, components: Components, cost: Cells) -> tuple[Mask, Int[Array, "n"]]:
-    """`best_masks` for rows that have none yet, a chunk at a time."""
-    (n, p), g = table.x.shape, len(components.means)
-    size = min(n, max(64, _CHUNK_NUMBERS * (256 if devices.fixed_depth() else 1) // (g * p)))
-
-    def one_chunk(index: Array, found: tuple[Mask, Array]) -> tuple[Mask, Array]:
-        first = jnp.minimum(index * size, n - size)
-        z, costs, labels = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, first, size).T, (table.x, cost, table.labels)
-        )
-
-        def turn(_: Array, state: tuple[Masks, ByComponent, Array]) -> tuple[Masks, ByComponent, Array]:
-            masks, searched = search_step(components, z, costs, state[0])
-            responsibilities = _posterior(labels, searched.conditional)[0]
-            return (
-                masks,
-                responsibilities,
-                ((masks.dropped != searched.dropped) & (responsibilities[:, None] > _DOUBT)).any(),
-            )
-
-        start = first_masks(components, z), jnp.zeros((g, size), z.dtype), jnp.bool_(True)
-        part = best_masks(*repeat(turn, start, lambda turn, state: state[2] & (turn < _TURNS), _TURNS)[:2])
-        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), found, part)
-
-    return lax.fori_loop(0, -(-n // size), one_chunk, (jnp.zeros((n, p), bool), jnp.zeros(n, jnp.int32)))
+    return over_components(masks.dropped, best.astype(jnp.float32)).T == 0, homes

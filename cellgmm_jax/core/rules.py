@@ -3,21 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
-from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.core import errors, learned_errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import neutral_charge
-from cellgmm_jax.core.kernel import Conditional, posterior
-from cellgmm_jax.core.search import screen, search_at_level, search_at_penalty
-from cellgmm_jax.core.tiles import Rows, condition_rows
+from cellgmm_jax.core.search import search_at_home, search_at_level, search_at_penalty
 from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Scalar, Table
 
 _FIXED_LENIENCY = 1.25  # of a model without histograms, as in a version 2 file
-_DOUBT = 1e-5  # with more chance than this of another component, a row has no home
-_POOR_FIT = 0.3  # nor with this share of its cells flagged
 
 
 class Priced(NamedTuple):
@@ -58,7 +52,7 @@ class ErrorRule(NamedTuple):
         leniency = _FIXED_LENIENCY if self.model.heights is None else learned_errors.leniency(components, penalty)
         threshold = penalty - leniency
         if screened:
-            reliable, homes = _search_at_home(table, components, threshold)
+            reliable, homes = search_at_home(table, components, threshold)
             return Priced(reliable, threshold, penalty, homes)
         return Priced(search_at_penalty(table, components, threshold), threshold, penalty)
 
@@ -67,25 +61,3 @@ class ErrorRule(NamedTuple):
 
 
 Rule = LevelRule | ErrorRule
-
-
-def _search_at_home(table: Table, components: Components, penalty: Cells) -> tuple[Mask, Int[Array, "n"]]:
-    """Search each row under the component that a cheap screen picks, and under all of them if that proves doubtful."""
-
-    def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        shares = posterior(conditional)[0]
-        home = add_up((shares > 1 - _DOUBT) * jnp.arange(1, len(shares) + 1, dtype=jnp.int32)[:, None], 0) - 1
-        fits = count(rows.observed & ~rows.reliable, 0) <= _POOR_FIT * count(rows.observed, 0)
-        return jnp.where(fits, home, -1), None
-
-    def one_round(_: int, state: tuple[Mask, Array, Array, Array]) -> tuple[Mask, Array, Array, Array]:
-        reliable, homes, tried, waiting = state
-        rows = table.replace(present=waiting)
-        found = search_at_penalty(rows.replace(homes=tried), components, penalty)
-        reliable = jnp.where(waiting[:, None], found, reliable)
-        homes = condition_rows(confirm, components, rows, reliable, outputs=homes)[0]
-        return reliable, homes, jnp.full_like(tried, -1), waiting & (tried >= 0) & (homes != tried)
-
-    guess = screen(table, components, penalty)
-    reliable, homes, _, _ = lax.fori_loop(0, 2, one_round, (table.observed, guess, guess, table.present))
-    return reliable, homes

@@ -22,8 +22,9 @@ from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, chi2_cutoff, component_penalties
+from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.sweeps import PerRow, Swept, Tile, Workspace, over_cells, sweep, unswept
-from cellgmm_jax.core.tiles import Rows, Visited, label_prior, over_tiles
+from cellgmm_jax.core.tiles import Rows, Visited, condition_rows, label_prior, over_tiles
 from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Scalar, Table
 
 _SPARE_STEPS = 4  # beyond one flip a cell, for taking flags back
@@ -31,6 +32,8 @@ _FARTHEST = 100.0  # marginal standard deviations; a cell this far is flagged, a
 _SLACK = 3.0  # about what taking one flag back can gain
 _FAR = 6.635  # squared marginal standard deviations, which 1% of clean cells exceed
 _CLEAR_LEAD = 12.0  # nats by which a component must lead the screening to be a row's home
+_DOUBT = 1e-5  # with more chance than this of another component, a row has no home
+_POOR_FIT = 0.3  # nor with this share of its cells flagged
 _LEAST_SCREENED = 3e6  # rows times columns squared
 
 
@@ -126,6 +129,28 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
         merit += label_prior(table.labels, len(merit), merit.dtype)
     close = merit > merit.max(0) - _CLEAR_LEAD
     return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
+
+
+def search_at_home(table: Table, components: Components, penalty: Cells) -> tuple[Mask, Int[Array, "n"]]:
+    """Search each row under the component that a cheap screen picks, and under all of them if that proves doubtful."""
+
+    def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
+        shares = posterior(conditional)[0]
+        home = add_up((shares > 1 - _DOUBT) * jnp.arange(1, len(shares) + 1, dtype=jnp.int32)[:, None], 0) - 1
+        fits = count(rows.observed & ~rows.reliable, 0) <= _POOR_FIT * count(rows.observed, 0)
+        return jnp.where(fits, home, -1), None
+
+    def one_round(_: int, state: tuple[Mask, Array, Array, Array]) -> tuple[Mask, Array, Array, Array]:
+        reliable, homes, tried, waiting = state
+        rows = table.replace(present=waiting)
+        found = search_at_penalty(rows.replace(homes=tried), components, penalty)
+        reliable = jnp.where(waiting[:, None], found, reliable)
+        homes = condition_rows(confirm, components, rows, reliable, outputs=homes)[0]
+        return reliable, homes, jnp.full_like(tried, -1), waiting & (tried >= 0) & (homes != tried)
+
+    guess = screen(table, components, penalty)
+    reliable, homes, _, _ = lax.fori_loop(0, 2, one_round, (table.observed, guess, guess, table.present))
+    return reliable, homes
 
 
 def is_worth_screening(shape: tuple[int, ...], g: int) -> bool:

@@ -123,6 +123,11 @@ class Table:
     def observed(self) -> Mask:
         return ~jnp.isnan(self.x) & self.present[:, None]
 
+    @property
+    def row_weights(self) -> Float[Array, "n"]:
+        """0 for a row that takes no part."""
+        return jnp.where(self.present, 1 if self.weights is None else self.weights, 0).astype(self.x.dtype)
+
     def replace(self, **changes: Any) -> "Table":
         return dataclasses.replace(self, **changes)
 

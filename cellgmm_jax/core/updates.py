@@ -56,8 +56,8 @@ def within_bounds(params: Params, counts: Float[Array, "G"], regularity: Regular
     return params._replace(covariances=widened_for_ties(covariances, regularity))
 
 
-def em_update(params: Params, moments: Moments, regularity: Regularity) -> Params:
-    return within_bounds(unbounded_update(params, moments, regularity.shrinkage), moments.counts, regularity)
+def em_update(params: Params, moments: Moments, regularity: Regularity, alike: Likeness | None = None) -> Params:
+    return within_bounds(unbounded_update(params, moments, regularity.shrinkage, alike), moments.counts, regularity)
 
 
 def widened_for_ties(covariances: Matrices, regularity: Regularity) -> Matrices:

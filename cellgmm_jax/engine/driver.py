@@ -17,7 +17,7 @@ from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_stages
+from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_opening, run_stages
 from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.engine.method import Method, Problem, Result, Run, Stages
 from cellgmm_jax.engine.options import typed_key
@@ -72,7 +72,7 @@ def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: 
 @compiled(n_static=1)
 def solve_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
     problem = method.begin(typed_key(key), data, options)
-    return problem, run_stages(method.opening, method.for_opening(problem))
+    return problem, run_opening(method, problem)
 
 
 @compiled(n_static=1)

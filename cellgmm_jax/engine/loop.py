@@ -45,7 +45,7 @@ def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> 
 
 def _leave(method: Stages, problem: Problem, run: Run) -> Run:
     """Close a stage. A failed one never displaces a sound one that competed."""
-    state = method.close(problem, run.current, run.stage)
+    state = run.current
     score = jnp.where(is_sound(state.status), method.score(problem, state, run.stage), -jnp.inf)
     wins = (score > run.best_score) | (run.best_score == -jnp.inf)
     best, best_score = choose(wins, (method.remember(state), score), (run.best, run.best_score))
@@ -82,7 +82,9 @@ def run_stages(method: Stages, problem: Problem) -> Run:
     return advance(method, problem, first_run(method, problem))
 
 
+def run_opening(method: Any, problem: Problem) -> Run:
+    return run_stages(method.opening, method.for_opening(lax.stop_gradient(problem)))
+
+
 def after_opening(method: Method[Any, Any, Any, Any], problem: Problem) -> Problem:
-    if method.opening is None:
-        return problem
-    return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))
+    return problem if method.opening is None else method.take_over(problem, run_opening(method, problem))

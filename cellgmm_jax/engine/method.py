@@ -102,10 +102,6 @@ class Stages(abc.ABC, Generic[Options, Setup, Held]):
         """The most iterations of a stage; by default the option of that name."""
         return problem.options.max_iter  # type: ignore[attr-defined]
 
-    def close(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Iterate[Held]:
-        """Work that is done once, when a stage has ended."""
-        return state
-
     def score(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Scalar:
         """How an ended stage competes to be `Run.best`: the highest wins, and -inf does not compete."""
         return state.recent[1]

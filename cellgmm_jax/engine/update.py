@@ -26,8 +26,8 @@ class Flagged(NamedTuple):
     regularity: Regularity
     freedom: Scalar | None
     tol: Scalar
-    may_leap: Bool[Array, ""]  # the mask is fixed, and iterations are left in which to take a bad leap back
-    alike: Likeness | None = None  # of the parameters, if it is at hand
+    alike: Likeness  # of the parameters
+    may_leap: Bool[Array, ""] | bool = False  # the mask is fixed, and iterations are left to take a bad leap back
 
 
 class Updated(NamedTuple):
@@ -52,7 +52,7 @@ class Update(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class EM(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: None) -> Updated:
-        params = em_update(state.params, flagged.moments, flagged.regularity)
+        params = em_update(state.params, flagged.moments, flagged.regularity, flagged.alike)
         level = aitken_converged(state.recent, flagged.objective, flagged.tol, flagged.moments.counts.sum())
         return Updated(params, None, flagged.objective, level & settled(state.params, params, flagged.tol))
 
@@ -65,10 +65,8 @@ class AcceleratedEM(Update):
         return begin_trail(ravel_pytree(params)[0])
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
-        counts, plain = (
-            flagged.moments.counts,
-            unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage, flagged.alike),
-        )
+        counts = flagged.moments.counts
+        plain = unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage, flagged.alike)
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)
         level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum())

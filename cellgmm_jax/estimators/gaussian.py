@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -51,7 +51,6 @@ class GaussianEstimator(CellwiseEstimator):
 
     verbose: Any
     dtype: Any = "float64"  # a default for models that were pickled without it
-    _coarse_up_to: ClassVar[int] = 4096
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -80,10 +79,13 @@ class GaussianEstimator(CellwiseEstimator):
         ours = "random_state", "verbose", "dtype", *left_out
         return {name: value for name, value in self.get_params().items() if name not in ours}
 
+    def _padded_length(self, n: int) -> int:
+        return inputs.padded_length(n)
+
     def _padded(self, data: Data, options: dict[str, Any]) -> Data:
         # An option with an entry for each row must match the table as given.
         by_row = np.ndim(options.get("penalty", 0)) == 2 or not isinstance(options.get("start"), Params | None)
-        length = len(data.x) if by_row else inputs.padded_length(len(data.x), self._coarse_up_to)
+        length = len(data.x) if by_row else self._padded_length(len(data.x))
         with np.errstate(over="ignore"):
             x = inputs.pad_rows(data.x.astype(self.dtype, copy=False), length)  # type: ignore[arg-type]
         weights, labels = (

@@ -91,10 +91,10 @@ def checked_scales(x: Values, names: list[Any], n_components: int, dtype: np.dty
     return np.transpose(scales)
 
 
-def padded_length(n: int, coarse_up_to: int = 4096) -> int:
+def padded_length(n: int, finely: bool = False) -> int:
     """One of a few sizes, so that similar tables share compiled code: powers of two at first, and then finer steps."""
     step = max(256, 1 << (n - 1).bit_length())
-    return n + -n % (step if step <= coarse_up_to else step // 8 if step <= 2**17 else step // 32)
+    return n + -n % (step if step <= (256 if finely else 4096) else step // 8 if step <= 2**17 else step // 32)
 
 
 def pad_rows(a: Any, length: int, empty: float = np.nan) -> Any:

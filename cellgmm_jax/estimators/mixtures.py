@@ -79,8 +79,6 @@ class CellGMM(_Mixture):
     degrees_of_freedom_: float | None = None
     _errors: ErrorModel | None = None
 
-    _coarse_up_to = 256  # the default's search spends as long on padding as on real rows
-
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -225,6 +223,10 @@ class CellGMM(_Mixture):
             return _error_standard(self._mixture(), self._scales, self._errors, self.degrees_of_freedom_)
         alpha = PUBLISHED_ALPHA if self.alpha is None else self.alpha
         return level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
+
+    def _padded_length(self, n: int) -> int:
+        """The default's search spends as long on padding as on real rows."""
+        return inputs.padded_length(n, finely=self.method == "refined" and self.alpha is None)
 
     def _findings(self, X: Any = None) -> Findings:
         found = super()._findings(X)

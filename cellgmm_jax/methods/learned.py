@@ -21,6 +21,7 @@ from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.convergence import tolerance_for_long_tables
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_and_trim
+from cellgmm_jax.core.search import search_at_home, search_at_penalty
 from cellgmm_jax.core.shrinkage import likeness, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity
@@ -34,10 +35,9 @@ from cellgmm_jax.methods.trials import Trials, Tuning
 from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.subsample import Pilot, pilot_size
 
-_SETTLING, _FINAL = 0, 1  # the stages of steps 3 and 4
+_FINAL = 1  # the stage of step 4
 _SETTLING_TOLERANCE = 1e-3  # of the objective, for each cell
 _SETTLING_ITERATIONS, _SKETCH_ITERATIONS = 20, 2
-_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 
 
 class Found(NamedTuple):
@@ -85,10 +85,8 @@ class Learned(Method[RefinedOptions, Setup, Held]):
     n_stages = 2
 
     def numbers_held(self, n: int, p: int) -> int:
-        rows = min(n, pilot_size(p))
-        for_trials = kmedians.numbers_held(rows, p, self.slots, self.n_starts) + products.numbers_held(
-            rows, p, self.slots
-        )
+        pilot = min(n, pilot_size(p)), p, self.slots
+        for_trials = kmedians.numbers_held(*pilot, self.n_starts) + products.numbers_held(*pilot)
         return kernel_numbers(n, p, self.slots) + for_trials
 
     def with_update(self, update: Update) -> "Learned":
@@ -108,17 +106,18 @@ class Learned(Method[RefinedOptions, Setup, Held]):
 
     def take_over(self, problem: LearnedProblem, run: Run[trials.Held]) -> LearnedProblem:
         table, units = lax.stop_gradient((problem.table, problem.units))
-        params, best = run.best.params, run.best.held
-        scaled = products.in_spreads(table, units.spread)
-        cost = learned_errors.cell_costs(best.tuning.errors, scaled.x)
+        best = run.best.held
+        params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (run.best.params, best.tuning))
+        tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
+        params = units.from_spreads(params)
+        penalty = learned_errors.cell_costs(tuning.errors, table.x / units.spread) + jnp.log(units.spread)
         if len(table.x) == len(problem.setup.pilot.places) and self.axis is None:
             reliable, homes = products.best_masks(best.masks, best.responsibilities)
+        elif self.screened:
+            reliable, homes = search_at_home(table, prepare(params, tuning.freedom), penalty)
         else:
-            reliable, homes = products.search_rows(scaled, prepare(params, best.tuning.freedom), cost)
-        params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (params, best.tuning))
-        tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
-        penalty = cost + jnp.log(units.spread)
-        found = Found(units.from_spreads(params), tuning, reliable, homes if self.screened else None, penalty)
+            reliable, homes = search_at_penalty(table, prepare(params, tuning.freedom), penalty), None
+        found = Found(params, tuning, reliable, homes if self.screened else None, penalty)
         return problem._replace(setup=problem.setup._replace(found=found))
 
     def blank(self, problem: LearnedProblem) -> Iterate[Held]:
@@ -153,16 +152,15 @@ class Learned(Method[RefinedOptions, Setup, Held]):
             held = held._replace(shrinkage=jnp.where(frozen, held.shrinkage, revised))
 
         threshold = found.penalty - final * learned_errors.leniency(components, found.penalty)
-        reliable, surprise, moments = flip_and_trim(table, components, state.reliable, threshold, _FLIPS, frozen)
+        reliable, surprise, moments = flip_and_trim(table, components, state.reliable, threshold, frozen)
         penalties = total_penalty(table, reliable, found.penalty)
         objective = moments.log_likelihood - penalties + log_prior(alike, held.shrinkage)
 
-        settled = ~final & (
-            objective - state.recent[1] < _SETTLING_TOLERANCE * moments.counts.sum() * len(alike.common)
-        )
+        n_cells = moments.counts.sum() * table.x.shape[1]
+        settled = ~final & (objective - state.recent[1] < _SETTLING_TOLERANCE * n_cells)
         tol = tolerance_for_long_tables(options.tol, table, moments.counts)
         may_leap, regularity = frozen & (state.n_iter + 2 < options.max_iter), self._regularity(problem, held)
-        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, may_leap, alike)
+        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, alike, may_leap)
         updated = self.update(problem, state, flagged, held.memory)
         if self.estimates_freedom:
             held = held._replace(freedom=choose(final, held.freedom, refined.likeliest_freedom(moments)))

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose, member
-from cellgmm_jax.core.components import prepare
+from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.evidence import neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.search import search_at_level
@@ -34,7 +34,6 @@ from cellgmm_jax.starts.subsample import Pilot, pilot_size
 
 _LOOSE_TOLERANCE = 0.01
 _TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
-_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 _LAST, _BEST = -1, -2
 
 
@@ -111,15 +110,13 @@ class Level(Method[RefinedOptions, Setup, Held]):
     def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> LevelProblem:
         problem = refined.pose_robustly(data, options, self.axis)
         fixed = jax.lax.stop_gradient(problem)
-        (pilot, seeds), units, options = (
-            refined.draw_pilot(key, fixed, self.slots, self.n_starts),
-            fixed.units,
-            fixed.options,
-        )
+        pilot, seeds = refined.draw_pilot(key, fixed, self.slots, self.n_starts)
+        units, options = fixed.units, fixed.options
         if options.start is None:
             scaled = pilot.table.replace(x=pilot.table.x / units.spread)
             eligible = kmedians.eligibility(scaled, self.slots, options.n_components)
-            starts = jax.vmap(units.from_spreads)(kmedians.correlated_starts(seeds, scaled, eligible, self.n_starts))
+            found = kmedians.best_starts(seeds, scaled, eligible, self.n_starts, diagonal=False)
+            starts = jax.vmap(units.from_spreads)(found.params)
         else:
             starts = member(units.to_working(options.start), None)
         tuning = Tuning(jnp.zeros_like(options.tol), refined.first_freedom(options, self.estimates_freedom))
@@ -174,15 +171,14 @@ class Level(Method[RefinedOptions, Setup, Held]):
 
     def step(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
-        table, components = self._table(problem, planned), prepare(params, tuning.freedom)
-        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty, _FLIPS)
+        table, inverted = self._table(problem, planned), invert(params.covariances)
+        components, alike = prepare(params, tuning.freedom, inverted), likeness(params, inverted)
+        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty)
         penalties = total_penalty(table, reliable, held.penalty)
-        objective = moments.log_likelihood - penalties + log_prior(likeness(params), tuning.shrinkage)
-        tol, regularity = (
-            jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE),
-            self._regularity(problem, tuning),
-        )
-        flagged = Flagged(table, reliable, moments, objective, regularity, tuning.freedom, tol, jnp.bool_(False))
+        objective = moments.log_likelihood - penalties + log_prior(alike, tuning.shrinkage)
+        tol = jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE)
+        regularity = self._regularity(problem, tuning)
+        flagged = Flagged(table, reliable, moments, objective, regularity, tuning.freedom, tol, alike)
         updated = self.update(problem, state, flagged, held.memory)
         if self.estimates_freedom:
             tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, refined.likeliest_freedom(moments)))

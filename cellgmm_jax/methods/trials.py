@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.loops import when
-from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.reductions import add_up, diagonals
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.components import invert, prepare
+from cellgmm_jax.core.convergence import sampling_noise
 from cellgmm_jax.core.learned_errors import ByColumn
 from cellgmm_jax.core.shrinkage import likeness, log_occam_factor, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
@@ -29,7 +30,8 @@ from cellgmm_jax.starts.partitions import partition_starts
 _ITERATIONS, _SKETCH_ITERATIONS = 20, 10
 _SKETCH_STARTS = 3
 _HOPE = 3  # about the most that a trial will still gain, as a multiple of its last gain
-_TOLERANCE = 1e-4  # of the objective, for each cell
+# Of the objective, as a share of its sampling noise. Hidden errors come out slowly, so doubt calls for patience.
+_TOLERANCE, _TOLERANCE_IN_DOUBT = 0.02, 0.001
 _LITTLE_DOUBT = 0.25  # expected wrong calls, for each expected error
 _FIRST_SUSPICION = 0.3  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
@@ -64,6 +66,11 @@ class Held(NamedTuple):
 TrialProblem = Problem[RefinedOptions, Setup]
 
 
+def _is_sure(suspicion: ByColumn, cells: learned_errors.Located) -> Array:
+    wrong_calls = jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion
+    return add_up(wrong_calls * cells.observed, 0) @ cells.weights < 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Trials(Stages[RefinedOptions, Setup, Held]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
@@ -82,7 +89,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         table = products.in_spreads(problem.table, units.spread)
         if options.start is None:
             eligible = kmedians.eligibility(table, self.slots, options.n_components)
-            starts = kmedians.diagonal_starts(seeds, table, eligible, self.n_starts)
+            starts = kmedians.best_starts(seeds, table, eligible, self.n_starts, diagonal=True)
         else:
             starts = member(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
         tied = ties.find_ties(table)
@@ -100,7 +107,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         return fresh(member(setup.starts.params, 0), jnp.zeros(0, bool), held)
 
     def _later_starts(self, problem: TrialProblem, best: Held) -> Starts:
-        cleaned = products.blend(best.masks.filled, best.responsibilities).T
+        cleaned = products.over_components(best.masks.filled, best.responsibilities).T
         eligible = kmedians.eligibility(problem.table, self.slots, problem.options.n_components)
         return partition_starts(
             problem.setup.seeds, cleaned, eligible, best.tuning.tie_variances, best.responsibilities
@@ -112,9 +119,8 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
             later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, best.held), later)
         start = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
         # A column's good tails can vouch for each other as errors. So if much is in doubt, try again with no suspects.
-        is_retrial, suspicion = run.stage == self.n_stages - 1, best.held.suspicion * setup.cells.observed
-        is_sure = (jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion).sum() < 0
-        params, repeated = choose(is_retrial, Starts(best.params, is_sure), start)
+        is_retrial = run.stage == self.n_stages - 1
+        params, repeated = choose(is_retrial, Starts(best.params, _is_sure(best.held.suspicion, setup.cells)), start)
 
         masks = products.first_masks(prepare(params), problem.table.x.T)
         is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
@@ -138,30 +144,25 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
 
         errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
         odds = learned_errors.odds_by_kind(errors, setup.cells.places)
-        cost, used = (
-            learned_errors.flag_cost(odds),
-            jnp.asarray(problem.options.n_components) if self.has_spares else None,
-        )
-        masks, moments, responsibilities, probability, row_values = products.flip_and_expect(
-            table, components, cost, held.masks, used
-        )
-        objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability) + log_prior(
-            alike, shrinkage
-        )
-        objective += log_occam_factor(counts, len(alike.common), shrinkage)
+        used = jnp.asarray(problem.options.n_components) if self.has_spares else None
+        expected = products.flip_and_expect(table, components, learned_errors.flag_cost(odds), held.masks, used)
+        masks, moments, responsibilities, probability, row_values = expected
+        objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability)
+        objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)
 
         suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
         tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
-        tuning = Tuning(
-            errors, shrinkage, likeliest_freedom(moments) if self.estimates_freedom else freedom, tie_variances
-        )
+        freedom = likeliest_freedom(moments) if self.estimates_freedom else freedom
+        tuning = Tuning(errors, shrinkage, freedom, tie_variances)
         params = unbounded_update(params, moments, shrinkage, alike)
         ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
-        done = (pace < _TOLERANCE * setup.cells.n_cells) | (objective + jnp.minimum(left, _HOPE) * pace < held.to_beat)
+        tolerance = jnp.where(_is_sure(suspicion, setup.cells), _TOLERANCE, _TOLERANCE_IN_DOUBT)
+        is_level = pace < tolerance * sampling_noise(counts, len(alike.common))
+        done = is_level | (objective + jnp.minimum(left, _HOPE) * pace < held.to_beat)
         held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
         return Step(params, state.reliable, held, objective, moments.counts, done)
 
@@ -178,6 +179,5 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         """One component needs one start, and a sketch only the first k-medians start of each kind."""
         is_cut = problem.options.sketch & (stage + 1 >= _SKETCH_STARTS)
         following = jnp.where(is_cut, jnp.maximum(stage, self.n_starts), stage) + 1
-        return jnp.where(
-            jnp.greater(problem.options.n_components, 1), following, jnp.maximum(stage + 1, self.n_stages - 1)
-        )
+        is_single = jnp.equal(problem.options.n_components, 1)
+        return jnp.where(is_single, jnp.maximum(stage + 1, self.n_stages - 1), following)

@@ -6,7 +6,6 @@ So low a bound takes a cluster that differs in one column for errors, so some tr
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,6 @@ from cellgmm_jax.starts.scales import MAD_TO_SD
 
 Centres = Float[Array, "G p"]
 ByColumn = Float[Array, "p n"]
-Shape = Callable[[ByColumn, Float[Array, "p 1"]], Float[Array, "p p"]]  # a covariance, from residuals and their spreads
 
 _TRIES = 16
 _ITERATIONS = 6
@@ -112,14 +110,10 @@ def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array
     return root @ root.T
 
 
-def _diagonal(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
-    return _TIGHT * jnp.diag(spread[:, 0] ** 2)
-
-
 def _mixture_around(
-    columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array, shape: Shape
+    columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array, diagonal: bool
 ) -> Params:
-    """With covariances in proportion to one `shape`."""
+    """With covariances in proportion to one shape."""
     residuals = columns - centres.T @ members
     # A cluster's size is a geometric mean, which a few far cells barely move; one made-up row steadies it.
     known = ~jnp.isnan(residuals)
@@ -129,9 +123,8 @@ def _mixture_around(
     residuals = residuals / (size @ members)
     spread = jnp.maximum(MAD_TO_SD * median(jnp.abs(residuals)), 1e-3)[:, None]
     weights = jnp.where(used, add_up(members, 1) + 1, 0)
-    return Params(
-        weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * shape(residuals, spread)
-    )
+    shape = _TIGHT * jnp.diag(spread[:, 0] ** 2) if diagonal else _correlated(residuals, spread)
+    return Params(weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * shape)
 
 
 def agreement(members: Float[Array, "*batch G n"], others: Float[Array, "*batch G n"]) -> Float[Array, "*batch"]:
@@ -151,20 +144,23 @@ def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
     return max(_TRIES, 2 * n_starts) * n * (2 * g * p + _SEED_CANDIDATES * (p + 2)) if n_starts else 0
 
 
-def _starts(
+def best_starts(
     uniforms: Float[Array, "G tries candidates"],
     table: Table,
     eligible: Bool[Array, "G n"],
     n_starts: int,
-    shape: Shape,
-    with_squared: bool,
+    diagonal: bool,
 ) -> Starts:
-    """The best `n_starts` distinct results of many tries on robustly scaled rows."""
+    """The best `n_starts` distinct results of many tries on robustly scaled rows.
+
+    Correlations learned from outliers would hide them, so the default method asks for `diagonal` starts. It also gets
+    one more, of squared loss.
+    """
     x, used = table.x, eligible.any(1)
     # Single precision is ample here, and keeps the start the same for either dtype.
     columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
     index = jnp.arange(uniforms.shape[1])
-    squared = index < _SQUARED_TRIES if with_squared else None
+    squared = index < _SQUARED_TRIES if diagonal else None
     seeds = jax.vmap(_seed, (1, None, None, 0, 0))(uniforms, columns, present, index % 2 == 1, squared)
     if table.labels is not None:
         known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
@@ -173,27 +169,14 @@ def _starts(
     members = tries.members.astype(columns.dtype)
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
-        is_squared = with_squared & (turn == 1)  # the second start is the one of least squared loss
-        demerit = tries.demerits[:, jnp.where(with_squared, jnp.maximum(turn - 1, 0), turn) % 2]
+        is_squared = diagonal & (turn == 1)  # the second start is the one of least squared loss
+        demerit = tries.demerits[:, jnp.where(diagonal, jnp.maximum(turn - 1, 0), turn) % 2]
         demerit += repeats * demerit.max()
         demerit = demerit if squared is None else jnp.where(squared == is_squared, demerit, jnp.inf)
         best = demerit.argmin()
         shared = agreement(members, members[best])
-        start = _mixture_around(columns, tries.centres[best], members[best], used, shape), repeats[best] > 0
+        start = _mixture_around(columns, tries.centres[best], members[best], used, diagonal), repeats[best] > 0
         return repeats + (shared > _SAME_PARTITION * shared[best]) + (index == best), start
 
-    starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + with_squared))[1]
+    starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + diagonal))[1]
     return Starts(jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated)
-
-
-def correlated_starts(
-    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
-) -> Params:
-    return _starts(uniforms, table, eligible, n_starts, _correlated, with_squared=False).params
-
-
-def diagonal_starts(
-    uniforms: Float[Array, "G tries candidates"], table: Table, eligible: Bool[Array, "G n"], n_starts: int
-) -> Starts:
-    """Correlations learned from outliers would hide them. It adds the start of squared loss."""
-    return _starts(uniforms, table, eligible, n_starts, _diagonal, with_squared=True)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,12 +11,11 @@ from hypothesis.extra.numpy import arrays
 from scipy.stats import cauchy, chi2, norm
 
 from cellgmm_jax.backend import order
-from cellgmm_jax.core import errors
+from cellgmm_jax.core import errors, flagging
 from cellgmm_jax.core.acceleration import begin_trail, move, observe, propose
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import aitken_converged
-from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.types import Table, unbudgeted
 from cellgmm_jax.engine.problem import at_least
 from cellgmm_jax.methods.robgmm import keep_by_fdr
@@ -68,7 +69,8 @@ def test_truncation_has_a_derivative_at_tied_eigenvalues():
 
 @jax.jit(static_argnums=4)
 def flagged(table, params, reliable, penalty, flips):
-    found = flip_within_budget(table, prepare(params), reliable, penalty, flips)
+    with mock.patch.object(flagging, "_FLIPS", flips):
+        found = flagging.flip_within_budget(table, prepare(params), reliable, penalty)
     return found.reliable, found.moments
 
 
