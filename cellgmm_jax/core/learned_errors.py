@@ -4,10 +4,10 @@ To the two fixed kinds of `errors` it adds three histograms of the suspects: a n
 and a wider one for all the columns together. EM gives each of the five kinds its rate. A cell's suspicion is its
 probability of being wrong, and a histogram's height at z is
 
-    (the suspicion in z's bin - each column's most suspect cell there) / (all the suspicion + 1) / the bin's width
+    (the suspicion in z's bin - that of its most suspect cell) / (all the suspicion + 1) / the bin's width
 
-averaged over two sets of bins half a width apart. Leaving one cell of each column out of every bin stops a row from
-vouching for its own flags. The density depends on the value alone, so new rows are judged as the fitted ones were.
+averaged over two sets of bins half a width apart. Leaving one cell out of every bin stops a cell from vouching for its
+own flag. The density depends on the value alone, so new rows are judged as the fitted ones were.
 
 Cells here are robustly scaled and in single precision.
 """
@@ -151,12 +151,16 @@ def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> Err
     ticks = jnp.broadcast_to(stored(suspicion * _TICKS + 0.5).astype(jnp.int32), bins.shape)
     empty = jnp.zeros(p * N_BINS, jnp.int32).at[bins]
     sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
-    others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
-    heights = jnp.pad(others[:, 1:] + others[:, :-1], ((0, 0), (1, 1))).astype(jnp.float32) / _TICKS
-    heights = heights.at[:, _EDGES[2] :].set(add_up(heights[:, _EDGES[2] :], 0))
-    totals = add_up(suspicion, 1)
+
+    def heights(sums: Int[Array, "k bins"], peaks: Int[Array, "k bins"]) -> Float[Array, "k bins"]:
+        others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
+        return jnp.pad(others[:, 1:] + others[:, :-1], ((0, 0), (1, 1))).astype(jnp.float32) / _TICKS
+
+    totals, shared = add_up(suspicion, 1), _EDGES[2]
+    pooled = heights(add_up(sums[:, shared:], 0)[None], peaks[:, shared:].max(0, keepdims=True))
+    all_three = jnp.concatenate([heights(sums[:, :shared], peaks[:, :shared]), jnp.tile(pooled, (p, 1))], 1)
     scales = 1 / (2 * jnp.asarray(model.widths) * (jnp.stack([totals, totals, jnp.full(p, totals.sum())]) + 1))
-    return model._replace(heights=heights * (scales.T @ _IS_OF_KIND))
+    return model._replace(heights=all_three * (scales.T @ _IS_OF_KIND))
 
 
 def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:

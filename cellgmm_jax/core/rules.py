@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from cellgmm_jax.core import errors, learned_errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import neutral_charge
-from cellgmm_jax.core.search import search_at_home, search_at_level, search_at_penalty
+from cellgmm_jax.core.search import search_at_level, search_rows
 from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Scalar, Table
 
 _FIXED_LENIENCY = 1.25  # of a model without histograms, as in a version 2 file
@@ -51,10 +51,8 @@ class ErrorRule(NamedTuple):
         penalty = self._costs(table)
         leniency = _FIXED_LENIENCY if self.model.heights is None else learned_errors.leniency(components, penalty)
         threshold = penalty - leniency
-        if screened:
-            reliable, homes = search_at_home(table, components, threshold)
-            return Priced(reliable, threshold, penalty, homes)
-        return Priced(search_at_penalty(table, components, threshold), threshold, penalty)
+        reliable, homes = search_rows(table, components, threshold, screened)
+        return Priced(reliable, threshold, penalty, homes if screened else None)
 
     def common_charge(self, table: Table) -> tuple[Cells, Scalar]:
         return self._costs(table), -errors.log_share_right(self.model.rates)

@@ -131,8 +131,13 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
     return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
 
 
-def search_at_home(table: Table, components: Components, penalty: Cells) -> tuple[Mask, Int[Array, "n"]]:
-    """Search each row under the component that a cheap screen picks, and under all of them if that proves doubtful."""
+def search_rows(table: Table, components: Components, penalty: Cells, screened: bool) -> tuple[Mask, Int[Array, "n"]]:
+    """`search_at_penalty`, and each row's home or -1.
+
+    If `screened`, a row is searched under the component that `screen` picks, and under all if that proves doubtful.
+    """
+    if not screened:
+        return search_at_penalty(table, components, penalty), jnp.full(len(table.x), -1, jnp.int32)
 
     def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
         shares = posterior(conditional)[0]

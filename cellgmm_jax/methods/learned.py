@@ -21,7 +21,7 @@ from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.convergence import tolerance_for_long_tables
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_and_trim
-from cellgmm_jax.core.search import search_at_home, search_at_penalty
+from cellgmm_jax.core.search import search_rows
 from cellgmm_jax.core.shrinkage import likeness, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity
@@ -111,12 +111,14 @@ class Learned(Method[RefinedOptions, Setup, Held]):
         tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
         params = units.from_spreads(params)
         penalty = learned_errors.cell_costs(tuning.errors, table.x / units.spread) + jnp.log(units.spread)
-        if len(table.x) == len(problem.setup.pilot.places) and self.axis is None:
-            reliable, homes = products.best_masks(best.masks, best.responsibilities)
-        elif self.screened:
-            reliable, homes = search_at_home(table, prepare(params, tuning.freedom), penalty)
-        else:
-            reliable, homes = search_at_penalty(table, prepare(params, tuning.freedom), penalty), None
+        reliable, homes = products.best_masks(best.masks, best.responsibilities)
+        if not problem.setup.pilot.is_whole(table):
+            components, pilot = prepare(params, tuning.freedom), problem.setup.pilot
+            others = table.replace(present=table.present.at[pilot.places].set(False, mode="drop"))
+            searched = search_rows(others, components, penalty, self.screened)
+            reliable, homes = jax.tree.map(
+                lambda a, b: a.at[pilot.places].set(b, mode="drop"), searched, (reliable, homes)
+            )
         found = Found(params, tuning, reliable, homes if self.screened else None, penalty)
         return problem._replace(setup=problem.setup._replace(found=found))
 

@@ -55,7 +55,7 @@ def draw_pilot(
 
 def pilot_in_place(table: Table, pilot: Pilot, wanted: Array) -> Table:
     """If `wanted`, the table with only the pilot's rows taking part. One compiled loop then serves both."""
-    if len(pilot.places) == len(table.x) and table.axis is None:
+    if pilot.is_whole(table):
         return table
     in_pilot = jnp.zeros_like(table.present).at[pilot.places].set(True, mode="drop")
     present, quota = choose(wanted, (in_pilot, pilot.table.quota), (table.present, table.quota))

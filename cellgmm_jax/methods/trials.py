@@ -33,7 +33,7 @@ _HOPE = 3  # about the most that a trial will still gain, as a multiple of its l
 # Of the objective, as a share of its sampling noise. Hidden errors come out slowly, so doubt calls for patience.
 _TOLERANCE, _TOLERANCE_IN_DOUBT = 0.02, 0.001
 _LITTLE_DOUBT = 0.25  # expected wrong calls, for each expected error
-_FIRST_SUSPICION = 0.3  # of every cell, so that a value which many share is suspect before any is flagged
+_FIRST_SUSPICION = 0.2  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
 
 

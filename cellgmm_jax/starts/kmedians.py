@@ -32,7 +32,7 @@ _SMOOTHING = 0.1  # of the medians, in the same units
 _SAME_PARTITION = 0.9  # share of rows
 _FAR = 2.5  # in robust standard deviations within the clusters
 _LEAST_EIGENVALUE = 0.02  # of the pooled correlations
-_TIGHT = 0.55  # of the variances, in a diagonal start: a flag is sooner taken back than a hidden outlier is found
+_TIGHT = 0.5  # of the variances, in a diagonal start: a flag is sooner taken back than a hidden outlier is found
 
 
 class Starts(NamedTuple):

@@ -15,6 +15,9 @@ class Pilot(NamedTuple):
     table: Table  # the same on every device
     places: Int[Array, "size"]  # where its rows lie on this device; past the end if they do not
 
+    def is_whole(self, table: Table) -> bool:
+        return len(self.places) == len(table.x) and table.axis is None
+
 
 def pilot_size(p: int) -> int:
     return max(2048, 32 * p)
