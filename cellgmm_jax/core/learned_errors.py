@@ -2,7 +2,7 @@
 
 To the two fixed kinds of `errors` it adds three histograms of the suspects: a narrow and a wide one for each column,
 and a wider one for all the columns together. EM gives each of the five kinds its rate. A cell's suspicion is its
-probability of being wrong, and a histogram's height at z is
+probability of being wrong, and a histogram's density at z is
 
     (the suspicion in z's bin - that of its most suspect cell) / (all the suspicion + 1) / the bin's width
 
@@ -33,12 +33,11 @@ _BEND, _REACH = 4.0, 20.0  # bins are even in _BEND asinh(z / _BEND), up to _REA
 _SIZES = tuple(2 * round(2 * _REACH / width) + 3 for width in _WIDTHS)  # in half-bins, with an empty one at each end
 _EDGES = np.cumsum([0, *_SIZES])
 N_BINS = int(_EDGES[-1])
-_IS_OF_KIND = np.repeat(np.eye(3, dtype=np.float32), _SIZES, 1)
 _FIRST_RATE = 0.05
 _PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
 _MOST_MISPLACED = 0.25  # for each wild value; `errors.revised_rates` says why
 _STRAY_RATE, _WILD_IN_A_STRAY = 0.02, 0.1
-_TICKS = 2**15  # suspicion is added up in integers, whose sum does not depend on the order
+_TICKS = 2**29  # to a column; suspicion is added up in integers, whose sum does not depend on the order
 _MOST_LENIENCY, _LENIENT_LEVEL = 1.6, 0.005
 
 
@@ -108,7 +107,8 @@ def locate(model: ErrorModel, table: Table) -> Located:
 
 def odds_by_kind(model: ErrorModel, cells: Places) -> ByKind:
     """e_k h_k(z) / (1 - e), for each kind's rate e_k and density h_k."""
-    learned = jnp.asarray(model.heights, jnp.float32).ravel().at[cells.bins].get(mode="promise_in_bounds") * cells.slope
+    heights = jnp.asarray(model.heights, jnp.float32).ravel().at[cells.bins].get(mode="promise_in_bounds")
+    learned = heights * cells.slope * (1 / jnp.asarray(model.widths, jnp.float32))[..., None]
     odds = (model.rates / (1 - model.rates.sum())).astype(jnp.float32)
     return odds[:, None, None] * jnp.concatenate([cells.fixed, learned])
 
@@ -148,19 +148,20 @@ def leniency(components: Components, cost: Cells) -> Cells:
 def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
     """With the histograms of these suspects. All three are made at once, side by side."""
     p, suspicion, bins = len(suspicion), suspicion * cells.observed * cells.votes, cells.places.bins
-    ticks = jnp.broadcast_to(stored(suspicion * _TICKS + 0.5).astype(jnp.int32), bins.shape)
+    totals, shared = add_up(suspicion, 1), _EDGES[2]
+    tick = (totals[:, None] + 1) / _TICKS
+    ticks = jnp.broadcast_to((suspicion / tick + 0.5).astype(jnp.int32), bins.shape)
     empty = jnp.zeros(p * N_BINS, jnp.int32).at[bins]
     sums, peaks = (each(ticks, mode="promise_in_bounds").reshape(p, -1) for each in (empty.add, empty.max))
 
-    def heights(sums: Int[Array, "k bins"], peaks: Int[Array, "k bins"]) -> Float[Array, "k bins"]:
-        others = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])  # a bin is two half-bins
-        return jnp.pad(others[:, 1:] + others[:, :-1], ((0, 0), (1, 1))).astype(jnp.float32) / _TICKS
+    def others(sums: Array, peaks: Array) -> Float[Array, "k bins"]:
+        """The mean over the two bins that hold each half-bin."""
+        in_bins = sums[:, 1:] + sums[:, :-1] - jnp.maximum(peaks[:, 1:], peaks[:, :-1])
+        return jnp.pad(in_bins[:, 1:] + in_bins[:, :-1], ((0, 0), (1, 1))).astype(jnp.float32) / 2
 
-    totals, shared = add_up(suspicion, 1), _EDGES[2]
-    pooled = heights(add_up(sums[:, shared:], 0)[None], peaks[:, shared:].max(0, keepdims=True))
-    all_three = jnp.concatenate([heights(sums[:, :shared], peaks[:, :shared]), jnp.tile(pooled, (p, 1))], 1)
-    scales = 1 / (2 * jnp.asarray(model.widths) * (jnp.stack([totals, totals, jnp.full(p, totals.sum())]) + 1))
-    return model._replace(heights=all_three * (scales.T @ _IS_OF_KIND))
+    own = others(sums[:, :shared], peaks[:, :shared]) / _TICKS
+    pooled = others(add_up(sums[:, shared:] * tick, 0)[None], (peaks[:, shared:] * tick).max(0, keepdims=True))
+    return model._replace(heights=jnp.concatenate([own, jnp.tile(pooled / (totals.sum() + 1), (p, 1))], 1))
 
 
 def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:

@@ -50,7 +50,7 @@ class ErrorModel(NamedTuple):
     profile: Float[Array, "p knots"]
     # Of the learned histograms, which a model from a version 2 file lacks:
     widths: Float[Array, "3 p"] | None = None
-    heights: Float[Array, "p bins"] | None = None
+    heights: Float[Array, "p bins"] | None = None  # as shares of the suspicion
 
 
 class ByRows:
