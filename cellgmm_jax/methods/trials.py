@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.loops import when
-from cellgmm_jax.backend.reductions import add_up, diagonals
+from cellgmm_jax.backend.reductions import add_up, diagonals, stored
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.components import invert, prepare
@@ -68,7 +68,7 @@ TrialProblem = Problem[RefinedOptions, Setup]
 
 def _is_sure(suspicion: ByColumn, cells: learned_errors.Located) -> Array:
     wrong_calls = jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion
-    return add_up(wrong_calls * cells.observed, 0) @ cells.weights < 0
+    return add_up(stored(wrong_calls * cells.observed), 0) @ cells.weights < 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,13 +83,18 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         """The k-medians starts, the one of squared loss, two from the cleaned rows, and a retrial of the best."""
         return self.n_starts + 4 if self.n_starts and self.slots > 1 else 2
 
+    def _used(self, options: RefinedOptions) -> Array | None:
+        return jnp.asarray(options.n_components) if self.has_spares else None
+
     def pose(self, problem: Problem[RefinedOptions, Any], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
         """From a problem whose table is the pilot."""
         units, options = problem.units, problem.options
         table = products.in_spreads(problem.table, units.spread)
         if options.start is None:
             eligible = kmedians.eligibility(table, self.slots, options.n_components)
-            starts = kmedians.best_starts(seeds, table, eligible, self.n_starts, diagonal=True)
+            starts = kmedians.best_starts(
+                seeds, table, eligible, self.n_starts, diagonal=True, n_used=self._used(options)
+            )
         else:
             starts = member(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
         tied = ties.find_ties(table)
@@ -144,8 +149,8 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
 
         errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
         odds = learned_errors.odds_by_kind(errors, setup.cells.places)
-        used = jnp.asarray(problem.options.n_components) if self.has_spares else None
-        expected = products.flip_and_expect(table, components, learned_errors.flag_cost(odds), held.masks, used)
+        cost = learned_errors.flag_cost(odds)
+        expected = products.flip_and_expect(table, components, cost, held.masks, self._used(problem.options))
         masks, moments, responsibilities, probability, row_values = expected
         objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability)
         objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)

@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.loops import over_first
 from cellgmm_jax.backend.order import median
-from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.reductions import add_up, at, count, first_maximum, put
 from cellgmm_jax.core.types import Params, Table
 from cellgmm_jax.starts.scales import MAD_TO_SD
 
@@ -69,24 +70,34 @@ def _losses(columns: ByColumn, centres: Centres, squared: Array | None) -> Float
 
 
 def _seed(
-    uniforms: Float[Array, "G candidates"], columns: ByColumn, present: Array, isolated: Array, squared: Array | None
+    uniforms: Float[Array, "G candidates"],
+    columns: ByColumn,
+    present: Array,
+    isolated: Array,
+    squared: Array | None,
+    used: Array | None,
 ) -> Centres:
-    def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
-        rows = draw_rows(uniforms, jnp.where(present, jnp.where(isolated, nearest**8, nearest**2), 0))
+    def add_centre(index: Array, state: tuple[Array, Centres]) -> tuple[Array, Centres]:
+        nearest, centres = state
+        rows = draw_rows(at(uniforms, index), jnp.where(present, jnp.where(isolated, nearest**8, nearest**2), 0))
         candidates = jnp.where(jnp.isnan(columns[:, rows]), 0, columns[:, rows]).T
         improved = jnp.minimum(nearest, _losses(columns, candidates, squared))
         best = add_up(jnp.where(present, jnp.where(isolated, -((nearest - improved) ** 4), improved**2), 0), 1).argmin()
-        return improved[best], candidates[best]
+        return improved[best], put(centres, index, candidates[best])
 
-    return lax.scan(add_centre, jnp.ones(len(present), columns.dtype), uniforms)[1]
+    nothing = jnp.ones(len(present), columns.dtype), jnp.zeros((len(uniforms), len(columns)), columns.dtype)
+    return lax.fori_loop(0, len(uniforms) if used is None else used, add_centre, nothing)[1]
 
 
-def _kmedians(columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None) -> _Clustering:
+def _kmedians(
+    columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None, used: Array | None
+) -> _Clustering:
     """Each iteration assigns the rows and takes one Weiszfeld step towards the medians."""
     known, filled = (~jnp.isnan(columns)).astype(columns.dtype), jnp.where(jnp.isnan(columns), 0, columns)
 
     def improve(_: int, state: _Clustering) -> _Clustering:
-        losses = jnp.where(eligible, _losses(columns, state.centres, squared), 1)
+        losses = over_first(used, lambda centres: _losses(columns, centres, squared), state.centres)
+        losses = jnp.where(eligible, losses, 1)
         members, least = first_maximum(-losses) & eligible, losses.min(0)
         gap = filled - state.centres.T @ members.astype(known.dtype)
         weight = known / (jnp.abs(gap) + _SMOOTHING)
@@ -150,22 +161,23 @@ def best_starts(
     eligible: Bool[Array, "G n"],
     n_starts: int,
     diagonal: bool,
+    n_used: Array | None = None,
 ) -> Starts:
     """The best `n_starts` distinct results of many tries on robustly scaled rows.
 
     Correlations learned from outliers would hide them, so the default method asks for `diagonal` starts. It also gets
-    one more, of squared loss.
+    one more, of squared loss. Given `n_used`, the spare components take no time.
     """
     x, used = table.x, eligible.any(1)
     # Single precision is ample here, and keeps the start the same for either dtype.
     columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
     index = jnp.arange(uniforms.shape[1])
     squared = index < _SQUARED_TRIES if diagonal else None
-    seeds = jax.vmap(_seed, (1, None, None, 0, 0))(uniforms, columns, present, index % 2 == 1, squared)
+    seeds = jax.vmap(_seed, (1, None, None, 0, 0, None))(uniforms, columns, present, index % 2 == 1, squared, n_used)
     if table.labels is not None:
         known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
         seeds = jnp.where((eligible & (table.labels >= 0)).any(1)[:, None], known, seeds)
-    tries = jax.vmap(_kmedians, (None, 0, None, 0))(columns, seeds, eligible, squared)
+    tries = jax.vmap(_kmedians, (None, 0, None, 0, None))(columns, seeds, eligible, squared, n_used)
     members = tries.members.astype(columns.dtype)
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
