@@ -1,7 +1,8 @@
-"""The simulation designs of the three papers. Each takes a key and its settings, and returns a `Sample`."""
+"""The simulation designs of the three papers, and some harder ones. Each maps a key and settings to a `Sample`."""
 
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -145,6 +146,79 @@ def top_gear(key: PRNGKeyArray) -> Sample:
     return labelled(cars.to_numpy(), published[cars.index].to_numpy() - 1)
 
 
+def _two_clusters(key: PRNGKeyArray, means: Array, correlation: float, first: int = 60) -> Sample:
+    covariances = jnp.stack([autoregressive(5, correlation)] * 2)
+    params = Params(jnp.array([first, 200 - first]) / 200, means, covariances)
+    return draw(key, params, 200, (jnp.arange(200) >= first).astype(int))
+
+
+def _with_wild_cells(key: PRNGKeyArray, sample: Sample, share: float) -> Sample:
+    """Shifted either way by 6 to 20 standard deviations."""
+    chance, side, size = jax.random.uniform(key, (3, *sample.x.shape))
+    shift = jnp.where(chance < share, jnp.sign(side - 0.5) * (6 + 14 * size), 0)
+    return sample._replace(x=sample.x + shift, outlying=chance < share)
+
+
+def _stuck(key: PRNGKeyArray) -> Sample:
+    """A tenth of each column holds the column's mean."""
+    keys = jax.random.split(key)
+    sample = _two_clusters(keys[0], scenario_params(2)[0].means, 0.9)
+    outlying = jax.random.bernoulli(keys[1], 0.1, sample.x.shape)
+    return sample._replace(x=jnp.where(outlying, sample.x.mean(0), sample.x), outlying=outlying)
+
+
+def _one_column_apart(key: PRNGKeyArray) -> Sample:
+    """A real cluster that could pass for errors in one column."""
+    keys = jax.random.split(key)
+    return _with_wild_cells(keys[1], _two_clusters(keys[0], jnp.zeros((2, 5)).at[1, 0].set(6), 0.5, first=160), 0.03)
+
+
+def _rounded(key: PRNGKeyArray) -> Sample:
+    """Whole numbers, so that ties are no sign of an error."""
+    keys = jax.random.split(key)
+    sample = _with_wild_cells(keys[1], _two_clusters(keys[0], scenario_params(1)[0].means, 0.7), 0.03)
+    return sample._replace(x=sample.x.round(), clean=sample.clean.round())
+
+
+def _whole_rows(key: PRNGKeyArray) -> Sample:
+    """A tenth of the rows belong to no cluster, beside 5% of wild cells."""
+    keys = jax.random.split(key, 4)
+    sample = _with_wild_cells(keys[1], _two_clusters(keys[0], scenario_params(1)[0].means, 0.9), 0.05)
+    strays = pick(keys[2], jnp.ones(200, bool), 20)[:, None]
+    noise = jax.random.uniform(keys[3], sample.x.shape, minval=-10, maxval=10)
+    return sample._replace(x=jnp.where(strays, noise, sample.x), outlying=sample.outlying | strays)
+
+
+HARD_CASES: dict[str, Callable[[PRNGKeyArray], Sample]] = {
+    "1, clean": lambda key: cellgmm_scenario(key, 1, 0),
+    "2, clean": lambda key: cellgmm_scenario(key, 2, 0),
+    "1, 10%": lambda key: cellgmm_scenario(key, 1, 0.1),
+    "2, 10%": lambda key: cellgmm_scenario(key, 2, 0.1),
+    "3, 10%": lambda key: cellgmm_scenario(key, 3, 0.1),
+    "2, 20% extreme": lambda key: cellgmm_scenario(key, 2, 0.2, extreme=True),
+    "structural 1, 10%, gamma 1": lambda key: cellgmm_structural(key, 1, 0.1, 1),
+    "structural 1, 20%, gamma 10": lambda key: cellgmm_structural(key, 1, 0.2, 10),
+    "structural 2, 20%, gamma 5": lambda key: cellgmm_structural(key, 2, 0.2, 5),
+    "ALYZ 10, clean": lambda key: cellmcd(key, "ALYZ", 10, 0),
+    "ALYZ 10, gamma 1": lambda key: cellmcd(key, "ALYZ", 10, 0.1, 1),
+    "ALYZ 10, gamma 2": lambda key: cellmcd(key, "ALYZ", 10, 0.1, 2),
+    "ALYZ 10, gamma 3": lambda key: cellmcd(key, "ALYZ", 10, 0.1, 3),
+    "ALYZ 20, gamma 2": lambda key: cellmcd(key, "ALYZ", 20, 0.1, 2),
+    "ALYZ 20, gamma 8": lambda key: cellmcd(key, "ALYZ", 20, 0.1, 8),
+    "A09 20, gamma 1": lambda key: cellmcd(key, "A09", 20, 0.1, 1),
+    "stuck": _stuck,
+    "one column apart": _one_column_apart,
+    "rounded": _rounded,
+    "whole rows": _whole_rows,
+}
+
+
+def hard(key: PRNGKeyArray, case: str) -> Sample:
+    if case not in HARD_CASES:
+        raise ValueError(f"case must be one of {', '.join(map(repr, HARD_CASES))}; got {case!r}.")
+    return HARD_CASES[case](key)
+
+
 DESIGNS = {
     design.__name__: design  # type: ignore[attr-defined]
     for design in (
@@ -156,6 +230,7 @@ DESIGNS = {
         meat,
         carina,
         top_gear,
+        hard,
     )
 }
 

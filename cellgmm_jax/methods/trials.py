@@ -27,9 +27,10 @@ from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.kmedians import Starts
 from cellgmm_jax.starts.partitions import partition_starts
 
-_ITERATIONS, _SKETCH_ITERATIONS = 20, 10
+_ITERATIONS, _SKETCH_ITERATIONS = 20, 8
+_SKETCH_WORK = 26  # iterations times components
 _SKETCH_STARTS = 3
-_HOPE = 3  # about the most that a trial will still gain, as a multiple of its last gain
+_HOPE = 2  # about the most that a trial will still gain, as a multiple of its last gain
 # Of the objective, as a share of its sampling noise. Hidden errors come out slowly, so doubt calls for patience.
 _TOLERANCE, _TOLERANCE_IN_DOUBT = 0.02, 0.001
 _LITTLE_DOUBT = 0.25  # expected wrong calls, for each expected error
@@ -135,9 +136,10 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
     def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
-        """A sketch of one component is cheap, and all the others are measured against it, so it is not cut short."""
-        is_short = problem.options.sketch & jnp.greater(problem.options.n_components, 1)
-        return jnp.minimum(problem.options.max_iter, jnp.where(is_short, _SKETCH_ITERATIONS, _ITERATIONS))
+        """Sketches with few components are cheap, and the others are measured against them, so they run longer."""
+        options = problem.options
+        in_sketch = jnp.clip(_SKETCH_WORK // options.n_components, _SKETCH_ITERATIONS, _ITERATIONS)
+        return jnp.minimum(options.max_iter, jnp.where(options.sketch, in_sketch, _ITERATIONS))
 
     def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
         table, setup, params, held = problem.table, problem.setup, state.params, state.held

@@ -14,7 +14,7 @@ _BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(speed.default, speed.tables, speed.published, speed.cellmcd, speed.batch, speed.gradient),
-        *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.files, scale.sizes),
+        *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.release, scale.files, scale.sizes),
         *(accuracy.scenarios, accuracy.hard_cases, accuracy.clusters, accuracy.coverage, accuracy.selection),
         *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.survey),
     )

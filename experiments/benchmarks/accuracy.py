@@ -16,6 +16,7 @@ from cellgmm_jax.simulate.scenarios import scenario_params
 from cellgmm_jax.simulate.scores import confusion, match
 from experiments import awkward_tables, real_tables
 from experiments.benchmarks.timing import Row, samples
+from experiments.designs import draw_samples
 
 
 def _mean_scores(drawn: list[Sample], dtype: type = np.float64) -> Row:
@@ -99,9 +100,12 @@ def coverage() -> Iterator[Row]:
 
 
 def selection() -> Iterator[Row]:
-    """What `n_components="auto"` picks at 10% outliers."""
+    """What `n_components="auto"` picks, at 10% outliers unless the case says otherwise."""
     cases = {f"Scenario {number}": [s.x for s in samples(number, 20 if number == 3 else 50)] for number in (1, 2, 3)}
     cases["one Gaussian"] = [s.x[s.labels == 1] for s in samples(1, 50)]
+    cases["one clean Gaussian"] = [s.x[s.labels == 1] for s in samples(1, 50, contamination=0)]
+    keys = jax.random.split(jax.random.key(4), 50)
+    cases["one column apart"] = list(draw_samples("hard", keys, case="one column apart").x)
     for name, tables in cases.items():
         picks = np.bincount([cg.CellGMM().fit(x).n_components_ for x in tables], minlength=6)
         yield {"case": name} | {f"picked {g}": count for g, count in enumerate(picks) if g}

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +24,12 @@ from cellgmm_jax.tables.parsing import Wanted
 from cellgmm_jax.tables.writing import write_csv
 from experiments.benchmarks.timing import Row, in_new_process, peak_gib, plain_mixture, race, seconds
 
-_WARM_FIT = """
-import sys, time, numpy, cellgmm_jax
-x, model = numpy.load(sys.argv[1]), cellgmm_jax.CellGMM(4)
-model.fit(x); began = time.perf_counter(); model.fit(x); print(time.perf_counter() - began)
+# It runs in a checkout of any release, and prints the cold and warm seconds and the peak GiB.
+_TWO_FITS = """
+import sys, numpy, cellgmm_jax
+from experiments.benchmarks.timing import peak_gib, seconds
+x, model = numpy.load(sys.argv[1]), cellgmm_jax.CellGMM(int(sys.argv[2]))
+print(seconds(model.fit, x), seconds(model.fit, x), peak_gib())
 """
 _BASE = {"rows": 5000, "columns": 15, "components": 4}
 _VARIED = {"rows": [100_000, 1_000_000], "columns": [40, 100], "components": [2, 12]}
@@ -63,20 +66,38 @@ def long() -> Iterator[Row]:
     yield {"work": "flag, against predict_proba", "rows": len(new)} | race(ours.flag, peer.predict_proba, [new] * 5)
 
 
-def wide() -> Iterator[Row]:
-    """`CellGMM(4)` on 5,000 rows of 100 columns, against the checkout that CELLGMM_PEER names, if any."""
+def _two_fits(checkout: str, x: Any, g: int) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "x.npy"), _sample(5000, 100).x)
+        np.save(path := Path(folder, "x.npy"), x)
+        command: list = [sys.executable, "-c", _TWO_FITS, path, str(g)]
+        uncached = os.environ | {"CELLGMM_CACHE": ""}
+        return np.array(subprocess.check_output(command, cwd=checkout, env=uncached).split(), float)
 
-        def warm(checkout: str) -> float:
-            command: list = [sys.executable, "-c", _WARM_FIT, path]
-            return float(subprocess.run(command, cwd=checkout, check=True, stdout=subprocess.PIPE).stdout)
 
-        row = {"ours (s)": warm(".")}
-        if peer := os.environ.get("CELLGMM_PEER"):
-            row["peer (s)"] = warm(peer)
-            row["ratio"] = row["ours (s)"] / row["peer (s)"]
-        yield row
+def _against_peer(x: Any, g: int, rounds: int) -> Row:
+    """Medians over new processes, taking turns with the checkout that CELLGMM_PEER names, if any."""
+    checkouts = [".", *filter(None, [os.environ.get("CELLGMM_PEER")])]
+    found = np.median([[_two_fits(checkout, x, g) for checkout in checkouts] for _ in range(rounds)], 0)
+    row = {"rows": len(x), "columns": x.shape[1]} | dict(
+        zip(("cold (s)", "warm (s)", "peak (GiB)"), found[0], strict=True)
+    )
+    if len(found) > 1:
+        compiling = found[:, 0] - found[:, 1]
+        row["compilation / peer"] = compiling[0] / compiling[1]
+        row["warm / peer"], row["peak / peer"] = found[0, 1:] / found[1, 1:]
+    return row
+
+
+def release() -> Iterator[Row]:
+    """`CellGMM` on small, long and wide tables, against another checkout if CELLGMM_PEER names one."""
+    yield _against_peer(scenario(jax.random.key(0), 1).x, 2, 3)
+    for rows, columns, rounds in (400, 15, 3), (100_000, 15, 3), (5000, 100, 1):
+        yield _against_peer(_sample(rows, columns).x, 4, rounds)
+
+
+def wide() -> Iterator[Row]:
+    """`CellGMM(4)` on 4,000 rows of 300 columns."""
+    yield dict(zip(("cold (s)", "warm (s)", "peak (GiB)"), _two_fits(".", _sample(4000, 300).x, 4), strict=True))
 
 
 def files() -> Iterator[Row]:

@@ -77,6 +77,16 @@ def test_version_2_files_still_open():
     np.testing.assert_allclose(mixture.transform(as_frame(stored["x"])), stored["imputed"], atol=1e-6)
 
 
+def test_version_3_files_judge_new_rows_by_their_learned_errors():
+    model, stored = (read(ROOT / "tests/data/version3_CellGMM.npz") for read in (cg.load, np.load))
+    assert stored["format_version"] == 3 and "flagged cells are 3.8" in model.summary()
+    np.testing.assert_allclose(model.transform(as_frame(stored["x"])), stored["imputed"], atol=1e-6)
+    # The stuck value is flagged, where one as far from the mean on its other side is not.
+    new = np.tile(model.means_[model.weights_.argmax()], (2, 1))
+    new[:, 1] = 3.8, 2 * new[0, 1] - 3.8
+    assert model.flag(as_frame(new))[:, 1].tolist() == [True, False]
+
+
 def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated(tmp_path):
     with zipfile.ZipFile(tmp_path / "model.npz", "w") as archive, archive.open("x.npy", "w") as entry:
         np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})

@@ -1,11 +1,10 @@
-"""The default on the other two papers' designs, which pull the cost of a flag in its trials opposite ways."""
+"""The default on designs whose errors resemble each other, or a real cluster."""
 
 import jax
 import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.backend.trees import member
 from experiments.designs import draw_samples
 from experiments.measures import measure
 from tests.support import KEY
@@ -13,9 +12,37 @@ from tests.support import KEY
 pytestmark = pytest.mark.slow
 
 
+def mean_scores(fit, design, **setting):
+    drawn = draw_samples(design, jax.random.split(KEY, 20), **setting)
+    fits = jax.tree.map(lambda *parts: np.stack(parts), *map(fit, drawn.x))
+    return jax.tree.map(np.mean, jax.vmap(measure)(drawn, fits))
+
+
 def mean_of(name, fit, design, **setting):
-    drawn = jax.device_get(draw_samples(design, jax.random.split(KEY, 20), **setting))
-    return np.mean([measure(member(drawn, i), jax.device_get(fit(x)))[name] for i, x in enumerate(drawn.x)])
+    return mean_scores(fit, design, **setting)[name]
+
+
+@pytest.mark.parametrize(
+    ("case", "limits"),
+    [
+        ("structural 1, 20%, gamma 10", {"misclassified": 0.6, "kl": 0.25}),
+        ("structural 2, 20%, gamma 5", {"misclassified": 9, "kl": 0.7}),
+        ("stuck", {"misclassified": 5.5, "rmse": 0.23}),
+        ("one column apart", {"misclassified": 1.5, "kl": 0.24}),
+        ("rounded", {"false_positives": 0.3, "kl": 0.38}),
+        ("whole rows", {"misclassified": 6, "kl": 0.27}),
+        ("ALYZ 10, gamma 2", {"kl": 2}),
+        ("ALYZ 10, clean", {"false_positives": 0.06}),
+    ],
+)
+def test_hard_designs(case, limits):
+    scores = mean_scores(lambda x: cg.fit_cellgmm(KEY, x, 1 if "ALYZ" in case else 2), "hard", case=case)
+    assert {name: scores[name] for name, limit in limits.items() if not scores[name] <= limit} == {}
+
+
+def test_auto_finds_a_cluster_that_differs_in_one_column():
+    tables = draw_samples("hard", jax.random.split(KEY, 10), case="one column apart").x
+    assert sum(cg.CellGMM().fit(x).n_components_ == 2 for x in tables) >= 9
 
 
 def test_a_tight_direction_does_not_shrink():

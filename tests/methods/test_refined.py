@@ -117,6 +117,17 @@ def test_long_tables_give_one_result_by_every_route(monkeypatch, capsys):
     assert "fitting" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_a_numeric_alpha_gives_one_result_with_the_pilot_in_place_or_apart(monkeypatch):
+    monkeypatch.setattr(refined, "pilot_size", lambda p: 100)
+    x = draw(1).x[:250]
+    in_place = cg.fit_cellgmm(KEY, x, 2, n_init=2, alpha=0.01)
+    monkeypatch.setattr(cellgmm, "_LONGEST_IN_PLACE", 0)
+    apart = cg.fit_cellgmm(KEY, x, 2, n_init=2, alpha=0.01)
+    assert np.mean(apart.reliable == in_place.reliable) > 0.998
+    assert_trees_close(apart.params, in_place.params, 0.01)
+
+
 def test_new_seeds_options_and_rows_compile_nothing(sample, monkeypatch):
     cg.CellGMM(2).fit(sample.x)
     chex.clear_trace_counter()
