@@ -157,7 +157,9 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability)
         objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)
 
-        suspicion = (held.suspicion + probability) / 2  # damped, or flags and histograms chase each other
+        is_sure = _is_sure(probability, setup.cells)
+        # Damped, or doubtful flags and the histograms chase each other.
+        suspicion = jnp.where(is_sure, probability, (held.suspicion + probability) / 2)
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
         tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
         freedom = likeliest_freedom(moments) if self.estimates_freedom else freedom
@@ -167,7 +169,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
-        tolerance = jnp.where(_is_sure(suspicion, setup.cells), _TOLERANCE, _TOLERANCE_IN_DOUBT)
+        tolerance = jnp.where(is_sure, _TOLERANCE, _TOLERANCE_IN_DOUBT)
         is_level = pace < tolerance * sampling_noise(counts, len(alike.common))
         done = is_level | (objective + jnp.minimum(left, _HOPE) * pace < held.to_beat)
         held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
