@@ -158,7 +158,11 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
     return reliable, homes
 
 
-def is_worth_screening(shape: tuple[int, ...], g: int) -> bool:
-    """Screening doubles the code to compile. With few columns it settles few rows, and an accelerator gains nothing."""
+def is_worth_screening(shape: tuple[int, ...], g: int, after_trials: bool = False) -> bool:
+    """Screening doubles the code to compile. With few columns it settles few rows, and an accelerator gains nothing.
+
+    The default's trials find homes at no cost, so after them it pays in smaller tables.
+    """
     n, p = shape
-    return g > 1 and p >= 8 and n * p * p > _LEAST_SCREENED and not devices.fixed_depth()
+    is_large = n * p * p > _LEAST_SCREENED or (after_trials and n * p * p * g > _LEAST_SCREENED / 10)
+    return g > 1 and p >= 8 and is_large and not devices.fixed_depth()

@@ -128,8 +128,8 @@ def _resumed(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: thre
         began = time.perf_counter()
         run = jax.block_until_ready(resume(stages, problem, run, np.int32(stride)))
         stride = max(1, min(4 * stride, int(stride * _PIECE_SECONDS / (time.perf_counter() - began))))
-        change = np.diff(np.asarray(run.current.recent))[0]
-        bar.set_postfix(iteration=int(run.current.n_iter), change=f"{change:.2g}")
+        before_last, last = run.current.recent.tolist()
+        bar.set_postfix(iteration=int(run.current.n_iter), change=f"{last - before_last:.2g}")
         bar.update(before + int(run.stage) - bar.n)
     return run
 

@@ -201,7 +201,7 @@ def plan_cellgmm(
     axis = None if mesh is None else mesh.axis_names
     planned: Method
     if alpha is None:
-        planned = Learned(g, n_starts, estimates_freedom, is_worth_screening(table.shape, g), axis)
+        planned = Learned(g, n_starts, estimates_freedom, is_worth_screening(table.shape, g, after_trials=True), axis)
     else:
         stages = schedule(n_starts)
         apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
@@ -213,5 +213,6 @@ def with_spare_slots(job: Job, slots: int) -> Job:
     """A refined job whose compiled code serves any number of components up to `slots`."""
     method: Any = job.method
     if isinstance(method, Learned):
-        method = dataclasses.replace(method, screened=is_worth_screening(job.data.x.shape, slots), has_spares=True)
+        screened = is_worth_screening(job.data.x.shape, slots, after_trials=True)
+        method = dataclasses.replace(method, screened=screened, has_spares=True)
     return job._replace(method=dataclasses.replace(method, slots=slots))

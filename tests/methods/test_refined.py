@@ -106,7 +106,7 @@ def test_long_tables_give_one_result_by_every_route(monkeypatch, capsys):
     monkeypatch.setattr(refined, "pilot_size", lambda p: 100)
     sample = draw(1)
     in_place = cg.fit_cellgmm(KEY, sample.x[:250], 2, n_init=2)
-    monkeypatch.setattr(cellgmm, "is_worth_screening", lambda *_: True)
+    monkeypatch.setattr(cellgmm, "is_worth_screening", lambda *_, **__: True)
     options = cg.fit_cellgmm.__kwdefaults__ | {"n_init": 2}
     apart = driver.run(
         cellgmm.plan_cellgmm(KEY, sample.x[:250], 2, method="refined", start=None, **options), progress=True
