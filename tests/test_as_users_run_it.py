@@ -7,7 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.reductions import add_up
 
 COMMAND = Path(sys.executable).with_name("cellgmm")
 NOTEBOOK = """
@@ -48,3 +52,9 @@ def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table
     cached = entries(tmp_path)
     assert json.loads(run(sys.executable, "-c", NOTEBOOK, "parts.csv")) == [["part 7"], 0]
     assert entries(tmp_path) == cached
+
+
+def test_long_sums_keep_single_precision_under_our_compiler_options():
+    x = 1 + np.random.default_rng(0).random((1_000_000, 3), np.float32)
+    total = compiled()(lambda x: add_up(x * x, 0))(x)
+    np.testing.assert_allclose(total, (np.float64(x) ** 2).sum(0), rtol=1e-5)

@@ -30,8 +30,10 @@ MOST_PROGRAMS = 20
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing out so small a kernel costs more than it saves
+    # Sharing out so small a kernel costs more than it saves, and so does splitting a short sum into several.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()

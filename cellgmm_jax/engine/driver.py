@@ -128,18 +128,27 @@ def _resumed(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: thre
         began = time.perf_counter()
         run = jax.block_until_ready(resume(stages, problem, run, np.int32(stride)))
         stride = max(1, min(4 * stride, int(stride * _PIECE_SECONDS / (time.perf_counter() - began))))
-        before_last, last = run.current.recent.tolist()
+        before_last, last = map(float, np.asarray(run.current.recent))
         bar.set_postfix(iteration=int(run.current.n_iter), change=f"{last - before_last:.2g}")
         bar.update(before + int(run.stage) - bar.n)
     return run
 
 
-def _pieces(job: Job, bar: Any, stopped: threading.Event) -> Any:
+def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., Any]) -> Any:
+    """While the opening compiles and runs, another core compiles what follows it."""
     method, data = job.method, jax.device_put(job.data)
+
+    def compile_the_stages(shapes: tuple[Problem, Run]) -> None:
+        submit(resume.program, method, *shapes, np.int32(1))
+        submit(finish.program, method, shapes[0], data, shapes[1])
+
+    def compile_the_rest(shapes: tuple[Problem, Problem, Run]) -> None:
+        submit(lambda: take_over.program(method, shapes[0], shapes[2], meanwhile=compile_the_stages))
+
     if method.opening is None:
         problem, run = begin(method, job.key, data, job.options)
     else:
-        problem, narrowed, run = begin_opening(method, job.key, data, job.options)
+        problem, narrowed, run = begin_opening(method, job.key, data, job.options, meanwhile=compile_the_rest)
         run = _resumed(method.opening, narrowed, run, bar, stopped)
         if stopped.is_set():
             return None
@@ -153,9 +162,9 @@ def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
 
     n_stages = sum(each.n_stages for each in (job.method.opening, job.method) if each is not None)
     stopped, bar = threading.Event(), tqdm(total=n_stages, desc="fitting", unit="stage", disable=not progress)
-    with workers(1) as submit, bar:
+    with workers(2) as submit, bar:
         try:
-            return submit(_pieces, job, bar, stopped).result()
+            return submit(_pieces, job, bar, stopped, submit).result()
         finally:
             stopped.set()
 

@@ -19,7 +19,7 @@ def test_ctrl_c_stops_a_long_fit_at_the_next_piece(sample, monkeypatch):
         return run
 
     state = Iterate(None, None, None, [0, 0], None, 0, RUNNING)
-    monkeypatch.setattr(driver, "begin_opening", lambda *_: (None, None, Run(0, state, state, 0)))
+    monkeypatch.setattr(driver, "begin_opening", lambda *_, **__: (None, None, Run(0, state, state, 0)))
     monkeypatch.setattr(driver, "resume", never_finish)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
