@@ -62,9 +62,11 @@ def _is_accepted(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Each is tried alone, since releases of XLA drop them one at a time. The user's own `XLA_FLAGS` prevail."""
+    """If need be each is tried alone, since releases of XLA drop them. The user's own `XLA_FLAGS` prevail."""
     on_cpu, flags = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
     wanted = {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and name not in flags}
+    if _is_accepted(wanted):
+        return wanted
     return {name: value for name, value in wanted.items() if _is_accepted({name: value})}
 
 
@@ -93,11 +95,14 @@ def _signature(leaf: Any) -> Any:
 
 
 class Compiled(Generic[T]):
-    """A function whose first `n_static` arguments fix the code. They must be hashable, with a `repr` that says all."""
+    """A function whose first `n_static` arguments fix the code. They must be hashable, with a `repr` that says all.
 
-    def __init__(self, function: Callable[..., T], n_static: int, donated: tuple[int, ...]) -> None:
+    Unless it `hoists`, XLA does not move constant work out of its loops, which is slow to do where they nest deeply.
+    """
+
+    def __init__(self, function: Callable[..., T], n_static: int, donated: tuple[int, ...], hoists: bool) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
-        self.function, self.n_static, self.donated = full_precision(function), n_static, donated
+        self.function, self.n_static, self.donated, self.hoists = full_precision(function), n_static, donated, hoists
         self.jitted = jax.jit(self.function, static_argnums=range(n_static))
 
     def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:
@@ -137,7 +142,10 @@ class Compiled(Generic[T]):
         lowered = jitted.lower(*args[self.n_static :])
         if meanwhile is not None:
             meanwhile(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info))
-        program = lowered.compile(compiler_options())
+        options = dict(compiler_options())
+        if not self.hoists and "xla_disable_hlo_passes" in options:
+            options["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion"
+        program = lowered.compile(options)
         # Code that came from JAX's own cache is saved without its kernels, and would fail when it was run.
         if path is not None and not (_config.jax_compilation_cache_dir and _config.jax_enable_compilation_cache):
             with contextlib.suppress(ValueError, NotImplementedError, pickle.PicklingError):
@@ -145,8 +153,10 @@ class Compiled(Generic[T]):
         return program
 
 
-def compiled(n_static: int = 0, donated: tuple[int, ...] = ()) -> Callable[[Callable[..., T]], Compiled[T]]:
-    return lambda function: Compiled(function, n_static, donated)
+def compiled(
+    n_static: int = 0, donated: tuple[int, ...] = (), hoists: bool = True
+) -> Callable[[Callable[..., T]], Compiled[T]]:
+    return lambda function: Compiled(function, n_static, donated, hoists)
 
 
 def raw_key(seed: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_opening, run_stages
+from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_stages
 from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.engine.method import Method, Problem, Result, Run, Stages
 from cellgmm_jax.engine.options import typed_key
@@ -65,19 +65,16 @@ def planned_job(work: Callable[..., Any], *args: Any) -> Job | None:
 
 @compiled(n_static=1)
 def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: Any) -> Result:
-    problem = after_opening(method, method.begin(typed_key(key), data, options))
-    return method.finish(problem, data, run_stages(method, problem))
+    return solve_rest.function(method, solve_opening.function(method, key, data, options), data)
 
 
 @compiled(n_static=1)
-def solve_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Problem, Run]:
-    problem = method.begin(typed_key(key), data, options)
-    return problem, run_opening(method, problem)
+def solve_opening(method: Method, key: Any, data: Data, options: Any) -> Problem:
+    return after_opening(method, method.begin(typed_key(key), data, options))
 
 
-@compiled(n_static=1)
-def solve_rest(method: Method[Any, Any, Any, Result], problem: Problem, opened: Run, data: Data) -> Result:
-    problem = method.take_over(problem, opened)
+@compiled(n_static=1, hoists=False)
+def solve_rest(method: Method[Any, Any, Any, Result], problem: Problem, data: Data) -> Result:
     return method.finish(problem, data, run_stages(method, problem))
 
 
@@ -86,11 +83,10 @@ def _solve_in_two(job: Job[Result]) -> Result:
     method, data = job.method, jax.device_put(job.data)
     with workers(1) as submit:
 
-        def compile_the_rest(shapes: tuple[Problem, Run]) -> None:
-            submit(solve_rest.program, method, *shapes, data)
+        def compile_the_rest(problem: Problem) -> None:
+            submit(solve_rest.program, method, problem, data)
 
-        opened = solve_opening(method, job.key, data, job.options, meanwhile=compile_the_rest)
-        return solve_rest(method, *opened, data)
+        return solve_rest(method, solve_opening(method, job.key, data, job.options, meanwhile=compile_the_rest), data)
 
 
 @compiled(n_static=1)

@@ -82,9 +82,7 @@ def run_stages(method: Stages, problem: Problem) -> Run:
     return advance(method, problem, first_run(method, problem))
 
 
-def run_opening(method: Any, problem: Problem) -> Run:
-    return run_stages(method.opening, method.for_opening(lax.stop_gradient(problem)))
-
-
 def after_opening(method: Method[Any, Any, Any, Any], problem: Problem) -> Problem:
-    return problem if method.opening is None else method.take_over(problem, run_opening(method, problem))
+    if method.opening is None:
+        return problem
+    return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))
