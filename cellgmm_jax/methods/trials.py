@@ -138,7 +138,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
     def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
         """Sketches with few components are cheap, and the others are measured against them, so they run longer."""
         options = problem.options
-        in_sketch = jnp.clip(_SKETCH_WORK // options.n_components, _SKETCH_ITERATIONS, _ITERATIONS)
+        in_sketch = jnp.clip(_SKETCH_WORK // jnp.asarray(options.n_components), _SKETCH_ITERATIONS, _ITERATIONS)
         return jnp.minimum(options.max_iter, jnp.where(options.sketch, in_sketch, _ITERATIONS))
 
     def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
