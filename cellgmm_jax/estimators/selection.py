@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, logit
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.core.errors import LEAST_RATE, MOST_RATE
 from cellgmm_jax.core.shrinkage import log_occam_factor
 from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Params, Status
 from cellgmm_jax.core.updates import count_parameters
@@ -47,7 +48,10 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
         score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)
         return row | {"bic": float(-2 * score + size * np.log(n)), "score": float(score)}
     n_cells = weights @ observed.sum(1)
-    all_right = n_cells * np.log1p(-np.float64(fit.error_rate))
+    # At the error rate that suits the flags best: a trial's own may count doubts that the exact steps have dropped.
+    n_flagged = weights @ flagged.sum(1)
+    rate = np.clip(n_flagged / n_cells, LEAST_RATE, MOST_RATE)
+    all_right = n_cells * np.log1p(-rate) + n_flagged * (logit(rate) - logit(np.float64(fit.error_rate)))
     # The prior's own terms charge for the differences between covariances, which BIC would do far too heavily.
     evidence = fit.objective + all_right + log_occam_factor(counts, p, fit.shrinkage)
     bic = -2 * evidence + count_parameters(counts, p, np.inf) * np.log(n)

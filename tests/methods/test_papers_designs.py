@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from experiments.benchmarks.timing import samples
 from experiments.designs import draw_samples
 from experiments.measures import measure
 from tests.support import KEY
@@ -43,6 +44,11 @@ def test_hard_designs(case, limits):
 def test_auto_finds_a_cluster_that_differs_in_one_column():
     tables = draw_samples("hard", jax.random.split(KEY, 10), case="one column apart").x
     assert sum(cg.CellGMM().fit(x).n_components_ == 2 for x in tables) >= 9
+
+
+def test_auto_leaves_a_clean_gaussian_whole():
+    drawn = samples(1, 50, contamination=0)
+    assert sum(cg.CellGMM().fit(s.x[s.labels == 1]).n_components_ == 1 for s in drawn) >= 49
 
 
 def test_a_tight_direction_does_not_shrink():
