@@ -25,7 +25,7 @@ from cellgmm_jax.core.errors import FARTHEST
 from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
 from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
-from cellgmm_jax.core.sweeps import Tile
+from cellgmm_jax.core.sweeps import Tile, over_cells
 from cellgmm_jax.core.tails import tail
 from cellgmm_jax.core.tiles import label_prior
 from cellgmm_jax.core.types import LOG_2PI, Columns, Mask, Matrices, Table
@@ -34,7 +34,7 @@ _LEAST_PRECISION = 0.6  # the approximation falls too fast when related cells ar
 _FAR = 6.0  # squared marginal standard deviations
 _CG_STEPS = 2
 _INDEPENDENT = 2.0  # a flip goes ahead beside a better one if it gains this many times what related cells could take
-_DOUBT = 1e-9  # with more chance than this of another component, a row has no home
+_ROUGH_DOUBT = 1e-9  # with more chance than this of another component, a row has no home; strict, since it is rough
 _NO_SWEEPS: Any = None
 
 
@@ -80,7 +80,7 @@ def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
 
 def _stored_sum(a: Tile) -> Float[Array, "G 1 n"]:
     """XLA would hand the arithmetic before a sum to its library too, which is ten times slower at it."""
-    return add_up(stored(a), 1)[:, None]
+    return over_cells(stored(a))
 
 
 def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Tile, Tile]:
@@ -146,17 +146,17 @@ def _soft_moments(
 
 
 def flip_and_expect(
-    table: Table, components: Components, cost: Float[Array, "p n"], masks: Masks, used: Array | None = None
+    table: Table, components: Components, cost: Float[Array, "p n"], masks: Masks, n_used: Array | None = None
 ) -> Expected:
-    """One `search_step` and the E-step. If only the first components are `used`, the others take no time."""
+    """One `search_step` and the E-step. If only the first `n_used` components are used, the others take no time."""
     z = table.x.T
-    masks, found = over_first(used, lambda each, masks: search_step(each, z, cost, masks), components, masks)
+    masks, found = over_first(n_used, lambda each, masks: search_step(each, z, cost, masks), components, masks)
     log_joint = jnp.where(components.log_weights > -jnp.inf, found.conditional.log_joint, -jnp.inf)
     log_joint += 0 if table.labels is None else label_prior(table.labels, len(log_joint), jnp.float32)
     responsibilities, log_likelihood = posterior(found.conditional._replace(log_joint=log_joint))
     weights = responsibilities * table.row_weights
     soft_moments = functools.partial(_soft_moments, missing=jnp.isnan(z), log_likelihood=log_likelihood)
-    moments, wrong = over_first(used, soft_moments, components, found, weights)
+    moments, wrong = over_first(n_used, soft_moments, components, found, weights)
     probability = over_components(wrong, responsibilities)
     return Expected(masks, gather_moments(table, components, moments), responsibilities, probability, log_likelihood)
 
@@ -165,5 +165,5 @@ def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[A
     """Each row's mask under its likeliest component, and its home: that component if there is no doubt, or else -1."""
     best = first_maximum(responsibilities)
     numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
-    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _DOUBT, numbers, -1)
+    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _ROUGH_DOUBT, numbers, -1)
     return over_components(masks.dropped, best.astype(jnp.float32)).T == 0, homes

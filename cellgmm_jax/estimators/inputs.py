@@ -52,7 +52,7 @@ def as_key(random_state: Any) -> np.ndarray:
 
 
 def _median(values: Float[np.ndarray, "n"]) -> float:
-    """`np.median`, whose overhead is a twentieth of a small fit."""
+    """`np.median`, in a third of its time for a short column."""
     middle = [(len(values) - 1) // 2, len(values) // 2]
     return np.partition(values, middle)[middle].mean()
 

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import chdtri, logit
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.core.errors import LEAST_RATE, MOST_RATE
 from cellgmm_jax.core.shrinkage import log_occam_factor
-from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Params, Status
+from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Mask, Params, Status
 from cellgmm_jax.core.updates import count_parameters
 
 _PATIENCE = 2  # candidates in a row that do not improve
@@ -28,36 +29,59 @@ def without_spare_slots(fit: Fit, g: int) -> Fit:
     return dataclasses.replace(fit, params=params, responsibilities=fit.responsibilities[:, :g])
 
 
-def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) -> dict[str, Any]:
-    observed, g = ~np.isnan(data.x), len(fit.params.weights)
-    weights, flagged = (
-        np.where(observed.any(1), 1 if data.weights is None else data.weights, 0),
-        ~fit.reliable & observed,
-    )
-    row = {"n_components": g, "bic": np.inf, "flagged": int(flagged.sum()), "converged": bool(fit.converged)}
-    row["score"] = np.nan
-    counts = np.asarray(fit.params.weights) * weights.sum()
-    if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
-        return row
+class _Counted(NamedTuple):
+    """A fit's rows and cells, by their weights."""
+
+    weights: Float[np.ndarray, "n"]  # 0 for an empty row
+    flagged: Mask
+    counts: Float[Any, "G"]  # of each component's rows
+    n_cells: float
+
+
+def _without_prior(fit: Fit, spread: np.ndarray) -> float:
     covariances = fit.params.covariances / np.outer(spread, spread)
     divergence = (np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(np.linalg.inv(covariances).mean(0))[1]).sum()
-    n, p, shrinkage = weights.sum(), data.x.shape[1], float(fit.shrinkage)
-    score, size = fit.objective + fit.shrinkage * divergence / 2, count_parameters(counts, p, shrinkage)
-    if alpha is not None:
-        charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
-        score += weights @ np.where(flagged, fit.penalty - charge, 0).sum(1)
-        return row | {"bic": float(-2 * score + size * np.log(n)), "score": float(score)}
-    n_cells = weights @ observed.sum(1)
-    # At the error rate that suits the flags best: a trial's own may count doubts that the exact steps have dropped.
-    n_flagged = weights @ flagged.sum(1)
+    return float(fit.objective + fit.shrinkage * divergence / 2)
+
+
+def _at_level(fit: Fit, counted: _Counted, spread: np.ndarray, alpha: float) -> tuple[float, float]:
+    """The BIC and the likelihood, with every flag charged by equation 12 at one spread."""
+    charge = np.log(spread) + (chdtri(1, alpha) + LOG_2PI) / 2
+    score = _without_prior(fit, spread) + counted.weights @ np.where(counted.flagged, fit.penalty - charge, 0).sum(1)
+    size = count_parameters(counted.counts, len(spread), float(fit.shrinkage))
+    return -2 * score + size * np.log(counted.weights.sum()), score
+
+
+def _with_learned_errors(fit: Fit, counted: _Counted, spread: np.ndarray) -> tuple[float, float]:
+    """The BIC and the likelihood at the error rate that suits the flags best.
+
+    A trial's own rate may count doubts that the exact steps have dropped.
+    """
+    weights, flagged, counts, n_cells = counted
+    n_flagged, p = weights @ flagged.sum(1), len(spread)
     rate = np.clip(n_flagged / n_cells, LEAST_RATE, MOST_RATE)
     all_right = n_cells * np.log1p(-rate) + n_flagged * (logit(rate) - logit(np.float64(fit.error_rate)))
     # The prior's own terms charge for the differences between covariances, which BIC would do far too heavily.
     evidence = fit.objective + all_right + log_occam_factor(counts, p, fit.shrinkage)
-    bic = -2 * evidence + count_parameters(counts, p, np.inf) * np.log(n)
+    bic = -2 * evidence + count_parameters(counts, p, np.inf) * np.log(weights.sum())
     # Hurvich and Tsai's correction, for a table with few cells to each parameter.
-    bic += 2 * size * (size + 1) / max(n_cells - size - 1, size)
-    return row | {"bic": float(bic), "score": float(score + all_right)}
+    size = count_parameters(counts, p, float(fit.shrinkage))
+    return bic + 2 * size * (size + 1) / max(n_cells - size - 1, size), _without_prior(fit, spread) + all_right
+
+
+def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) -> dict[str, Any]:
+    observed, g = ~np.isnan(data.x), len(fit.params.weights)
+    weights = np.where(observed.any(1), 1 if data.weights is None else data.weights, 0)
+    flagged, counts = ~fit.reliable & observed, np.asarray(fit.params.weights) * weights.sum()
+    counted = _Counted(weights, flagged, counts, weights @ observed.sum(1))
+    if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
+        bic, score = np.inf, np.nan
+    elif alpha is None:
+        bic, score = _with_learned_errors(fit, counted, spread)
+    else:
+        bic, score = _at_level(fit, counted, spread, alpha)
+    row = {"n_components": g, "bic": float(bic), "flagged": int(flagged.sum()), "converged": bool(fit.converged)}
+    return row | {"score": float(score)}
 
 
 def choose(

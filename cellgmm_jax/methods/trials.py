@@ -84,7 +84,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         """The k-medians starts, the one of squared loss, two from the cleaned rows, and a retrial of the best."""
         return self.n_starts + 4 if self.n_starts and self.slots > 1 else 2
 
-    def _used(self, options: RefinedOptions) -> Array | None:
+    def _n_used(self, options: RefinedOptions) -> Array | None:
         return jnp.asarray(options.n_components) if self.has_spares else None
 
     def pose(self, problem: Problem[RefinedOptions, Any], seeds: Float[Array, "G tries candidates"]) -> TrialProblem:
@@ -94,7 +94,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         if options.start is None:
             eligible = kmedians.eligibility(table, self.slots, options.n_components)
             starts = kmedians.best_starts(
-                seeds, table, eligible, self.n_starts, diagonal=True, n_used=self._used(options)
+                seeds, table, eligible, self.n_starts, diagonal=True, n_used=self._n_used(options)
             )
         else:
             starts = member(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
@@ -152,7 +152,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
         odds = learned_errors.odds_by_kind(errors, setup.cells.places)
         cost = learned_errors.flag_cost(odds)
-        expected = products.flip_and_expect(table, components, cost, held.masks, self._used(problem.options))
+        expected = products.flip_and_expect(table, components, cost, held.masks, self._n_used(problem.options))
         masks, moments, responsibilities, probability, row_values = expected
         objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability)
         objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)

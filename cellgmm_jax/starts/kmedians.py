@@ -75,7 +75,7 @@ def _seed(
     present: Array,
     isolated: Array,
     squared: Array | None,
-    used: Array | None,
+    n_used: Array | None,
 ) -> Centres:
     def add_centre(index: Array, state: tuple[Array, Centres]) -> tuple[Array, Centres]:
         nearest, centres = state
@@ -86,17 +86,17 @@ def _seed(
         return improved[best], put(centres, index, candidates[best])
 
     nothing = jnp.ones(len(present), columns.dtype), jnp.zeros((len(uniforms), len(columns)), columns.dtype)
-    return lax.fori_loop(0, len(uniforms) if used is None else used, add_centre, nothing)[1]
+    return lax.fori_loop(0, len(uniforms) if n_used is None else n_used, add_centre, nothing)[1]
 
 
 def _kmedians(
-    columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None, used: Array | None
+    columns: ByColumn, seeds: Centres, eligible: Bool[Array, "G n"], squared: Array | None, n_used: Array | None
 ) -> _Clustering:
     """Each iteration assigns the rows and takes one Weiszfeld step towards the medians."""
     known, filled = (~jnp.isnan(columns)).astype(columns.dtype), jnp.where(jnp.isnan(columns), 0, columns)
 
     def improve(_: int, state: _Clustering) -> _Clustering:
-        losses = over_first(used, lambda centres: _losses(columns, centres, squared), state.centres)
+        losses = over_first(n_used, lambda centres: _losses(columns, centres, squared), state.centres)
         losses = jnp.where(eligible, losses, 1)
         members, least = first_maximum(-losses) & eligible, losses.min(0)
         gap = filled - state.centres.T @ members.astype(known.dtype)

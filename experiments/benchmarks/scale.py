@@ -31,6 +31,7 @@ from experiments.benchmarks.timing import peak_gib, seconds
 x, model = numpy.load(sys.argv[1]), cellgmm_jax.CellGMM(int(sys.argv[2]))
 print(seconds(model.fit, x), seconds(model.fit, x), peak_gib())
 """
+_TWO_FITS_PRINTS = "cold (s)", "warm (s)", "peak (GiB)"
 _BASE = {"rows": 5000, "columns": 15, "components": 4}
 _VARIED = {"rows": [100_000, 1_000_000], "columns": [40, 100], "components": [2, 12]}
 
@@ -78,9 +79,7 @@ def _against_peer(x: Any, g: int, rounds: int) -> Row:
     """Medians over new processes, taking turns with the checkout that CELLGMM_PEER names, if any."""
     checkouts = [".", *filter(None, [os.environ.get("CELLGMM_PEER")])]
     found = np.median([[_two_fits(checkout, x, g) for checkout in checkouts] for _ in range(rounds)], 0)
-    row = {"rows": len(x), "columns": x.shape[1]} | dict(
-        zip(("cold (s)", "warm (s)", "peak (GiB)"), found[0], strict=True)
-    )
+    row = {"rows": len(x), "columns": x.shape[1]} | dict(zip(_TWO_FITS_PRINTS, found[0], strict=True))
     if len(found) > 1:
         compiling = found[:, 0] - found[:, 1]
         row["compilation / peer"] = compiling[0] / compiling[1]
@@ -97,7 +96,7 @@ def release() -> Iterator[Row]:
 
 def wide() -> Iterator[Row]:
     """`CellGMM(4)` on 4,000 rows of 300 columns."""
-    yield dict(zip(("cold (s)", "warm (s)", "peak (GiB)"), _two_fits(".", _sample(4000, 300).x, 4), strict=True))
+    yield dict(zip(_TWO_FITS_PRINTS, _two_fits(".", _sample(4000, 300).x, 4), strict=True))
 
 
 def files() -> Iterator[Row]:
