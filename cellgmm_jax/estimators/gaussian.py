@@ -40,7 +40,7 @@ def level_standard(params: Params, scales: np.ndarray, alpha: float, **more: Any
     return Standard(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
 
 
-def flags_allowed(x: Values, min_reliable: float, of_rows: bool) -> np.ndarray:
+def flags_allowed(x: Values, min_reliable: Any, of_rows: bool) -> np.ndarray:
     observed = ~np.isnan(x)
     base = observed.any(1).sum() if of_rows else observed.sum(0)
     return np.maximum(observed.sum(0) - np.ceil(np.round(min_reliable * base, 6)), 0)

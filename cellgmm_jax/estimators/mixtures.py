@@ -16,6 +16,7 @@ from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
 from cellgmm_jax.engine.new_rows import Standard
+from cellgmm_jax.engine.problem import PUBLISHED_SHARE, default_share
 from cellgmm_jax.estimators import inputs, selection
 from cellgmm_jax.estimators.error_notes import describe_errors
 from cellgmm_jax.estimators.findings import Findings
@@ -77,6 +78,7 @@ class CellGMM(_Mixture):
     # Defaults for models that were saved or pickled without them.
     degrees_of_freedom: Any = None
     degrees_of_freedom_: float | None = None
+    error_rate_: float | None = None
     _errors: ErrorModel | None = None
 
     def __init__(
@@ -85,7 +87,7 @@ class CellGMM(_Mixture):
         *,
         method: str = "refined",
         alpha: float | None = None,
-        min_reliable: float = 0.75,
+        min_reliable: float | None = None,
         max_ratio: float = 1e4,
         standardize: bool | None = None,
         n_init: int = 3,
@@ -167,10 +169,7 @@ class CellGMM(_Mixture):
     def _extended(self, fit: Fit, sample: Any, x: Any, scales: np.ndarray) -> Fit | None:
         """A sample's fit, with every row judged by it; None if the fit failed or a budget binds."""
         flagged = (~fit.reliable & ~np.isnan(sample)).sum(0)
-        if (
-            fit.status > Status.ITERATION_LIMIT
-            or (flagged >= 0.9 * flags_allowed(sample, self.min_reliable, False)).any()
-        ):
+        if fit.status > Status.ITERATION_LIMIT or (flagged >= 0.9 * self._budget(sample, fit.error_rate)).any():
             return None
         standard = _error_standard(fit.params, scales, fit._errors, fit.degrees_of_freedom)
         rows, score, gain = self._in_chunks(self._judge_chunk, x, standard)
@@ -237,8 +236,14 @@ class CellGMM(_Mixture):
     def _predicts_by_label(self) -> bool:
         return self.method != "refined"
 
+    def _budget(self, x: Any, error_rate: Any) -> np.ndarray:
+        share = self.min_reliable
+        if share is None:
+            share = PUBLISHED_SHARE if error_rate is None else default_share(float(error_rate), (~np.isnan(x)).sum(0))
+        return flags_allowed(x, share, of_rows=self.method != "refined")
+
     def _flags_allowed(self) -> np.ndarray:
-        allowed = flags_allowed(self._x, self.min_reliable, of_rows=self.method != "refined")
+        allowed = self._budget(self._x, self.error_rate_)
         # The unpenalized method flags all that it may, so a budget that is used up says nothing.
         return np.where(allowed > 0, np.inf, 0) if self.method == "unpenalized" else allowed
 

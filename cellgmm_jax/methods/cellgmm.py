@@ -16,6 +16,7 @@ from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.method import Method
+from cellgmm_jax.engine.problem import PUBLISHED_SHARE
 from cellgmm_jax.methods.learned import Learned
 from cellgmm_jax.methods.level import Level, schedule
 from cellgmm_jax.methods.published import Published, PublishedOptions
@@ -62,7 +63,7 @@ def fit_cellgmm(
     start: Any = None,
     *,
     alpha: ArrayLike | None = None,
-    min_reliable: ArrayLike = 0.75,
+    min_reliable: ArrayLike | None = None,
     max_ratio: ArrayLike = 1e4,
     standardize: bool | None = None,
     n_init: int = 3,
@@ -90,7 +91,8 @@ def fit_cellgmm(
             method's own start. `"refined"` reads only the parameters.
         alpha: About the share of clean cells that get flagged. By default `"refined"` flags the cells that are
             more probably wrong than right, at an error rate that it estimates, and the other methods take 0.01.
-        min_reliable: The share of each column that is never flagged.
+        min_reliable: The share of each column that is never flagged. By default 0.75; a fit that estimates its
+            error rate lowers that where the rate, with room for chance, passes a quarter.
         max_ratio: The bound on the largest over the smallest eigenvalue of all the covariances.
         standardize: Whether that ratio applies to robustly scaled columns. By default only for `"refined"`.
         n_init: How many starts are compared.
@@ -174,9 +176,10 @@ def plan_cellgmm(
         table.dtype,
     )
     params, mask = check.as_start(start, table.shape, g, dtype)
-    shared: dict[str, Any] = check.numbers_as(
-        dtype, min_reliable=min_reliable, max_ratio=max_ratio, max_iter=max_iter, tol=tol
-    ) | {
+    if min_reliable is None and not (refined and alpha is None):
+        min_reliable = PUBLISHED_SHARE
+    shared: dict[str, Any] = check.numbers_as(dtype, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
+        "min_reliable": check.optional("min_reliable", min_reliable, dtype),
         "alpha": check.optional("alpha", PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
         "standardize": check.switch("standardize", refined if standardize is None else standardize),
         "start": params,

@@ -128,7 +128,7 @@ def fit_gradient(
     steps_per_flagging: int = 20,
     start: Any = None,
     alpha: ArrayLike | None = None,
-    min_reliable: ArrayLike = 0.75,
+    min_reliable: ArrayLike | None = None,
     max_ratio: ArrayLike = 1e4,
     shrinkage: ArrayLike | None = None,
     n_init: int = 3,

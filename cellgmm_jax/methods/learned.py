@@ -49,6 +49,10 @@ class Found(NamedTuple):
     homes: Int[Array, "n"] | None
     penalty: Cells  # the cost of each cell's flag
 
+    @property
+    def error_rate(self) -> Scalar:
+        return self.tuning.errors.rates.sum().astype(self.penalty.dtype)
+
 
 class Setup(NamedTuple):
     pilot: Pilot
@@ -120,7 +124,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
                 lambda a, b: a.at[pilot.places].set(b, mode="drop"), searched, (reliable, homes)
             )
         found = Found(params, tuning, reliable, homes if self.screened else None, penalty)
-        return problem._replace(setup=problem.setup._replace(found=found))
+        return refined.with_budgets(problem._replace(setup=problem.setup._replace(found=found)), found.error_rate)
 
     def blank(self, problem: LearnedProblem) -> Iterate[Held]:
         found, options = problem.setup.found, problem.options
@@ -180,6 +184,5 @@ class Learned(Method[RefinedOptions, Setup, Held]):
         state, held, found = run.current, run.current.held, problem.setup.found
         fit = conclude(problem, data.x, state, found.penalty, self._regularity(problem, held), freedom=held.freedom)
         probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - found.penalty), 0)
-        errors = found.tuning.errors
-        rate = errors.rates.sum().astype(probability.dtype)
+        rate, errors = found.error_rate, found.tuning.errors
         return dataclasses.replace(self.update.conclude(fit), probability=probability, error_rate=rate, _errors=errors)

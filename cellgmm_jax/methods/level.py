@@ -122,7 +122,8 @@ class Level(Method[RefinedOptions, Setup, Held]):
         tuning = Tuning(jnp.zeros_like(options.tol), refined.first_freedom(options, self.estimates_freedom))
         # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
         spread = jnp.sqrt(diagonals(starts.covariances[0]).max(0))
-        return problem._replace(setup=Setup(starts, tuning, spread, ties.least_eigenvalue(fixed.table), pilot, key))
+        setup = Setup(starts, tuning, spread, ties.least_eigenvalue(fixed.table), pilot, key)
+        return refined.with_budgets(problem._replace(setup=setup))
 
     @property
     def opening(self) -> "Level | None":

@@ -15,7 +15,7 @@ from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.tails import FREEDOMS
 from cellgmm_jax.core.types import Data, Params, Scalar, Table
 from cellgmm_jax.engine.method import Problem
-from cellgmm_jax.engine.problem import budgeted, pose
+from cellgmm_jax.engine.problem import budgeted, default_share, pose
 from cellgmm_jax.starts import kmedians
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import Pilot, pilot_size, subsample
@@ -26,7 +26,7 @@ _FIRST_FREEDOM = 8.0
 class RefinedOptions(NamedTuple):
     n_components: ArrayLike
     alpha: Scalar | None  # None to learn the errors
-    min_reliable: Scalar
+    min_reliable: Scalar | None  # None to follow the learned error rate
     max_ratio: Scalar
     standardize: Bool[Array, ""]
     max_iter: Array
@@ -38,10 +38,9 @@ class RefinedOptions(NamedTuple):
 
 
 def pose_robustly(data: Data, options: RefinedOptions, axis: Axis) -> Problem[RefinedOptions, Any]:
-    """Columns centred by their medians and scaled by their median absolute deviations, each with its budget."""
+    """Columns centred by their medians and scaled by their median absolute deviations."""
     units = working_units(*median_and_spread(data.x, axis, data.weights), options.standardize)
-    problem = pose(data, units, options.n_components, options, axis)
-    return problem._replace(table=budgeted(problem.table, units, options.min_reliable))
+    return pose(data, units, options.n_components, options, axis)
 
 
 def draw_pilot(
@@ -49,8 +48,22 @@ def draw_pilot(
 ) -> tuple[Pilot, Float[Array, "G tries candidates"]]:
     """With the random numbers that seed the starts."""
     seeds, for_pilot = kmedians.draw_uniforms(key, slots, n_starts, pilot_size(len(problem.units.scale)))
-    pilot = subsample(for_pilot, problem.table)
-    return pilot._replace(table=budgeted(pilot.table, problem.units, problem.options.min_reliable)), seeds
+    return subsample(for_pilot, problem.table), seeds
+
+
+def with_budgets(
+    problem: Problem[RefinedOptions, Any], error_rate: Scalar | None = None
+) -> Problem[RefinedOptions, Any]:
+    """For the table and for its setup's pilot. The `error_rate` is read only if `min_reliable` is None."""
+
+    def limited(table: Table) -> Table:
+        share = problem.options.min_reliable
+        if share is None:
+            share = default_share(error_rate, table.count(table.observed))
+        return budgeted(table, problem.units, share)
+
+    pilot = problem.setup.pilot._replace(table=limited(problem.setup.pilot.table))
+    return problem._replace(table=limited(problem.table), setup=problem.setup._replace(pilot=pilot))
 
 
 def pilot_in_place(table: Table, pilot: Pilot, wanted: Array) -> Table:

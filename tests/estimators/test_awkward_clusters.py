@@ -58,6 +58,29 @@ def test_a_used_up_budget_is_named_and_new_rows_keep_to_it(sample):
     np.testing.assert_array_equal(cg.CellGMM(2, min_reliable=1).fit_transform(sample.x), sample.x)
 
 
+def spoilt_by_column(counts):
+    random, x = np.random.default_rng(0), np.array(draw(0).clean)
+    wrong = random.random(x.shape).argsort(0) < counts
+    return np.where(wrong, random.choice([-1, 1], x.shape) * random.uniform(15, 100, x.shape), x), wrong
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_default_budget_has_room_for_an_unlucky_column():
+    x, wrong = spoilt_by_column([72, 46, 46, 46, 46])
+    model = cg.CellGMM(2).fit(x)
+    assert model.flagged_[wrong].all() and model.flag(x)[wrong].all() and model.flagged_[~wrong].mean() < 0.01
+    assert np.abs(np.diagonal(model.covariances_, axis1=1, axis2=2) - 1).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    "counts, options",
+    [([80, 0, 0, 0, 0], {}), ([72, 46, 46, 46, 46], {"min_reliable": 0.75}), ([72, 46, 46, 46, 46], {"alpha": 0.01})],
+)
+def test_otherwise_a_column_loses_at_most_a_quarter(counts, options):
+    with pytest.warns(UserWarning, match="used up in column"):
+        assert cg.CellGMM(2, **options).fit(spoilt_by_column(counts)[0]).flagged_[:, 0].sum() == 256 / 4
+
+
 @pytest.mark.slow
 def test_t_components_spare_heavy_tails_and_estimate_them():
     x = multivariate_t(shape=0.5 + 0.5 * np.eye(5), df=4).rvs(256, 0) + 30 * (np.arange(256) % 2)[:, None]
