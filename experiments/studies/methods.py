@@ -63,15 +63,18 @@ FITS: dict[str, Any] = {
 
 
 def _resolved(value: Any, setting: dict[str, Any], samples: Sample) -> Any:
-    """`$true_ratio` is the cellGMM paper's choice of `max_ratio`; any other `$name` is the design's setting."""
+    """The cellGMM paper tunes by `$true_ratio` and `$true_contamination`; any other `$name` is the design's setting."""
     if isinstance(value, dict):
         return {name: _resolved(each, setting, samples) for name, each in value.items()}
     if value == "$true_ratio":
         values = np.linalg.eigvalsh(samples.params.covariances)
         return np.ceil(values.max((1, 2)) / values.min((1, 2))) + 5
+    if value == "$true_contamination":
+        return round(float(samples.outlying.mean()), 2)
     if isinstance(value, str) and value.startswith("$"):
         if value[1:] not in setting:
-            raise ValueError(f"{value} is not $true_ratio or one of the design's settings, {', '.join(setting)}.")
+            names = ", ".join(setting)
+            raise ValueError(f"{value} is not $true_ratio, $true_contamination or one of the settings, {names}.")
         return setting[value[1:]]
     return value
 

@@ -9,6 +9,7 @@ from experiments import designs
 from experiments.__main__ import main
 from experiments.rivals.covariances import ESTIMATORS, qn
 from experiments.rivals.mixtures import fit_mixture
+from experiments.studies.methods import _resolved
 from experiments.studies.summary import ratio_of_means
 from tests.support import KEY, reference
 
@@ -75,6 +76,12 @@ def test_a_time_claims_no_standard_error(tmp_path):
 def test_a_mistake_is_named_before_any_work(tmp_path, capsys, right, wrong):
     assert run(tmp_path, CONFIG.replace(right, wrong)) == 2
     assert wrong.strip(",") in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("case", "share"), [("2, clean", 0), ("2, 20% extreme", 0.2)])
+def test_a_rival_can_be_told_the_true_contamination(case, share):
+    samples = designs.draw_samples("hard", jax.random.split(KEY, 2), case=case)
+    assert _resolved({"contamination": "$true_contamination"}, {}, samples) == {"contamination": share}
 
 
 def test_missing_data_says_where_to_get_it(monkeypatch, tmp_path):
