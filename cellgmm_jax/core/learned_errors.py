@@ -121,16 +121,20 @@ def cell_costs(model: ErrorModel, z: Cells) -> Cells:
     return flag_cost(odds_by_kind(model, _places(model, z))).T
 
 
-def log_likelihood(model: ErrorModel, cells: Located, row_values: Float[Array, "n"], probability: ByColumn) -> Scalar:
+def log_likelihood(
+    model: ErrorModel, components: Components, cells: Located, row_values: Float[Array, "n"], probability: ByColumn
+) -> Scalar:
     """From each row's log-density in its kept cells less the costs of its flags, and each cell's chance of being wrong.
 
-    Summing over a cell's two states, in place of choosing one, would add -log max(chance, 1 - chance). Half of that is
-    added: with none, errors that hide among good cells never pay, and with all, a column's good tails pass for errors.
+    Summing over a cell's two states, in place of choosing one, would add -log max(chance, 1 - chance). Without that,
+    errors that hide among good cells never pay. But in a column that the others do not predict, nothing tells such
+    errors from its good tails. So a share (1 + R^2) / 2 is added, where R^2 is the variance that the others explain.
 
     A row may also be a stray, whose cells are unrelated draws from their columns. Otherwise a row that is wrong
     throughout would cost so much that any component which took in a few of them would win.
     """
-    by_cell = jnp.log1p(-model.rates.sum()) - jnp.log(jnp.maximum(probability, 1 - probability)) / 2
+    unexplained = sum(jnp.exp(components.log_weights)[..., None] * (components.unit / components.marginal_sd) ** 2)
+    by_cell = jnp.log1p(-model.rates.sum()) - (1 - unexplained / 2) * jnp.log(jnp.maximum(probability, 1 - probability))
     in_a_cluster = row_values + add_up(stored(cells.observed * by_cell), 0)
     return jnp.logaddexp(in_a_cluster + np.log1p(-_STRAY_RATE).item(), cells.as_strays) @ cells.weights
 

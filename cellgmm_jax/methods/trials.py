@@ -154,7 +154,7 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         cost = learned_errors.flag_cost(odds)
         expected = products.flip_and_expect(table, components, cost, held.masks, self._n_used(problem.options))
         masks, moments, responsibilities, probability, row_values = expected
-        objective = learned_errors.log_likelihood(errors, setup.cells, row_values, probability)
+        objective = learned_errors.log_likelihood(errors, components, setup.cells, row_values, probability)
         objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)
 
         is_sure = _is_sure(probability, setup.cells)

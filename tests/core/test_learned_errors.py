@@ -68,6 +68,27 @@ def test_copies_of_a_row_do_not_vouch_for_each_other():
 
 
 @jax.jit
+def trial_objective(params, z, row_values, probability):
+    params, table = products.in_single_precision((params, unbudgeted(z)))
+    model = learned_errors.first_model(table, jnp.zeros(z.shape[1], jnp.float32))
+    cells = learned_errors.locate(model, table)
+    found = learned_errors.log_likelihood(model, prepare(params), cells, row_values, probability.T)
+    return found, model.rates.sum(), cells.as_strays
+
+
+@given(seeds)
+def test_doubt_counts_by_how_well_the_other_columns_predict_a_cell(seed):
+    random = np.random.default_rng(seed)
+    params, z, chance = plain.random_mixture(random, 2, 3), random.normal(size=(30, 3)), random.random((30, 3))
+    z[4, 1], row_values = np.nan, random.normal(-6, 2, 30)
+    found, rate, as_strays = trial_objective(params, z, row_values, chance)
+    explained = params.weights @ np.array([1 - 1 / np.diag(np.linalg.inv(c)) / np.diag(c) for c in params.covariances])
+    by_cell = np.log1p(-rate) - (1 + explained) / 2 * np.log(np.maximum(chance, 1 - chance))
+    in_a_cluster = np.log(0.98) + row_values + np.sum(by_cell, 1, where=~np.isnan(z))
+    assert found == pytest.approx(np.logaddexp(in_a_cluster, as_strays).sum(), rel=1e-4)
+
+
+@jax.jit
 def searched(params, x, dropped, cost):
     components, z = prepare(params), x.T
     masks = products.Masks(dropped.mT, jnp.where(dropped.mT == 1, components.means, z))

@@ -6,7 +6,7 @@ import pytest
 
 import cellgmm_jax as cg
 from experiments.benchmarks.timing import samples
-from experiments.designs import draw_samples
+from experiments.designs import draw_samples, hard
 from experiments.measures import measure
 from tests.support import KEY
 
@@ -39,6 +39,11 @@ def mean_of(name, fit, design, **setting):
 def test_hard_designs(case, limits):
     scores = mean_scores(lambda x: cg.fit_cellgmm(KEY, x, 1 if "ALYZ" in case else 2), "hard", case=case)
     assert {name: scores[name] for name, limit in limits.items() if not scores[name] <= limit} == {}
+
+
+def test_errors_that_hide_among_related_columns_outscore_a_fit_that_sees_none():
+    drawn = hard(jax.random.key(94), "ALYZ 20, gamma 2")  # a sample in which the two come close
+    assert measure(drawn, cg.fit_cellgmm(KEY, drawn.x, 1))["kl"] < 4
 
 
 def test_auto_finds_a_cluster_that_differs_in_one_column():
