@@ -53,9 +53,9 @@ def cleaner(parts):
 
 
 @pytest.fixture
-def fixed_depth(monkeypatch):
+def accelerator_path():
     """Trace the accelerators' path, to be run on the CPU."""
-    jax.clear_caches()
-    monkeypatch.setattr("cellgmm_jax.backend.devices.fixed_depth", lambda: True)
-    yield
-    jax.clear_caches()
+    from cellgmm_jax.backend import paths
+
+    with paths.accelerator_path():
+        yield

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from cellgmm_jax.backend import cache, devices
+from cellgmm_jax.backend import cache, devices, paths
 from cellgmm_jax.backend.trees import T, is_tracing
 
 Arguments = ParamSpec("Arguments")
@@ -79,7 +79,7 @@ def _register_lapack() -> None:
 def _load(path: Path) -> Any:
     if (content := cache.read(path)) is None:
         return None
-    if b"lapack" in content or devices.fixed_depth():
+    if b"lapack" in content or jax.default_backend() != "cpu":
         _register_lapack()
     with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again cures it
         code, inputs, outputs = pickle.loads(content)
@@ -110,14 +110,17 @@ class Compiled(Generic[T]):
         devices.refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
         placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-        if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
+        if is_tracing(args):
             return self.jitted(*args)
+        if _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
+            with paths.following(devices.device_of(args)):
+                return self.jitted(*args)
         return self.program(*args, meanwhile=meanwhile)(*args[self.n_static :])
 
     def program(self, *args: Any, meanwhile: Meanwhile = None) -> Any:
         """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""
         leaves, structure = jax.tree.flatten(args[self.n_static :])
-        settings = jax.enable_x64.value, devices.fixed_depth(), _config.jax_threefry_partitionable
+        settings = jax.enable_x64.value, paths.on_accelerator(), _config.jax_threefry_partitionable
         key = self.name, args[: self.n_static], structure, tuple(map(_signature, leaves)), settings
         with _lock:
             is_new = key not in _programs
@@ -139,7 +142,8 @@ class Compiled(Generic[T]):
         # A new function each time, so that JAX's caches let go of it when the store does.
         bound = functools.partial(self.function, *args[: self.n_static])
         jitted = jax.jit(lambda *rest: bound(*rest), donate_argnums=[index - self.n_static for index in self.donated])
-        lowered = jitted.lower(*args[self.n_static :])
+        with paths.following(devices.default_device()):
+            lowered = jitted.lower(*args[self.n_static :])
         if meanwhile is not None:
             meanwhile(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info))
         options = dict(compiler_options())

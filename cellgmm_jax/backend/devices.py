@@ -4,25 +4,37 @@ import contextlib
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
+
+from cellgmm_jax.backend.trees import is_traced
 
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _first_process: list[int] = []
 
 
-def fixed_depth() -> bool:
-    """Whether to trace loops of a fixed length. On an accelerator, every test of a loop's data waits for the host."""
-    return jax.default_backend() != "cpu"
+def default_device() -> Any:
+    """Where work goes if its arrays do not say."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def device_of(tree: Any) -> Any:
+    """The device that work on these arrays will run on."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+    return default_device()
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def device_memory() -> float:
+def device_memory(device: Any) -> float:
     """Bytes: the accelerator's, or else the least of the machine's and its container's."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
     for path in _CONTAINER_LIMITS:

@@ -18,20 +18,25 @@ from jaxtyping import Array, Float
 from cellgmm_jax.backend.trees import T
 
 _MOST_WORK = 10_000  # matrices times p cubed; eigh is split from about twice this
-_ENTRIES_AT_ONCE = 2**25  # on other devices, only to bound memory
 
 Stack = Float[Array, "*batch p p"]
 Decomposition = tuple[Float[Array, "*batch p"], Stack]
 
 
 def _in_small_batches(function: Callable[[Float[Array, "p p"]], T]) -> Callable[[Stack], T]:
-    """`function` of each matrix, a few at a time under any number of `vmap`s."""
+    """`function` of each matrix, on a CPU a few at a time, under any number of `vmap`s."""
+
+    whole = jax.vmap(function)
 
     def in_turn(matrices: Stack) -> T:
         *batch, p, _ = matrices.shape
-        flat = matrices.reshape(math.prod(batch), p, p)
-        at_once = max(1, _MOST_WORK // p**3 if jax.default_backend() == "cpu" else _ENTRIES_AT_ONCE // p**2)
-        results = jax.vmap(function)(flat) if len(flat) <= at_once else lax.map(function, flat, batch_size=at_once)
+        flat, at_once = matrices.reshape(math.prod(batch), p, p), max(1, _MOST_WORK // p**3)
+        if len(flat) <= at_once:
+            results = whole(flat)
+        else:  # by the platform itself and not by the path, since a CPU can take either path
+            results = lax.platform_dependent(
+                flat, cpu=lambda a: lax.map(function, a, batch_size=at_once), default=whole
+            )
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), results)
 
     mapped = custom_vmap(in_turn)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.trees import T
 
 
@@ -17,10 +18,10 @@ def workers(count: int) -> Iterator[Callable[..., Any]]:
 
     Python acts on Ctrl-C only in the main thread, and not while that thread compiles or runs XLA code.
     """
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    x64, device, path = jax.enable_x64.value, jax.default_device.value, paths.chosen()
 
     def with_settings(function: Callable[..., T], *args: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), paths.taking(path):
             return function(*args)
 
     pool = ThreadPoolExecutor(count)

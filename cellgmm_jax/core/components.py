@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cellgmm_jax.backend import devices
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.core.tails import Tails, student_tails
@@ -29,15 +29,14 @@ class Components(NamedTuple):
     tails: Tails | None  # None for Gaussians
 
 
-def invert(covariances: Matrices) -> Inverted:
-    """Precisions, and the log-determinants of the covariances; NaN unless they are positive definite.
+def _by_cholesky(covariances: Matrices) -> Inverted:
+    roots = cholesky(covariances)
+    inverses = invert_lower(roots)
+    return inverses.mT @ inverses, 2 * jnp.log(diagonals(roots)).sum(-1)
 
-    On a CPU, by Gauss-Jordan elimination: at these sizes it is as fast as a Cholesky factor, and far less to compile.
-    """
-    if devices.fixed_depth():
-        roots = cholesky(covariances)
-        inverses = invert_lower(roots)
-        return inverses.mT @ inverses, 2 * jnp.log(diagonals(roots)).sum(-1)
+
+def _by_elimination(covariances: Matrices) -> Inverted:
+    """Gauss-Jordan: on a CPU it is as fast as a Cholesky factor at these sizes, and far less to compile."""
     index = jnp.arange(covariances.shape[-1])
 
     def eliminate(k: int, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
@@ -50,6 +49,11 @@ def invert(covariances: Matrices) -> Inverted:
 
     swept, log_dets = lax.fori_loop(0, len(index), eliminate, (covariances, jnp.zeros_like(covariances[:, 0, 0])))
     return -swept, log_dets
+
+
+def invert(covariances: Matrices) -> Inverted:
+    """Precisions, and the log-determinants of the covariances; NaN unless they are positive definite."""
+    return paths.either(_by_elimination, _by_cholesky, covariances)
 
 
 def prepare(params: Params, freedom: Array | None = None, inverted: Inverted | None = None) -> Components:

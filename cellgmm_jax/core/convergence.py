@@ -7,6 +7,7 @@ from cellgmm_jax.core.types import Params, Scalar, Table
 
 FINE_TOLERANCE = 1e-7
 _ROWS_PER_TOLERANCE = 1000
+_TERM_SIZE = 2.0  # about what a cell adds to or takes from a log-likelihood
 _LONG_TABLE, _NOISE_SHARE = 16384, 0.05
 
 
@@ -27,13 +28,17 @@ def tolerance_for_long_tables(tol: Scalar, table: Table, counts: Float[Array, "G
     return jnp.where(is_long, jnp.maximum(tol, _NOISE_SHARE * noise * _ROWS_PER_TOLERANCE / counts.sum()), tol)
 
 
-def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, n_rows: Scalar) -> Array:
-    """Whether the objective's extrapolated limit is within the tolerance of its last value."""
+def rounding_noise(objective: Scalar, n_cells: Scalar) -> Scalar:
+    """What rounding alone can change an objective by. Its terms have either sign, so its own size may be no guide."""
+    return 2 * jnp.finfo(objective.dtype).eps * jnp.maximum(jnp.abs(objective), _TERM_SIZE * n_cells)
+
+
+def aitken_converged(recent: Float[Array, "2"], objective: Scalar, tol: Scalar, n_rows: Scalar, p: int) -> Array:
+    """Whether the objective's extrapolated limit is within the tolerance of its last value, or rounding hides it."""
     before, now = recent[1] - recent[0], objective - recent[1]
     rate = now / before
     remaining = jnp.where(rate < 1, jnp.abs(now) / (1 - jnp.maximum(rate, 0)), jnp.inf)
-    noise = 2 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
-    return (remaining < scaled_tolerance(tol, n_rows)) | (jnp.abs(now) <= noise)
+    return (remaining < scaled_tolerance(tol, n_rows)) | (jnp.abs(now) <= rounding_noise(objective, n_rows * p))
 
 
 def settled(before: Params, after: Params, tol: Scalar) -> Array:

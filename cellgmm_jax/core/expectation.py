@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior, summed_uncertainty
@@ -129,6 +130,7 @@ def cell_moments(components: Components, rows: Rows, conditional: Conditional) -
     return means, variances
 
 
+@paths.by_device
 def describe(table: Table, components: Components, reliable: Mask, by_label: bool) -> Description:
     """Predict every cell from the other reliable cells of its row."""
 

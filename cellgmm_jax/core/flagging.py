@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend.loops import repeat, when
+from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.loops import repeat, when, when_rare
 from cellgmm_jax.backend.order import smallest
 from cellgmm_jax.backend.reductions import first_maximum
 from cellgmm_jax.core.components import Components
@@ -90,7 +91,7 @@ def flip_rows(
         return stale, Flipped(mask, surprise, totals)
 
     blank = _unflipped(table, components, reliable)
-    result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any(), most_flips + 1)[1]
+    result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any())[1]
     return result._replace(moments=gather_moments(table, components, result.moments))
 
 
@@ -140,10 +141,17 @@ def _within_budget(
 ) -> Flipped:
     """`flip` the blank's mask. If a budget `binds`, or the flips overdraw one, hold the mask that `repair` gives."""
 
+    def overdraws(result: Flipped) -> Array:
+        return (table.count(result.reliable & table.present[:, None]) < table.quota).any()
+
+    if paths.on_accelerator():  # a second copy of `flip` to compile, so that a batch need not pay for one member
+        first = flip(blank.reliable, binds)
+        return when_rare(binds | overdraws(first), lambda last: flip(repair(last), jnp.bool_(True)), first)
+
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
         binds, last = state[1:]
         result = flip(when(binds, lambda _: repair(last), blank.reliable), binds)
-        overdrawn = ~binds & (table.count(result.reliable & table.present[:, None]) < table.quota).any()
+        overdrawn = ~binds & overdraws(result)
         return overdrawn, overdrawn, result
 
     return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]
@@ -158,7 +166,11 @@ def flip_and_trim(table: Table, components: Components, reliable: Mask, penalty:
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
         gains = gains.astype(jnp.float32).T
-        kept = lax.map(lambda column: smallest(column[0], column[1], table.axis, table.weights), (gains, table.quota))
+        kept = lax.map(
+            lambda column: smallest(column[0], column[1], table.axis, table.weights),
+            (gains, table.quota),
+            batch_size=len(gains) if paths.on_accelerator() else None,
+        )
         return flipped.reliable | (kept.T & ~frozen)
 
     return _within_budget(table, _unflipped(table, components, reliable), flip, trimmed, jnp.bool_(False))

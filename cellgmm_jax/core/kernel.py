@@ -1,7 +1,7 @@
 """The conditioning kernel: every cell of a tile of rows, given the row's other reliable cells.
 
 `sweeps` states the identities. A CPU sweeps each row's unreliable cells in turn; an accelerator gets the same
-quantities from one Cholesky factor for each row, with no loop.
+quantities from `factors`, with no loop.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend import devices
-from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import batch_max
-from cellgmm_jax.backend.reductions import at, count, diagonals
+from cellgmm_jax.backend.reductions import at, count
+from cellgmm_jax.core import factors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.sweeps import Swept, Tile, Workspace, over_cells, sweep, unswept
 from cellgmm_jax.core.tails import tail
@@ -46,40 +46,24 @@ def _by_sweeps(precisions: Matrices, kept: Tile, rank: Array, workspace: Workspa
     return lax.fori_loop(0, _depth(rank), drop_next, unswept(precisions, kept, workspace))
 
 
-def _by_cholesky(precisions: Matrices, kept: Tile, rank: Array) -> Swept:
-    """With M the unreliable cells, Cov(y_M | y_K) = inverse(P_MM) = W' W. `vectors` holds the rows of W."""
-    dropped = (rank > 0).T
-    block = dropped[:, :, None] & dropped[:, None]
-    roots = cholesky(jnp.where(block, precisions[:, None], jnp.eye(len(rank), dtype=kept.dtype)))
-    factors = jnp.where(block, invert_lower(roots), 0)
-    # Sweeping M at once takes V' V from the kept block of P, for V = W P.
-    vectors = jnp.where(dropped[:, None], -factors, jnp.einsum("grab,gbc->grac", factors, precisions))
-    score = precisions @ kept
-    whitened = jnp.einsum("grab,gbr->gra", factors, score)
-    return Swept(
-        vectors=factors.transpose(2, 0, 3, 1),
-        diagonal=(rank == 0) - (vectors**2).sum(2).mT,
-        score=jnp.where(rank == 0, score, 0) - jnp.einsum("grab,gra->gbr", vectors, whitened),
-        log_det=2 * jnp.log(diagonals(roots)).sum(-1)[:, None],
-    )
-
-
 def condition(
     components: Components,
     x: Float[Array, "p rows"],
     reliable: Bool[Array, "p rows"],
     workspace: Workspace,
     padding: Array | int = 0,
+    is_shallow: bool = False,
 ) -> Conditional:
     """Condition every component on each row's reliable cells. `x` must be finite.
 
-    `padding` counts the reliable cells that only fill out the row, at 0 in independent columns.
+    `padding` counts the reliable cells that only fill out the row, at 0 in independent columns. If the tile
+    `is_shallow`, no row has more than `factors.UNROLLED_DEPTH` unreliable cells.
     """
     rank = (jnp.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable
     centred = (x - components.means) / components.unit
     kept = jnp.where(reliable, centred, 0)  # so a swept cell's score is minus its expectation
-    if devices.fixed_depth():
-        swept = _by_cholesky(components.precisions, kept, rank)
+    if paths.on_accelerator():
+        swept = (factors.unrolled if is_shallow else factors.masked)(components.precisions, kept, rank)
     else:
         swept = _by_sweeps(components.precisions, kept, rank, workspace)
     distance, n_reliable = over_cells(swept.score * kept)[:, 0], count(reliable, 0) - padding
@@ -108,8 +92,10 @@ def _covariance_factor(conditional: Conditional, k: int | Array) -> Tile:
 
 def summed_uncertainty(conditional: Conditional, weights: ByComponent) -> Matrices:
     """The weighted sum over rows of the covariance of their unreliable cells."""
-    if devices.fixed_depth():
-        return jnp.einsum("kgar,kgbr->gab", conditional.vectors * weights[:, None], conditional.vectors)
+    if paths.on_accelerator():
+        # One array with one axis to sum over, so that it is stored once and never transposed.
+        scaled = jnp.concatenate(list(conditional.vectors * jnp.sqrt(weights)[:, None]), -1)
+        return lax.dot_general(scaled, scaled, (((2,), (2,)), ((0,), (0,))))
 
     def add(k: int, total: Matrices) -> Matrices:
         factor = _covariance_factor(conditional, k)

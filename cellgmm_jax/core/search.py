@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend import devices
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put, stored
 from cellgmm_jax.core.components import Components
@@ -81,11 +81,12 @@ def _search(
     signs = jnp.zeros_like(workspace[:, :, :1])
     swept = unswept(components.precisions, centred, workspace)
     start = _Search(swept, signs, jnp.ones(centred.shape, bool), signs[0], jnp.bool_(True))
-    end = repeat(flip_best, start, lambda _, state: state.moving, len(workspace) + 1)
+    end = repeat(flip_best, start, lambda _, state: state.moving)
     best = first_maximum(end.value[:, 0])
     return (end.kept & best[:, None]).any(0) & rows.observed, best, end.swept.vectors
 
 
+@paths.by_device
 def search_at_level(table: Table, components: Components, alpha: Scalar) -> tuple[Mask, Cells]:
     """Each row's best mask under equation 12, and its best component's penalty. Ignores the budget."""
     penalties, cutoff = component_penalties(components, alpha), chi2_cutoff(alpha)
@@ -131,6 +132,7 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
     return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
 
 
+@paths.by_device
 def search_rows(table: Table, components: Components, penalty: Cells, screened: bool) -> tuple[Mask, Int[Array, "n"]]:
     """`search_at_penalty`, and each row's home or -1.
 
@@ -159,10 +161,10 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
 
 
 def is_worth_screening(shape: tuple[int, ...], g: int, after_trials: bool = False) -> bool:
-    """Screening doubles the code to compile. With few columns it settles few rows, and an accelerator gains nothing.
+    """Screening doubles the code to compile. With few columns it settles few rows.
 
     The default's trials find homes at no cost, so after them it pays in smaller tables.
     """
     n, p = shape
     is_large = n * p * p > _LEAST_SCREENED or (after_trials and n * p * p * g > _LEAST_SCREENED / 10)
-    return g > 1 and p >= 8 and is_large and not devices.fixed_depth()
+    return g > 1 and p >= 8 and is_large

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cellgmm_jax.backend import devices
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.reductions import add_up, at, put
 from cellgmm_jax.core.types import Matrices
 
@@ -62,7 +62,7 @@ def _precision_column(precisions: Matrices, pivot: Array) -> Tile:
 def _current_column(precisions: Matrices, vectors: Workspace, steps: Array, pivot: Array, signs: Array | None) -> Tile:
     """A e after `steps` sweeps, but for the 2 e e' terms, which touch only the pivot's own entry."""
     column = _precision_column(precisions, pivot)
-    if devices.fixed_depth() and signs is not None:  # the signs of the steps not yet taken are 0
+    if paths.on_accelerator() and signs is not None:  # the signs of the steps not yet taken are 0
         return column - (vectors * (signs * (vectors * pivot).sum(2, keepdims=True))).sum(0)
 
     def subtract(m: int, column: Tile) -> Tile:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend import devices
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import count
 from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.factors import UNROLLED_DEPTH
 from cellgmm_jax.core.kernel import Conditional, condition
 from cellgmm_jax.core.sweeps import Workspace
 from cellgmm_jax.core.types import Mask, Table
@@ -42,10 +43,16 @@ Visit = Callable[[Components, Rows, Workspace], Visited]
 
 
 def tile_width(n: int, g: int, p: int) -> int:
-    """Rows in a tile: sized for the cache on a CPU, and for a bounded workspace elsewhere."""
-    if devices.fixed_depth():
+    """Rows in a tile that holds a p x p matrix for each: sized for the cache on a CPU, and for memory elsewhere."""
+    if paths.on_accelerator():
         return min(n, max(32, 2**23 // (g * p * p)))
     return 64 if g * p <= 128 else 32
+
+
+def shallow_and_deep_widths(n: int, g: int, p: int) -> tuple[int, int]:
+    """On an accelerator: for the rows that `factors.unrolled` takes, and for the rest, whose share rises with p."""
+    n_tiles = -(-n * g * p // 2**22)
+    return -(-n // n_tiles), min(tile_width(n, g, p), max(8, n * p * p // 64**2)) if p > UNROLLED_DEPTH else 0
 
 
 def label_prior(labels: Int[Array, "rows"], g: int, dtype: Any) -> Float[Array, "G rows"]:
@@ -71,6 +78,7 @@ def over_tiles(
     outputs: Any = None,
     totals: Any = None,
     spare_steps: int = 0,
+    width: int | None = None,
 ) -> tuple[Any, Any]:
     """Write `visit`'s outputs into the present rows of `outputs`, and add its totals to `totals`.
 
@@ -78,10 +86,13 @@ def over_tiles(
     visited under that component alone, so with homes neither may have an axis of components.
     """
     (n, p), g = table.x.shape, len(components.means)
+    if paths.on_accelerator() and table.homes is not None:  # a loop over the homes would cost more than it saved
+        labels = table.homes if table.labels is None else jnp.where(table.homes < 0, table.labels, table.homes)
+        table = table.replace(labels=labels, homes=None)
     n_groups = 1 if table.homes is None else g + 1
     # Rows go by home, and then deepest first, so that a tile sweeps only as often as its own rows need.
     group = jnp.where(table.present, 0 if table.homes is None else table.homes + 1, n_groups).astype(jnp.int32)
-    order = _sorted_rows(group * (p + 1) + count(reliable, 1), (n_groups + 1) * (p + 1), tile_width(n, 1, p))
+    order = _sorted_rows(group * (p + 1) + count(reliable, 1), (n_groups + 1) * (p + 1), width or tile_width(n, 1, p))
     sizes = count(group == jnp.arange(n_groups)[:, None], 1)
 
     def visit_group(first: Array, size: Array, home: Array | None, state: Visited) -> Visited:
@@ -91,13 +102,14 @@ def over_tiles(
             if home is None
             else functools.partial(lax.dynamic_slice_in_dim, start_index=home, slice_size=1)
         )
-        tried = jax.tree.map(own, components)
+        tried, is_in_place = jax.tree.map(own, components), paths.on_accelerator() and width == n
 
         def one_tile(index: Array, state: Visited) -> Visited:
             live = index * width + jnp.arange(width, dtype=jnp.int32) < size
             rows = lax.dynamic_slice_in_dim(order, first + index * width, width)
+            live = table.present if is_in_place else live
             values, kept, weights, labels, more = jax.tree.map(
-                lambda a: jnp.moveaxis(jnp.take(a, rows, 0, mode="clip"), 0, -1),
+                lambda a: jnp.moveaxis(a if is_in_place else jnp.take(a, rows, 0, mode="clip"), 0, -1),
                 (table.x, reliable, table.weights, table.labels, extras),
             )
             observed = ~jnp.isnan(values) & live
@@ -107,6 +119,8 @@ def over_tiles(
             found = visit(tried, tile, state.workspace)
 
             def store(whole: Array, part: Array) -> Array:
+                if is_in_place:
+                    return jnp.moveaxis(jnp.where(live, part.astype(whole.dtype), jnp.moveaxis(whole, 0, -1)), -1, 0)
                 return whole.at[jnp.where(live, rows, n)].set(jnp.moveaxis(part, -1, 0), mode="drop")
 
             def add(whole: Array, part: Array) -> Array:
@@ -117,10 +131,12 @@ def over_tiles(
             stored = jax.tree.map(store, state.outputs, found.outputs)
             return Visited(stored, jax.tree.map(add, state.totals, found.totals), found.workspace)
 
-        return repeat(one_tile, state, lambda index, _: index * width < size, -(-n // width))
+        if is_in_place:
+            return one_tile(jnp.int32(0), state)
+        return repeat(one_tile, state, lambda index, _: index * width < size)
 
     def workspace(g: int) -> Workspace:
-        return jnp.zeros((p + spare_steps, g, p, tile_width(n, g, p)), table.x.dtype)
+        return jnp.zeros((0 if width else p + spare_steps, g, p, width or tile_width(n, g, p)), table.x.dtype)
 
     state = visit_group(jnp.int32(0), sizes[0], None, Visited(outputs, totals, workspace(g)))
     if table.homes is not None:
@@ -136,15 +152,32 @@ def over_tiles(
 
 def condition_rows(
     read: Callable[[Components, Rows, Conditional], tuple[Any, Any]],
-    *args: Any,
+    components: Components,
+    table: Table,
+    reliable: Mask,
+    extras: Any = None,
+    outputs: Any = None,
+    totals: Any = None,
     padding: Array | int = 0,
-    **kwargs: Any,
 ) -> tuple[Any, Any]:
     """`over_tiles`, for a `read` of each tile's conditional distributions that returns its outputs and totals."""
 
-    def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
-        conditional = condition(components, rows.x, rows.reliable, workspace, padding)
+    def visit(components: Components, rows: Rows, workspace: Workspace, is_shallow: bool = False) -> Visited:
+        conditional = condition(components, rows.x, rows.reliable, workspace, padding, is_shallow)
         conditional = conditional._replace(log_joint=conditional.log_joint + rows.log_prior)
-        return Visited(*read(components, rows, conditional), conditional.vectors)
+        return Visited(
+            *read(components, rows, conditional), workspace if paths.on_accelerator() else conditional.vectors
+        )
 
-    return over_tiles(visit, *args, **kwargs)
+    if not paths.on_accelerator():
+        return over_tiles(visit, components, table, reliable, extras, outputs, totals)
+    is_deep = count(~reliable, 1) > UNROLLED_DEPTH
+    widths = shallow_and_deep_widths(len(table.x), *components.means.shape[:2])
+    for is_shallow, width in zip((True, False), widths, strict=True):
+        if width:
+            rows, each = (
+                table.replace(present=table.present & (is_deep != is_shallow)),
+                functools.partial(visit, is_shallow=is_shallow),
+            )
+            outputs, totals = over_tiles(each, components, rows, reliable, extras, outputs, totals, width=width)
+    return outputs, totals

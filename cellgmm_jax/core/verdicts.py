@@ -16,7 +16,6 @@ from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Memberships, Table
 
-_RIVALLED = 3  # flags in a row whose alternatives are weighed
 _NEAR_MISS = 1.0  # in log-odds
 _MEDIAN_SMOOTHING = 1.5
 _FAR = 3.5  # spreads; a cell beyond this begins flagged, or two such could vouch for each other
@@ -70,7 +69,7 @@ def weigh(case: Case) -> Cells:
         return reliable ^ flipped, flipped.any(1), gains
 
     start = first_mask(case.table), case.table.present, jnp.full_like(case.penalty, -jnp.inf)
-    reliable, _, gains = repeat(flip, start, lambda _, state: state[1].any(), most_flips + 1)
+    reliable, _, gains = repeat(flip, start, lambda _, state: state[1].any())
 
     def rival(_: Array, state: tuple[Mask, Cells, Cells]) -> tuple[Mask, Cells, Cells]:
         waiting, log_odds, blame = state
@@ -85,7 +84,7 @@ def weigh(case: Case) -> Cells:
         return waiting & ~weakest, jnp.where(weakest, own - instead, log_odds), blame
 
     first = observed & ~reliable, gains, jnp.zeros_like(gains)
-    _, log_odds, blame = repeat(rival, first, lambda _, state: state[0].any(), _RIVALLED)
+    _, log_odds, blame = repeat(rival, first, lambda _, state: state[0].any())
     blame = jnp.minimum(blame, 1 - 1e-6)
     return jnp.where(reliable, jnp.logaddexp(log_odds, jnp.log(blame / (1 - blame))), log_odds)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.reductions import add_up, count, first_maximum, stored
 from cellgmm_jax.core import categories, doubts, errors
@@ -136,6 +137,7 @@ def judge_rows(model: CleanerModel, x: Cells, present: Bool[Array, "n"]) -> Verd
 judge_chunk = compiled()(judge_rows)
 
 
+@paths.by_device
 def judge_long(model: CleanerModel, x: Cells) -> Verdict:
     """Any number of rows, a chunk at a time."""
     n, size = len(x), min(len(x), CHUNK)

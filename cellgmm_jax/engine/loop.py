@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import when
 from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.types import Scalar, Status
@@ -76,10 +77,14 @@ def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | N
     return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
 
 
+@paths.by_device
+def _all_stages(method: Stages, problem: Problem) -> Run:
+    return advance(method, problem, first_run(method, problem))
+
+
 def run_stages(method: Stages, problem: Problem) -> Run:
     """Every stage. The search passes no derivative; `finish` supplies that of the fixed point."""
-    problem = lax.stop_gradient(problem)
-    return advance(method, problem, first_run(method, problem))
+    return _all_stages(method, lax.stop_gradient(problem))
 
 
 def after_opening(method: Method[Any, Any, Any, Any], problem: Problem) -> Problem:

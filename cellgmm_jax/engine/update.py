@@ -29,6 +29,11 @@ class Flagged(NamedTuple):
     alike: Likeness  # of the parameters
     may_leap: Bool[Array, ""] | bool = False  # the mask is fixed, and iterations are left to take a bad leap back
 
+    @property
+    def size(self) -> tuple[Scalar, int]:
+        """The rows, each as often as its weight, and the columns."""
+        return self.moments.counts.sum(), self.table.x.shape[1]
+
 
 class Updated(NamedTuple):
     params: Params
@@ -53,7 +58,7 @@ class Update(abc.ABC):
 class EM(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: None) -> Updated:
         params = em_update(state.params, flagged.moments, flagged.regularity, flagged.alike)
-        level = aitken_converged(state.recent, flagged.objective, flagged.tol, flagged.moments.counts.sum())
+        level = aitken_converged(state.recent, flagged.objective, flagged.tol, *flagged.size)
         return Updated(params, None, flagged.objective, level & settled(state.params, params, flagged.tol))
 
 
@@ -69,7 +74,7 @@ class AcceleratedEM(Update):
         plain = unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage, flagged.alike)
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)
-        level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, counts.sum())
+        level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, *flagged.size)
         trail, proposed = propose(trail)
         keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
         trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)

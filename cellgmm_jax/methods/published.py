@@ -147,13 +147,14 @@ class Published(Method[PublishedOptions, _Setup, _Held]):
         moments, responsibilities = expect(table, components, reliable)
         objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
         updated, tol = em_update(state.params, moments, _regularity(problem)), problem.options.tol
+        level = aitken_converged(state.recent, objective, tol, moments.counts.sum(), table.x.shape[1])
         return Step(
             updated,
             reliable,
             state.held._replace(costs=costs._replace(weights=responsibilities)),
             objective,
             moments.counts,
-            aitken_converged(state.recent, objective, tol, moments.counts.sum()) & settled(state.params, updated, tol),
+            level & settled(state.params, updated, tol),
         )
 
     def score(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Scalar:

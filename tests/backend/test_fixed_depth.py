@@ -21,11 +21,11 @@ def test_single_fits_and_batches_equal_those_of_the_cpu_path(request):
         return batch.reliable, batch.params, batch.imputed, mcd.reliable, mcd.params, cleaned.probability
 
     expected = fits("map")
-    request.getfixturevalue("fixed_depth")
+    request.getfixturevalue("accelerator_path")
     assert_trees_close(fits("vmap"), expected, 1e-3)
 
 
-def test_a_fit_makes_few_tests_that_would_wait_for_the_host(fixed_depth, monkeypatch):
+def test_a_fit_makes_few_tests_that_would_wait_for_the_host(accelerator_path, monkeypatch):
     tests, while_loop, fori_loop, cond = [], lax.while_loop, lax.fori_loop, lax.cond
 
     def counted(value):

@@ -90,7 +90,7 @@ def test_sweeps_and_masked_cholesky_give_the_same_step(p, request):
     params, x, reliable = plain.random_mixture(random, 1, p), random.normal(size=(60, p)), random.random((60, p)) > 0.3
     expected = plain.log_likelihood(params, x, reliable), plain.em_step(params, x, reliable)
     plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
-    request.getfixturevalue("fixed_depth")
+    request.getfixturevalue("accelerator_path")
     plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
 
 

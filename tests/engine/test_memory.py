@@ -19,7 +19,7 @@ CASES = {
 def test_the_estimate_covers_what_xla_allocates_without_much_to_spare(name, request):
     fit, shape, on_accelerator = CASES[name]
     if on_accelerator:
-        request.getfixturevalue("fixed_depth")
+        request.getfixturevalue("accelerator_path")
     job = driver.planned_job(fit, np.zeros(shape))
     arguments = np.zeros(2, np.uint32), job.data._replace(x=np.zeros(shape)), job.options
     found = driver.solve.program(job.method, *arguments).memory_analysis()

@@ -1,0 +1,1 @@
+"""Count what a program would cost on a GPU, without one."""
