@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.reductions import add_up
 from cellgmm_jax.core.types import Cells, Scalar, Table
 
@@ -43,16 +44,26 @@ def _knot_below(z: Cells) -> tuple[Array, Cells]:
     return position.astype(jnp.int32) + KNOTS * jnp.arange(z.shape[1], dtype=jnp.int32), position % 1
 
 
+def _scattered_to_knots(mass: Cells, index: Array, beyond: Cells) -> Profile:
+    counts = jnp.zeros(mass.shape[1] * KNOTS, mass.dtype)
+    return counts.at[jnp.stack([index, index + 1])].add(mass * jnp.stack([1 - beyond, beyond])).reshape(-1, KNOTS)
+
+
+def _summed_at_knots(mass: Cells, index: Array, beyond: Cells) -> Profile:
+    """The same without a scatter, whose terms an accelerator would add in no fixed order."""
+    knots = jnp.arange(mass.shape[1] * KNOTS, dtype=index.dtype).reshape(-1, KNOTS)
+    offset = (knots - index[..., None]).astype(mass.dtype) - beyond[..., None]
+    return (mass[..., None] * jnp.maximum(1 - jnp.abs(offset), 0)).sum(0)
+
+
 def own_profile(z: Cells, weights: Float[Array, "n"] | None) -> Profile:
     """Each column's kernel density estimate."""
     bent = np.linspace(-1, 1, KNOTS) * 0.999
     knots = _BEND * bent / (1 - np.abs(bent))
     widths = np.maximum(_BANDWIDTH, np.gradient(knots))[:, None]
     kernel = np.exp(-0.5 * ((knots - knots[:, None]) / widths) ** 2) / (widths * np.sqrt(2 * np.pi))
-    index, beyond = _knot_below(z)
     mass = jnp.where(jnp.isnan(z), 0, 1 if weights is None else weights[:, None]).astype(z.dtype)
-    counts = jnp.zeros(z.shape[1] * KNOTS, z.dtype)
-    counts = counts.at[jnp.stack([index, index + 1])].add(mass * jnp.stack([1 - beyond, beyond])).reshape(-1, KNOTS)
+    counts = paths.either(_scattered_to_knots, _summed_at_knots, mass, *_knot_below(z))
     return counts / jnp.maximum(counts.sum(1, keepdims=True), 1e-9) @ kernel.astype(z.dtype)
 
 

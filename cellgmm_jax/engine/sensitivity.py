@@ -73,7 +73,7 @@ def _standard_errors(fit: Fit, data: Data) -> Params:
         """Free coordinates, each in the fit's own scale."""
         logits, shifts, entries = unflatten(flat)
         change = jnp.zeros_like(params.covariances).at[:, rows, columns].set(entries)
-        weights = jax.nn.softmax(jnp.log(params.weights).at[1:].add(logits))
+        weights = jax.nn.softmax(jnp.log(params.weights) + jnp.pad(logits, (1, 0)))
         return Params(
             weights, params.means + sd * shifts, params.covariances + (change + change.mT) * sd[:, None] * sd[..., None]
         )

@@ -25,7 +25,7 @@ class Scores(NamedTuple):
 
 
 def confusion(truth: Int[Array, "n"], found: Int[Array, "n"], g: int) -> Float[Array, "G G"]:
-    return jnp.zeros((g, g)).at[truth, found].add(1)
+    return jnp.zeros((g, g), jnp.int32).at[truth, found].add(1).astype(float)
 
 
 def match(counts: Float[Array, "G G"]) -> Int[Array, "G"]:

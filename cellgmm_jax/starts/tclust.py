@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -61,7 +62,8 @@ def estimate(problem: Trimming, members: Float[Array, "G n"], objective: Scalar)
     whiten = vectors.mT * lax.rsqrt(values)[..., None]
     whiten = jnp.concatenate([-(whiten * means[:, None]).sum(2, keepdims=True), whiten], 2)
     constant = jnp.log(jnp.maximum(weights, 1e-30)) - (jnp.log(values) + LOG_2PI).sum(1) / 2
-    forms = (-(whiten.mT @ whiten) / 2).at[:, 0, 0].add(constant)
+    corner = np.arange(len(rows) ** 2).reshape(len(rows), -1) == 0
+    forms = jnp.where(corner, constant[:, None, None], 0) - whiten.mT @ whiten / 2
     return Clusters(Params(weights, means, (vectors * values[:, None]) @ vectors.mT), forms, objective)
 
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.order import quantile
 from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.components import invert
@@ -15,6 +16,8 @@ from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.types import Cells, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.starts import tclust
+
+_MOST_AT_ONCE, _MOST_DENSITIES = 24, 2**23  # on an accelerator: TCLUSTs side by side, and their rows' log-densities
 
 
 class Trims(NamedTuple):
@@ -43,6 +46,18 @@ def _fit(key: PRNGKeyArray, x: Cells, g: int, trim: Scalar, ratio: Scalar, floor
     return tclust.search(key, problem, g, effort.n_tclust_starts, n_finalists=2, n_steps=10).params
 
 
+def fits_at_once(n: int, g: int, effort: Effort) -> int:
+    """How many of the small TCLUSTs of n rows run side by side."""
+    return int(np.clip(_MOST_DENSITIES // (effort.n_tclust_starts * g * n), 1, _MOST_AT_ONCE)) if paths.on_accelerator() else 1
+
+
+def _in_rounds(n_fits: int, at_once: int) -> Int[np.ndarray, "rounds size"]:
+    """The fits' numbers in rounds of one size. Those past the last fit only fill out its round."""
+    n_rounds = -(-n_fits // at_once)
+    return np.arange(n_rounds * -(-n_fits // n_rounds), dtype=np.int32).reshape(n_rounds, -1)
+
+
+@paths.by_device
 def initial_mask(
     key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort
 ) -> Mask:
@@ -51,16 +66,21 @@ def initial_mask(
     def add_distances(cells: Cells, groups: np.ndarray, key: PRNGKeyArray) -> Cells:
         """For each cell, the sum over its groups of columns of the squared distance to the nearest cluster."""
 
-        def add(total: Cells, job: tuple[Array, Array]) -> tuple[Cells, None]:
-            columns, key = job
+        def distances(columns: Array, key: PRNGKeyArray) -> Float[Array, "n"]:
             params = _fit(key, pilot[:, columns], g, trims.trim, trims.tclust_ratio, regularity.floor, effort)
             centred = cells[:, columns].T - params.means[..., None]
             squared = ((invert(params.covariances)[0] @ centred) * centred).sum(1)
             nearest = jnp.where(params.weights[:, None] > 0, squared, jnp.inf).min(0)
-            known = jnp.isfinite(nearest) & ~jnp.isnan(centred[0]).any(0)
-            return total.at[:, columns].add(jnp.where(known, nearest, 0)[:, None]), None
+            return jnp.where(jnp.isfinite(nearest) & ~jnp.isnan(centred[0]).any(0), nearest, 0)
 
-        total = lax.scan(add, jnp.zeros_like(cells), (jnp.asarray(groups), jax.random.split(key, len(groups))))[0]
+        def add(total: Cells, fits: tuple[Array, PRNGKeyArray, Array]) -> tuple[Cells, None]:
+            columns, keys, is_real = fits
+            takes_part = (columns[..., None] == jnp.arange(cells.shape[1])).any(1) & is_real[:, None]
+            return total + jax.vmap(distances)(columns, keys).T @ takes_part.astype(total.dtype), None
+
+        rounds = _in_rounds(len(groups), fits_at_once(len(cells), g, effort))
+        fits = member((groups, jax.random.split(key, len(groups))), np.minimum(rounds, len(groups) - 1))
+        total = lax.scan(add, jnp.zeros_like(cells), (*fits, rounds < len(groups)))[0]
         return jnp.where(jnp.isnan(cells), jnp.nan, total)
 
     def drop_farthest(cells: Cells, groups: np.ndarray, share: Scalar, key: PRNGKeyArray) -> Cells:
@@ -100,6 +120,7 @@ def _group_centres(
     return lax.fori_loop(0, steps, improve, start)[1:]
 
 
+@paths.by_device
 def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort) -> Params:
     """Step 2.1 and Algorithm 2, on rows whose flagged cells are NaN: cluster random subsets of the columns,
     then cluster their centres.
@@ -115,7 +136,9 @@ def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity
 
     keys = jax.random.split(key, 1 + effort.n_subsets)
     subsets = jnp.argsort(jax.random.uniform(keys[0], (effort.n_subsets, p), jnp.float32))[:, : effort.subset_size]
-    means, covariances = lax.map(lambda job: fit_subset(*job), (keys[1:], subsets))
+    rounds = np.minimum(_in_rounds(effort.n_subsets, fits_at_once(len(x), g, effort)), effort.n_subsets - 1)
+    fitted = lax.map(lambda fits: jax.vmap(fit_subset)(*fits), (keys[1:][rounds], subsets[rounds]))
+    means, covariances = (a.reshape(-1, *a.shape[2:])[: effort.n_subsets] for a in fitted)
     centres = means.reshape(-1, p)
     # The subsets are already in random order, so the first few serve as the random seeds.
     groups, totals = jax.vmap(_group_centres, (None, 0, None, None))(
