@@ -110,10 +110,8 @@ class Compiled(Generic[T]):
         devices.refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
         placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-        if is_tracing(args):
-            return self.jitted(*args)
-        if _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
-            with paths.following(devices.device_of(args)):
+        if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
+            with paths.for_work(args):
                 return self.jitted(*args)
         return self.program(*args, meanwhile=meanwhile)(*args[self.n_static :])
 

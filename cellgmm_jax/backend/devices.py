@@ -43,6 +43,11 @@ def device_memory(device: Any) -> float:
     return min(limits)
 
 
+def free_memory(device: Any) -> float:
+    """Less what JAX's arrays hold now, if the device says."""
+    return device_memory(device) - (device.memory_stats() or {}).get("bytes_in_use", 0)
+
+
 def refuse_after_fork() -> None:
     """A forked child inherits XLA's locks but not its threads, so its first computation would wait for ever."""
     if not _first_process:

@@ -17,9 +17,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import Mesh
 
 from cellgmm_jax.backend import devices
-from cellgmm_jax.backend.trees import T, is_traced
+from cellgmm_jax.backend.trees import T, is_traced, is_tracing
 
 Arguments = ParamSpec("Arguments")
 Tracing = Callable[[bool], ClosedJaxpr]  # from whether it is for an accelerator, to a program
@@ -49,6 +50,13 @@ def accelerator_path() -> contextlib.AbstractContextManager:
 def following(device: Any) -> contextlib.AbstractContextManager:
     """Take this device's path, unless one has been chosen."""
     return taking(device.platform != "cpu" if chosen() is None else chosen())
+
+
+def for_work(arrays: Any, mesh: Mesh | None = None) -> contextlib.AbstractContextManager:
+    """Take the path of the devices that this work will run on, if they are known yet."""
+    if mesh is not None:
+        return following(mesh.devices.flat[0])
+    return contextlib.nullcontext() if is_tracing(arrays) else following(devices.device_of(arrays))
 
 
 def either(for_cpu: Callable[..., T], for_accelerator: Callable[..., T], *args: Any) -> T:

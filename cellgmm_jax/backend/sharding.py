@@ -47,16 +47,16 @@ def without_explicit_sharding(a: Any) -> Any:
 def place(tree: T, mesh: Mesh, spread: bool) -> T:
     """Split arrays over the mesh along their first axis, or copy them to every device.
 
-    A NumPy array must be the same in every process.
+    A NumPy array must be the same in every process. Under `jit`, the compiler places them.
     """
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if spread else PartitionSpec())
 
     def put(a: Any) -> Any:
         if isinstance(a, np.ndarray | np.generic):
             return jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__)
-        return a if is_traced(a) else jax.device_put(a, sharding)
+        return jax.device_put(a, sharding)
 
-    return jax.tree.map(put, tree)
+    return tree if is_tracing(tree) else jax.tree.map(put, tree)
 
 
 def spread_rows(tree: T, mesh: Mesh) -> T:

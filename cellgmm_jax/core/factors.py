@@ -48,8 +48,9 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
 
     lower: list[list[Array]] = []  # the rows of L, without the diagonal
     scales: list[Array] = []  # 1 over that diagonal
-    vectors: list[Array] = []
-    whitened: list[Array] = []
+    vectors: list[Array] = []  # the rows of V
+    inverse: list[Array] = []  # the rows of inverse(L); taking them from V would make XLA store all of V
+    whitened: list[Array] = []  # u
     log_det = jnp.zeros_like(kept[:, :1])
     for k in range(depth):
         row: list[Array] = []
@@ -57,13 +58,15 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
             row.append(_less_products(entry(cells[k], cells[m]), row, lower[m]) * scales[m])
         pivot = _less_products(jnp.ones_like(log_det), row, row)
         scale, log_det = lax.rsqrt(pivot), log_det + jnp.log(pivot)
-        column = jnp.where(is_kept, entry(cells[k], index), -pivots[k].astype(kept.dtype))
+        one_hot = pivots[k].astype(kept.dtype)
+        column = jnp.where(is_kept, entry(cells[k], index), -one_hot)
+        inverse.append(_less_products(one_hot, row, inverse) * scale)
         vectors.append(_less_products(column, row, vectors) * scale)
         whitened.append(_less_products(pivot_scores[k], row, whitened) * scale)
         lower.append(row)
         scales.append(scale)
     return Swept(
-        vectors=jnp.where(is_kept, 0, jnp.stack(vectors)),
+        vectors=jnp.stack(inverse),
         diagonal=_less_products(is_kept.astype(kept.dtype), vectors, vectors),
         score=_less_products(jnp.where(is_kept, score, 0), vectors, whitened),
         log_det=log_det,

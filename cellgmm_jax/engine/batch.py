@@ -1,5 +1,6 @@
 """`fit_batch`: many fits of one method, in chunks under a memory budget."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from cellgmm_jax.backend import devices
+from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.sharding import automatic, place, within
 from cellgmm_jax.backend.threads import workers
@@ -23,6 +24,8 @@ from cellgmm_jax.engine.members import Call, Members, sort_arguments
 from cellgmm_jax.engine.memory import kernel_numbers
 
 _MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
+_SHARE_OF_MEMORY = 0.5  # of an accelerator's, by default; the rest is for the user's arrays and the allocator's gaps
+_BUDGET_ON_CPU = 2**30  # more members in lockstep would only be slower
 
 
 @compiled(n_static=1)
@@ -77,12 +80,32 @@ def _memory_of_one(members: Members) -> int:
     return 8 * kernel_numbers(*members.table_shape, 1) if job is None else job.memory_needed
 
 
+def members_at_once(members: Members, memory_budget: float | None, device: Any) -> int:
+    """On each device."""
+    if memory_budget is None:
+        memory_budget = _SHARE_OF_MEMORY * devices.free_memory(device)
+        memory_budget = memory_budget if paths.on_accelerator() else min(memory_budget, _BUDGET_ON_CPU)
+    return max(1, int(min(members.size, memory_budget / _memory_of_one(members))))
+
+
+def _in_lockstep(strategy: str) -> bool:
+    return strategy == "vmap" or (strategy == "auto" and paths.on_accelerator())
+
+
+@paths.by_device
+def _fit_traced(members: Members, strategy: str, memory_budget: float | None, mesh: Mesh | None) -> Fit:
+    if mesh is not None and members.size % mesh.size:
+        raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
+    at_once = members_at_once(members, memory_budget, devices.default_device())
+    return _fit_chunk(members.call, at_once if _in_lockstep(strategy) else None, mesh, members.shared, members.own)
+
+
 def fit_batch(
     fit: Callable[..., Fit],
     keys: PRNGKeyArray | None,
     xs: Any,
     *,
-    memory_budget: float = 2**30,
+    memory_budget: float | None = None,
     strategy: str = "auto",
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -96,7 +119,8 @@ def fit_batch(
         fit: `fit_cellgmm`, `fit_robgmm`, `fit_cellmcd`, `fit_tclust`, `fit_gradient` or `fit_cleaner`.
         keys: A key for each member, or one for all. May be None for `fit_cellmcd`.
         xs: A stack of tables; a list of them, whose results are padded to the longest; or one for all.
-        memory_budget: Bytes of working memory on each device, the results aside. At least one fit runs.
+        memory_budget: Bytes of working memory on each device, the results aside. At least one fit runs. By default
+            half of what is free on an accelerator, and 1 GiB on a CPU.
         strategy: `"map"` fits members one after another on each core or device, and `"vmap"` in lockstep.
             `"auto"` takes the first on a CPU and the second elsewhere.
         mesh: Spread the members over these devices. Every process passes, and gets back, the whole batch.
@@ -105,22 +129,23 @@ def fit_batch(
     """
     devices.refuse_after_fork()
     check.one_of("strategy", strategy, ("auto", "map", "vmap"))
-    if not isinstance(memory_budget, int | float | np.number) or not memory_budget > 0:
-        raise ValueError(f"memory_budget must be a positive number of bytes; got {memory_budget!r}.")
-    members, on_cpu = sort_arguments(fit, keys, xs, options), jax.default_backend() == "cpu"
-    vectorised = strategy == "vmap" or (strategy == "auto" and not on_cpu)
-    at_once = max(1, int(min(members.size, memory_budget / _memory_of_one(members))))
-    mesh = automatic(mesh)
-    if is_tracing((members.shared, members.own)):
-        if mesh is not None and members.size % mesh.size:
-            raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
-        with within(mesh):
-            return _fit_chunk(members.call, at_once if vectorised else None, mesh, members.shared, members.own)
-
-    threaded = on_cpu and not vectorised and mesh is None
-    chunks = []
-    with within(mesh), tqdm(total=members.size, unit="fit", disable=not progress) as bar:
-        for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
-            chunks.append(chunk)
-            bar.update(len(chunk.status))
-    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *chunks)
+    if memory_budget is not None:
+        if not isinstance(memory_budget, int | float | np.number) or not memory_budget > 0:
+            raise ValueError(f"memory_budget must be a positive number of bytes, or None; got {memory_budget!r}.")
+        memory_budget = float(memory_budget)
+    members, mesh = sort_arguments(fit, keys, xs, options), automatic(mesh)
+    with paths.for_work((keys, xs, options), mesh), within(mesh):
+        if is_tracing((members.shared, members.own)):
+            return _fit_traced(members, strategy, memory_budget, mesh)
+        device = devices.device_of((xs, keys)) if mesh is None else mesh.local_devices[0]
+        at_once, vectorised = members_at_once(members, memory_budget, device), _in_lockstep(strategy)
+        threaded, chunks = device.platform == "cpu" and not vectorised and mesh is None, []
+        elsewhere = mesh is None and device != devices.default_device()
+        with (
+            jax.default_device(device) if elsewhere else contextlib.nullcontext(),
+            tqdm(total=members.size, unit="fit", disable=not progress) as bar,
+        ):
+            for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
+                chunks.append(chunk)
+                bar.update(len(chunk.status))
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts), device if elsewhere else None), *chunks)

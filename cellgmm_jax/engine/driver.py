@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
+from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.compiling import compiled, full_precision
 from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
@@ -184,11 +185,12 @@ def _solve_spread(method: Method, mesh: Mesh, n: int, key: Any, data: Data, opti
 
 def run(job: Job[Result], progress: bool = False) -> Result:
     """A long job goes to the device in short pieces, unless it is being traced, so that it can be stopped."""
-    check_room(*job.device_shape, job.memory_needed)
-    if _only_planning.get():
-        raise _Planned(job)
-    traced = is_tracing((job.key, job.data, job.options))
-    with within(job.mesh):
+    arrays = job.key, job.data, job.options
+    traced = is_tracing(arrays)
+    with paths.for_work(arrays, job.mesh), within(job.mesh):
+        check_room(*job.device_shape, job.memory_needed, devices.device_of(arrays))
+        if _only_planning.get():
+            raise _Planned(job)
         if job.mesh is not None:
             key, options = place((job.key, job.options), job.mesh, spread=False)
             return _solve_spread(job.method, job.mesh, len(job.data.x), key, spread_rows(job.data, job.mesh), options)

@@ -48,7 +48,11 @@ def _fit(key: PRNGKeyArray, x: Cells, g: int, trim: Scalar, ratio: Scalar, floor
 
 def fits_at_once(n: int, g: int, effort: Effort) -> int:
     """How many of the small TCLUSTs of n rows run side by side."""
-    return int(np.clip(_MOST_DENSITIES // (effort.n_tclust_starts * g * n), 1, _MOST_AT_ONCE)) if paths.on_accelerator() else 1
+    return (
+        int(np.clip(_MOST_DENSITIES // (effort.n_tclust_starts * g * n), 1, _MOST_AT_ONCE))
+        if paths.on_accelerator()
+        else 1
+    )
 
 
 def _in_rounds(n_fits: int, at_once: int) -> Int[np.ndarray, "rounds size"]:
