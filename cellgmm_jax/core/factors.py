@@ -65,12 +65,10 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
         whitened.append(_less_products(pivot_scores[k], row, whitened) * scale)
         lower.append(row)
         scales.append(scale)
-    return Swept(
-        vectors=jnp.stack(inverse),
-        diagonal=_less_products(is_kept.astype(kept.dtype), vectors, vectors),
-        score=_less_products(jnp.where(is_kept, score, 0), vectors, whitened),
-        log_det=log_det,
-    )
+    diagonal = _less_products(is_kept.astype(kept.dtype), vectors, vectors)
+    score = _less_products(jnp.where(is_kept, score, 0), vectors, whitened)
+    # Without the barrier XLA would store all of V, to compute these two again in each kernel that reads them.
+    return Swept(jnp.stack(inverse), *lax.optimization_barrier((diagonal, score, log_det)))
 
 
 def masked(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
