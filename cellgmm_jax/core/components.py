@@ -1,5 +1,6 @@
 """A mixture as the kernel reads it: inverted, and scaled so that sweeps stay accurate."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.core.tails import Tails, student_tails
 from cellgmm_jax.core.types import Matrices, Params
 
-Inverted = tuple[
-    Matrices, Float[Array, "G"]
-]  # XLA never shares two loops, so a caller that needs it twice passes it on
+_MOST_UNROLLED = 8  # columns; up to this an accelerator eliminates in fewer kernels than a library's factor takes
+
+# XLA never shares two loops, so a caller that needs it twice passes it on.
+Inverted = tuple[Matrices, Float[Array, "G"]]
 
 
 class Components(NamedTuple):
@@ -35,7 +37,7 @@ def _by_cholesky(covariances: Matrices) -> Inverted:
     return inverses.mT @ inverses, 2 * jnp.log(diagonals(roots)).sum(-1)
 
 
-def _by_elimination(covariances: Matrices) -> Inverted:
+def _by_elimination(covariances: Matrices, unroll: bool = False) -> Inverted:
     """Gauss-Jordan: on a CPU it is as fast as a Cholesky factor at these sizes, and far less to compile."""
     index = jnp.arange(covariances.shape[-1])
 
@@ -47,13 +49,15 @@ def _by_elimination(covariances: Matrices) -> Inverted:
         row = jnp.where(in_column, -1, row)
         return jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(pivot[:, 0, 0])
 
-    swept, log_dets = lax.fori_loop(0, len(index), eliminate, (covariances, jnp.zeros_like(covariances[:, 0, 0])))
+    start = covariances, jnp.zeros_like(covariances[:, 0, 0])
+    swept, log_dets = lax.fori_loop(0, len(index), eliminate, start, unroll=unroll)
     return -swept, log_dets
 
 
 def invert(covariances: Matrices) -> Inverted:
     """Precisions, and the log-determinants of the covariances; NaN unless they are positive definite."""
-    return paths.either(_by_elimination, _by_cholesky, covariances)
+    is_small, unrolled = covariances.shape[-1] <= _MOST_UNROLLED, functools.partial(_by_elimination, unroll=True)
+    return paths.either(_by_elimination, unrolled if is_small else _by_cholesky, covariances)
 
 
 def prepare(params: Params, freedom: Array | None = None, inverted: Inverted | None = None) -> Components:

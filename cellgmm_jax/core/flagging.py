@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -138,15 +139,19 @@ def _within_budget(
     flip: Callable[[Mask, Array], Flipped],
     repair: Callable[[Flipped], Mask],
     binds: Array,
+    is_idle: Array,
 ) -> Flipped:
-    """`flip` the blank's mask. If a budget `binds`, or the flips overdraw one, hold the mask that `repair` gives."""
+    """`flip` the blank's mask. If a budget `binds`, or the flips overdraw one, hold the mask that `repair` gives.
+
+    A member of a batch that `is_idle` has ended its stage. Its result will be dropped, so it asks for no more work.
+    """
 
     def overdraws(result: Flipped) -> Array:
         return (table.count(result.reliable & table.present[:, None]) < table.quota).any()
 
     if paths.on_accelerator():  # a second copy of `flip` to compile, so that a batch need not pay for one member
-        first = flip(blank.reliable, binds)
-        return when_rare(binds | overdraws(first), lambda last: flip(repair(last), jnp.bool_(True)), first)
+        first = flip(blank.reliable, binds | is_idle)
+        return when_rare((binds | overdraws(first)) & ~is_idle, lambda last: flip(repair(last), jnp.bool_(True)), first)
 
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
         binds, last = state[1:]
@@ -157,7 +162,9 @@ def _within_budget(
     return lax.while_loop(lambda state: state[0], attempt, (jnp.bool_(True), binds, blank))[2]
 
 
-def flip_and_trim(table: Table, components: Components, reliable: Mask, penalty: Cells, frozen: Array) -> Flipped:
+def flip_and_trim(
+    table: Table, components: Components, reliable: Mask, penalty: Cells, frozen: Array, is_idle: Any = np.False_
+) -> Flipped:
     """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
 
     def flip(mask: Mask, held: Array) -> Flipped:
@@ -173,10 +180,12 @@ def flip_and_trim(table: Table, components: Components, reliable: Mask, penalty:
         )
         return flipped.reliable | (kept.T & ~frozen)
 
-    return _within_budget(table, _unflipped(table, components, reliable), flip, trimmed, jnp.bool_(False))
+    return _within_budget(table, _unflipped(table, components, reliable), flip, trimmed, jnp.bool_(False), is_idle)
 
 
-def flip_within_budget(table: Table, components: Components, reliable: Mask, penalty: Cells) -> Flipped:
+def flip_within_budget(
+    table: Table, components: Components, reliable: Mask, penalty: Cells, is_idle: Any = np.False_
+) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
     def flip(mask: Mask, held: Array) -> Flipped:
@@ -188,4 +197,4 @@ def flip_within_budget(table: Table, components: Components, reliable: Mask, pen
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
     binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
-    return _within_budget(table, _unflipped(table, components, reliable), flip, by_columns, binds)
+    return _within_budget(table, _unflipped(table, components, reliable), flip, by_columns, binds, is_idle)

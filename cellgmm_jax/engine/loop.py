@@ -66,12 +66,12 @@ def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | N
             return _iterate(method, problem, carry[0], run.stage), carry[1] - (allowance is not None)
 
         # Only a run that is paused can stand within a stage, and the test for that costs a copy of the rows.
-        state = enter(run.current) if allowance is None else when(run.current.status != RUNNING, enter, run.current)
+        state = enter(run.current) if allowance is None else when(run.current.has_ended, enter, run.current)
         state, left = lax.while_loop(lambda c: (c[0].status == RUNNING) & (c[1] > 0), one_iteration, (state, left))
         run = run._replace(current=state)
         if allowance is None:
             return _leave(method, problem, run), left
-        return when(state.status != RUNNING, lambda run: _leave(method, problem, run), run), left
+        return when(state.has_ended, lambda run: _leave(method, problem, run), run), left
 
     start = run, jnp.int32(1 if allowance is None else allowance)
     return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]

@@ -41,6 +41,11 @@ class Iterate(NamedTuple, Generic[Held]):
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
 
+    @property
+    def has_ended(self) -> Bool[Array, ""]:
+        """In a batch in lockstep it is stepped all the same, until every member's stage has ended."""
+        return self.status != RUNNING
+
 
 class Step(NamedTuple, Generic[Held]):
     """What one iteration produced."""

@@ -158,7 +158,9 @@ class Learned(Method[RefinedOptions, Setup, Held]):
             held = held._replace(shrinkage=jnp.where(frozen, held.shrinkage, revised))
 
         threshold = found.penalty - final * learned_errors.leniency(components, found.penalty)
-        reliable, surprise, moments = flip_and_trim(table, components, state.reliable, threshold, frozen)
+        reliable, surprise, moments = flip_and_trim(
+            table, components, state.reliable, threshold, frozen, state.has_ended
+        )
         penalties = total_penalty(table, reliable, found.penalty)
         objective = moments.log_likelihood - penalties + log_prior(alike, held.shrinkage)
 

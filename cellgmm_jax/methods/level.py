@@ -174,7 +174,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
         planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
         table, inverted = self._table(problem, planned), invert(params.covariances)
         components, alike = prepare(params, tuning.freedom, inverted), likeness(params, inverted)
-        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty)
+        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty, state.has_ended)
         penalties = total_penalty(table, reliable, held.penalty)
         objective = moments.log_likelihood - penalties + log_prior(alike, tuning.shrinkage)
         tol = jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE)
