@@ -61,9 +61,9 @@ def _is_accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(platform: str) -> dict[str, Any]:
     """If need be each is tried alone, since releases of XLA drop them. The user's own `XLA_FLAGS` prevail."""
-    on_cpu, flags = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
+    on_cpu, flags = platform == "cpu", os.environ.get("XLA_FLAGS", "")
     wanted = {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and name not in flags}
     if _is_accepted(wanted):
         return wanted
@@ -71,23 +71,23 @@ def compiler_options() -> dict[str, Any]:
 
 
 @functools.cache
-def _register_lapack() -> None:
+def _register_lapack(platform: str) -> None:
     """JAX finds LAPACK only when it first lowers a call to it, and loaded code that calls it sooner would crash."""
     jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path, device: Any) -> Any:
     if (content := cache.read(path)) is None:
         return None
-    if b"lapack" in content or jax.default_backend() != "cpu":
-        _register_lapack()
+    if b"lapack" in content or device.platform != "cpu":
+        _register_lapack(device.platform)
     with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again cures it
         code, inputs, outputs = pickle.loads(content)
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
 def _is_local(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array) or leaf.devices() == {jax.local_devices()[0]}
+    return not isinstance(leaf, jax.Array) or leaf.devices() == {devices.default_device()}
 
 
 def _signature(leaf: Any) -> Any:
@@ -108,8 +108,8 @@ class Compiled(Generic[T]):
     def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:
         """If it has to be compiled, `meanwhile` first gets the shapes of the result, to prepare what comes next."""
         devices.refuse_after_fork()
-        # Only an outermost `jit` takes compiler options, and stored programs are for the first device alone.
-        placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+        # Only an outermost `jit` takes compiler options, and stored programs are for the default device alone.
+        placed = not jax.sharding.get_abstract_mesh().empty
         if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
             with paths.for_work(args):
                 return self.jitted(*args)
@@ -118,7 +118,8 @@ class Compiled(Generic[T]):
     def program(self, *args: Any, meanwhile: Meanwhile = None) -> Any:
         """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""
         leaves, structure = jax.tree.flatten(args[self.n_static :])
-        settings = jax.enable_x64.value, paths.on_accelerator(), _config.jax_threefry_partitionable
+        device = devices.default_device()
+        settings = device, jax.enable_x64.value, paths.on_accelerator(), _config.jax_threefry_partitionable
         key = self.name, args[: self.n_static], structure, tuple(map(_signature, leaves)), settings
         with _lock:
             is_new = key not in _programs
@@ -128,23 +129,23 @@ class Compiled(Generic[T]):
                 _programs.popitem(last=False)
         if is_new:
             try:
-                future.set_result(self._load_or_compile(cache.entry(repr(key)), args, meanwhile))
+                future.set_result(self._load_or_compile(cache.entry(repr(key)), device, args, meanwhile))
             except BaseException as fault:
                 _programs.pop(key, None)
                 future.set_exception(fault)
         return future.result()
 
-    def _load_or_compile(self, path: Path | None, args: tuple, meanwhile: Meanwhile) -> Any:
-        if path is not None and (program := _load(path)) is not None:
+    def _load_or_compile(self, path: Path | None, device: Any, args: tuple, meanwhile: Meanwhile) -> Any:
+        if path is not None and (program := _load(path, device)) is not None:
             return program
         # A new function each time, so that JAX's caches let go of it when the store does.
         bound = functools.partial(self.function, *args[: self.n_static])
         jitted = jax.jit(lambda *rest: bound(*rest), donate_argnums=[index - self.n_static for index in self.donated])
-        with paths.following(devices.default_device()):
+        with paths.following(device):
             lowered = jitted.lower(*args[self.n_static :])
         if meanwhile is not None:
             meanwhile(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info))
-        options = dict(compiler_options())
+        options = dict(compiler_options(device.platform))
         if not self.hoists and "xla_disable_hlo_passes" in options:
             options["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion"
         program = lowered.compile(options)

@@ -24,6 +24,12 @@ def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _count(text: str) -> int:
+    if not (text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1; got {text!r}")
+    return int(text)
+
+
 def _seed(text: str) -> int:
     if not (text.isdigit() and int(text) < 2**32):
         raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 2**32 - 1; got {text!r}")
@@ -40,6 +46,21 @@ def _parser() -> argparse.ArgumentParser:
     clean = commands.add_parser("clean", help="find and repair the wrong cells of any table", allow_abbrev=False)
     fit = commands.add_parser("fit", help="cluster a table of numbers, flagging its outlying cells", allow_abbrev=False)
     apply = commands.add_parser("apply", help="clean a table with a saved model", allow_abbrev=False)
+    device = commands.add_parser(
+        "check-device", help="check a GPU's results against the CPU's, and time both", allow_abbrev=False
+    )
+    device.add_argument("--fits", type=_count, default=256, metavar="N", help="in each batch (default: 256)")
+    device.add_argument(
+        "--method",
+        choices=(*_METHODS, "tclust", "gradient", "cleaner"),
+        nargs="+",
+        default=["refined"],
+        metavar="M",
+        help="one or more of %(choices)s (default: refined)",
+    )
+    device.add_argument(
+        "--scenario", type=int, choices=range(1, 7), nargs="+", default=[1, 3], metavar="N", help="default: 1 3"
+    )
     apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz written by clean or fit")
     clean.add_argument(
         "--threshold", type=float, default=0.5, metavar="P", help="flag cells above this probability (default: 0.5)"
@@ -66,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         help="flag about this share of clean cells (default: by likelihood; "
         "0.01 for the published methods, 0.05 for robgmm)",
     )
-    for command in (demo, clean, fit):
+    for command in (demo, clean, fit, device):
         command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
     for command in (clean, fit, apply):
         command.add_argument("table", type=Path, metavar="TABLE", help="a CSV, TSV, xlsx, xls, ods or Parquet file")
@@ -89,6 +110,10 @@ def main(argv: list[str] | None = None) -> int:
             from cellgmm_jax.cli.demo import demo
 
             demo(arguments.seed)
+        elif arguments.command == "check-device":
+            from cellgmm_jax.cli.device import check_device
+
+            return check_device(arguments.method, arguments.scenario, arguments.fits, arguments.seed)
         else:
             from cellgmm_jax.cli import commands
 

@@ -19,6 +19,7 @@ from cellgmm_jax.core.sweeps import Workspace
 from cellgmm_jax.core.types import Mask, Table
 
 RULED_OUT = -1e6  # the log prior of a component that a row's label excludes; finite, so that differences are too
+_SHALLOW_CELLS = 2**22  # of a tile on an accelerator, counted under every component
 
 
 class Rows(NamedTuple):
@@ -51,7 +52,7 @@ def tile_width(n: int, g: int, p: int) -> int:
 
 def shallow_and_deep_widths(n: int, g: int, p: int) -> tuple[int, int]:
     """On an accelerator: for the rows that `factors.unrolled` takes, and for the rest, whose share rises with p."""
-    n_tiles = -(-n * g * p // 2**22)
+    n_tiles = -(-n * g * p // _SHALLOW_CELLS)
     return -(-n // n_tiles), min(tile_width(n, g, p), max(8, n * p * p // 64**2)) if p > UNROLLED_DEPTH else 0
 
 

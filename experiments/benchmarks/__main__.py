@@ -7,13 +7,13 @@ from pathlib import Path
 import jax
 import pandas as pd
 
-from experiments.benchmarks import accuracy, cleaning, first_call, scale, speed
+from experiments.benchmarks import accuracy, cleaning, first_call, gpu, scale, speed
 from experiments.tables import markdown
 
 _BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.default, speed.tables, speed.published, speed.cellmcd, speed.batch, speed.gradient),
+        *(speed.default, speed.tables, speed.published, speed.cellmcd, speed.batch, speed.gradient, gpu.gpu),
         *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.release, scale.files, scale.sizes),
         *(accuracy.scenarios, accuracy.hard_cases, accuracy.clusters, accuracy.coverage, accuracy.selection),
         *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.survey),
@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all but gpu, which needs its compiler")
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/benchmarks"))
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(_BENCHMARKS):
@@ -36,7 +36,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     arguments.output.mkdir(parents=True, exist_ok=True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    for name in arguments.names or _BENCHMARKS:
+    for name in arguments.names or [name for name in _BENCHMARKS if name != "gpu"]:
         table = pd.DataFrame(_BENCHMARKS[name]())
         table.to_csv(arguments.output / f"{name}.csv", index=False)
         print(f"\n{name}: {_BENCHMARKS[name].__doc__}\n\n{markdown(table)}", flush=True)

@@ -6,7 +6,6 @@ done, so the counts are those of a batch in lockstep.
 """
 
 import collections
-import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -32,14 +31,21 @@ def number_in(name: str) -> int | None:
     return None if found is None else int(found[1])
 
 
-class _Replay:
-    """Evaluates a traced program. Each place is visited once, in a fixed order, so its number is always the same."""
+class Replay:
+    """A traced program as a function of its flat arguments, with its loops and switches named by their numbers.
 
-    def __init__(self, on_turn: Callable[[int, int], None]) -> None:
-        self.on_turn, self.numbers = on_turn, itertools.count()
-        self.bodies: dict[int, str] = {}
+    Each place is visited once and in a fixed order, so its number is always the same.
+    """
 
-    def __call__(self, program: Any, args: Sequence[Any]) -> list[Any]:
+    def __init__(self, program: ClosedJaxpr, on_turn: Callable[[int, int], None] = lambda *_: None) -> None:
+        self.program, self.on_turn = program, on_turn
+        self.bodies: list[str] = []  # by number, the name of the Python function that a loop repeats
+
+    def __call__(self, *args: Any) -> list[Any]:
+        self.bodies.clear()
+        return self._evaluate(self.program, args)
+
+    def _evaluate(self, program: Any, args: Sequence[Any]) -> list[Any]:
         jaxpr, consts = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
@@ -53,11 +59,11 @@ class _Replay:
     def _apply(self, equation: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         primitive, params = equation.primitive, equation.params
         if primitive.name in _CALLS:
-            return self(params[_CALLS[primitive.name]], args)
+            return self._evaluate(params[_CALLS[primitive.name]], args)
         if primitive.name == "custom_linear_solve":
             lengths = params["const_lengths"]
             first = lengths.matvec + lengths.vecmat
-            return self(params["jaxprs"].solve, args[first : first + lengths.solve] + args[sum(lengths) :])
+            return self._evaluate(params["jaxprs"].solve, args[first : first + lengths.solve] + args[sum(lengths) :])
         is_switch = primitive.name == "cond" and params.get("branches_platforms") is None
         if primitive.name in ("while", "scan") or is_switch:
             return self._control(equation, args)
@@ -65,21 +71,20 @@ class _Replay:
         return found if primitive.multiple_results else [found]
 
     def _control(self, equation: JaxprEqn, args: list[Any]) -> Sequence[Any]:
-        name, params, number = equation.primitive.name, dict(equation.params), next(self.numbers)
+        name, params, number = equation.primitive.name, dict(equation.params), len(self.bodies)
+        self.bodies.append(params["body_jaxpr"].jaxpr.debug_info.func_name if name == "while" else name)
 
         def replayed(program: ClosedJaxpr, branch: int | None = None) -> ClosedJaxpr:
             def run(*args: Any) -> list[Any]:
                 if branch is not None:
                     self.on_turn(number, branch)
-                return self(program, args)
+                return self._evaluate(program, args)
 
             return jax.make_jaxpr(run)(*program.in_avals)
 
         if name == "while":
-            self.bodies[number] = params["body_jaxpr"].jaxpr.debug_info.func_name
             params |= {"cond_jaxpr": replayed(params["cond_jaxpr"]), "body_jaxpr": replayed(params["body_jaxpr"], 0)}
         elif name == "scan":
-            self.bodies[number] = params["jaxpr"].jaxpr.debug_info.func_name
             params["jaxpr"] = replayed(params["jaxpr"])
         else:
             params["branches"] = tuple(replayed(each, index) for index, each in enumerate(params["branches"]))
@@ -87,23 +92,14 @@ class _Replay:
             return equation.primitive.bind(*args, **params)
 
 
-def numbered(program: ClosedJaxpr) -> Callable[..., list[Any]]:
-    """The program as a function of its flat arguments, with its loops and switches named by their numbers."""
-    return lambda *args: _Replay(lambda *_: None)(program, args)
-
-
-def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> tuple[Turns, dict[int, str], list[Any]]:
-    """From a run on the CPU; with the name of the function that each loop repeats, and the run's results.
-
-    A loop of a fixed length is not counted, since XLA knows its turns.
-    """
+def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> Turns:
+    """From a run on the CPU. A loop of a fixed length is not counted, since XLA knows its turns."""
     turns: Turns = collections.Counter()
 
     def on_turn(*place: int) -> None:
         jax.debug.callback(lambda: turns.update([place]))
 
-    replay = _Replay(on_turn)
     with jax.default_device(jax.devices("cpu")[0]):
-        results = jax.block_until_ready(jax.jit(lambda *args: replay(program, args))(*args))
+        jax.block_until_ready(jax.jit(Replay(program, on_turn))(*args))
     jax.effects_barrier()
-    return turns, replay.bodies, results
+    return turns

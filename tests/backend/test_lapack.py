@@ -36,7 +36,8 @@ def density_gradient(x):
         cg.fit_cellmcd,
     ],
 )
-def test_no_batch_is_large_enough_to_deadlock_the_thread_pool(work):
+def test_no_batch_is_large_enough_to_deadlock_the_thread_pool(work, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # as for CPU work on a GPU's host
     program = jax.jit(jax.vmap(work)).lower(np.zeros((16, 200, 20))).as_text()
     shapes = [[*map(int, dims.split("x"))] for dims in re.findall(r"@lapack_.*: \(tensor<([\dx]+)xf", program)]
     assert shapes and max(math.prod(shape) * shape[-1] for shape in shapes) <= 10_000

@@ -16,7 +16,7 @@ from cellgmm_jax.core.evidence import calibrated_statistic, mixture_surprise
 from cellgmm_jax.core.expectation import describe, expect
 from cellgmm_jax.core.kernel import condition
 from cellgmm_jax.core.smooth import smooth_description, smooth_moments
-from cellgmm_jax.core.tiles import Rows
+from cellgmm_jax.core.tiles import Rows, shallow_and_deep_widths
 from cellgmm_jax.core.types import unbudgeted
 from cellgmm_jax.core.updates import em_update, no_ratio
 from tests import support as plain
@@ -84,13 +84,27 @@ def test_t_components_follow_scipy(freedom):
         assert surprise[j, i] == pytest.approx(without - including, abs=1e-7)
 
 
-@pytest.mark.parametrize("p", [5, 45])
-def test_sweeps_and_masked_cholesky_give_the_same_step(p, request):
+@pytest.mark.parametrize("p", [5, 25, 45])
+def test_sweeps_and_factors_give_the_same_step(p, request):
+    """The rows are all within the unrolled depth, on both sides of it, and mostly past it."""
     random = np.random.default_rng(p)
     params, x, reliable = plain.random_mixture(random, 1, p), random.normal(size=(60, p)), random.random((60, p)) > 0.3
     expected = plain.log_likelihood(params, x, reliable), plain.em_step(params, x, reliable)
     plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
     request.getfixturevalue("accelerator_path")
+    plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
+
+
+def test_an_accelerator_takes_a_long_table_in_several_tiles(accelerator_path, monkeypatch):
+    monkeypatch.setattr("cellgmm_jax.core.tiles._SHALLOW_CELLS", 500)
+    random = np.random.default_rng(0)
+    params, x, reliable = (
+        plain.random_mixture(random, 1, 10),
+        random.normal(size=(130, 10)),
+        random.random((130, 10)) > 0.7,
+    )
+    assert shallow_and_deep_widths(130, 1, 10) == (44, 8) and 8 < ((~reliable).sum(1) > 8).sum() < 130 - 88
+    expected = plain.log_likelihood(params, x, reliable), plain.em_step(params, x, reliable)
     plain.assert_trees_close(fast_step(params, x, reliable), expected, 1e-6)
 
 

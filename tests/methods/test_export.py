@@ -24,8 +24,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_exports_for_cuda_under_vmap_with_exact_products(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_exports_for_cuda_under_vmap_with_exact_products(name):
     exported = jax.export.export(jax.jit(jax.vmap(FITS[name])), platforms=["cuda"])(
         jax.ShapeDtypeStruct((2, 77, 3), np.float32)
     )
