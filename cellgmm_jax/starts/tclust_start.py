@@ -80,7 +80,8 @@ def initial_mask(
         def add(total: Cells, fits: tuple[Array, PRNGKeyArray, Array]) -> tuple[Cells, None]:
             columns, keys, is_real = fits
             takes_part = (columns[..., None] == jnp.arange(cells.shape[1])).any(1) & is_real[:, None]
-            return total + jax.vmap(distances)(columns, keys).T @ takes_part.astype(total.dtype), None
+            # Not as a product, which XLA fails to compile for a GPU when there are few columns.
+            return total + jnp.where(takes_part[:, None], jax.vmap(distances)(columns, keys)[..., None], 0).sum(0), None
 
         rounds = _in_rounds(len(groups), fits_at_once(len(cells), g, effort))
         fits = member((groups, jax.random.split(key, len(groups))), np.minimum(rounds, len(groups) - 1))
