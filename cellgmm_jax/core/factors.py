@@ -6,7 +6,7 @@ With P the precision, M a row's unreliable cells and y the centred row with 0 in
     the diagonal of A is 1 - (the sum of V^2) in the kept cells, and -(the sum of V^2) in M
     the score is P y - V' u in the kept cells, and -V' u in M
 
-The part of V that lies in M gives the covariance of those cells, as V' V.
+The covariance of the cells in M is inverse(P_MM). Both forms return it, in the place of the sweeps' vectors.
 """
 
 from typing import Any
@@ -29,6 +29,15 @@ def _less_products(total: Any, left: list[Array], right: list[Array]) -> Array:
     return total - sum(a * b for a, b in zip(left, right, strict=False))
 
 
+def _spread_over_cells(by_rank: Float[Array, "G depth depth rows"], rank: Ranks) -> Float[Array, "p G p rows"]:
+    """0 for a reliable cell. XLA fuses this into the sum over rows, and so never stores it."""
+    g, depth, _, n = by_rank.shape
+    place = jnp.maximum(rank.astype(jnp.int32) - 1, 0)
+    component, row = jnp.arange(g, dtype=jnp.int32)[:, None, None], jnp.arange(n, dtype=jnp.int32)
+    index = ((component * depth + place[:, None, None]) * depth + place) * n + row
+    return jnp.where((rank[:, None, None] > 0) & (rank > 0), by_rank.ravel().at[index].get(mode="promise_in_bounds"), 0)
+
+
 def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     """Each entry of L is an array over the components and rows, so XLA fuses the factorisation into a few kernels."""
     (g, p, _), depth = precisions.shape, min(len(rank), UNROLLED_DEPTH)
@@ -49,7 +58,7 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     lower: list[list[Array]] = []  # the rows of L, without the diagonal
     scales: list[Array] = []  # 1 over that diagonal
     vectors: list[Array] = []  # the rows of V
-    inverse: list[Array] = []  # the rows of inverse(L); taking them from V would make XLA store all of V
+    inverse: list[Array] = []  # the rows of inverse(L)
     whitened: list[Array] = []  # u
     log_det = jnp.zeros_like(kept[:, :1])
     for k in range(depth):
@@ -58,9 +67,8 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
             row.append(_less_products(entry(cells[k], cells[m]), row, lower[m]) * scales[m])
         pivot = _less_products(jnp.ones_like(log_det), row, row)
         scale, log_det = lax.rsqrt(pivot), log_det + jnp.log(pivot)
-        one_hot = pivots[k].astype(kept.dtype)
-        column = jnp.where(is_kept, entry(cells[k], index), -one_hot)
-        inverse.append(_less_products(one_hot, row, inverse) * scale)
+        column = jnp.where(is_kept, entry(cells[k], index), -pivots[k].astype(kept.dtype))
+        inverse.append(_less_products((places[:, 0] == k).astype(kept.dtype), row, inverse) * scale)
         vectors.append(_less_products(column, row, vectors) * scale)
         whitened.append(_less_products(pivot_scores[k], row, whitened) * scale)
         lower.append(row)
@@ -68,7 +76,10 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     diagonal = _less_products(is_kept.astype(kept.dtype), vectors, vectors)
     score = _less_products(jnp.where(is_kept, score, 0), vectors, whitened)
     # Without the barrier XLA would store all of V, to compute these two again in each kernel that reads them.
-    return Swept(jnp.stack(inverse), *lax.optimization_barrier((diagonal, score, log_det)))
+    return Swept(
+        _spread_over_cells(sum(a[:, :, None] * a[:, None] for a in inverse), rank),
+        *lax.optimization_barrier((diagonal, score, log_det)),
+    )
 
 
 def masked(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
@@ -81,7 +92,7 @@ def masked(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     score = precisions @ kept
     whitened = jnp.einsum("grab,gbr->gra", factors, score)
     return Swept(
-        vectors=factors.transpose(2, 0, 3, 1),
+        vectors=jnp.einsum("grka,grkb->agbr", factors, factors),
         diagonal=(rank == 0) - (vectors**2).sum(2).mT,
         score=jnp.where(rank == 0, score, 0) - jnp.einsum("grab,gra->gbr", vectors, whitened),
         log_det=2 * jnp.log(diagonals(roots)).sum(-1)[:, None],

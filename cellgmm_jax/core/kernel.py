@@ -31,7 +31,7 @@ class Conditional(NamedTuple):
     residual: Tile  # observed minus expected
     variance: Tile  # for a t, before the row's own scaling
     completed: Tile  # the centred row, with expectations in its unreliable cells
-    vectors: Workspace
+    vectors: Workspace  # of the sweeps; on an accelerator, the covariances of each row's unreliable cells
     rank: Float[Array, "p rows"]  # an unreliable cell's place in its row, from 1; 0 if reliable
 
 
@@ -93,9 +93,7 @@ def _covariance_factor(conditional: Conditional, k: int | Array) -> Tile:
 def summed_uncertainty(conditional: Conditional, weights: ByComponent) -> Matrices:
     """The weighted sum over rows of the covariance of their unreliable cells."""
     if paths.on_accelerator():
-        # One array with one axis to sum over, so that it is stored once and never transposed.
-        scaled = jnp.concatenate(list(conditional.vectors * jnp.sqrt(weights)[:, None]), -1)
-        return lax.dot_general(scaled, scaled, (((2,), (2,)), ((0,), (0,))))
+        return (conditional.vectors * weights[:, None]).sum(-1).swapaxes(0, 1)
 
     def add(k: int, total: Matrices) -> Matrices:
         factor = _covariance_factor(conditional, k)
