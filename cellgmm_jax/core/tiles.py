@@ -20,6 +20,7 @@ from cellgmm_jax.core.types import Mask, Table
 
 RULED_OUT = -1e6  # the log prior of a component that a row's label excludes; finite, so that differences are too
 _SHALLOW_CELLS = 2**22  # of a tile on an accelerator, counted under every component
+_TILES_FOR_FEW = 6  # to a table there, when few of its rows are to be visited
 
 
 class Rows(NamedTuple):
@@ -50,9 +51,9 @@ def tile_width(n: int, g: int, p: int) -> int:
     return 64 if g * p <= 128 else 32
 
 
-def shallow_and_deep_widths(n: int, g: int, p: int) -> tuple[int, int]:
+def shallow_and_deep_widths(n: int, g: int, p: int, few: bool = False) -> tuple[int, int]:
     """On an accelerator: for the rows that `factors.unrolled` takes, and for the rest, whose share rises with p."""
-    n_tiles = -(-n * g * p // _SHALLOW_CELLS)
+    n_tiles = max(-(-n * g * p // _SHALLOW_CELLS), _TILES_FOR_FEW if few else 1)
     return -(-n // n_tiles), min(tile_width(n, g, p), max(8, n * p * p // 64**2)) if p > UNROLLED_DEPTH else 0
 
 
@@ -160,8 +161,13 @@ def condition_rows(
     outputs: Any = None,
     totals: Any = None,
     padding: Array | int = 0,
+    few: bool = False,
 ) -> tuple[Any, Any]:
-    """`over_tiles`, for a `read` of each tile's conditional distributions that returns its outputs and totals."""
+    """`over_tiles`, for a `read` of each tile's conditional distributions that returns its outputs and totals.
+
+    An accelerator takes the shallow rows first, and then gathers the deep ones. If most calls have `few` rows present,
+    it gathers the shallow ones too.
+    """
 
     def visit(components: Components, rows: Rows, workspace: Workspace, is_shallow: bool = False) -> Visited:
         conditional = condition(components, rows.x, rows.reliable, workspace, padding, is_shallow)
@@ -173,7 +179,7 @@ def condition_rows(
     if not paths.on_accelerator():
         return over_tiles(visit, components, table, reliable, extras, outputs, totals)
     is_deep = count(~reliable, 1) > UNROLLED_DEPTH
-    widths = shallow_and_deep_widths(len(table.x), *components.means.shape[:2])
+    widths = shallow_and_deep_widths(len(table.x), *components.means.shape[:2], few)
     for is_shallow, width in zip((True, False), widths, strict=True):
         if width:
             rows, each = (

@@ -1,5 +1,6 @@
 """Robust column scales, and the change from the data's units to the units a fit works in."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.order import Weights, median
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.core.types import Cells, Columns, Params
 
 MAD_TO_SD = 1.482602218505602
-_LONGEST_TOGETHER = 16384  # longer columns go one at a time, to stay in the cache
+_LONGEST_TOGETHER = 16384  # on a CPU longer columns go one at a time, to stay in the cache
 
 
 class Units(NamedTuple):
@@ -63,7 +65,8 @@ def median_and_spread(x: Cells, axis: Axis = None, weights: Weights = None) -> t
 
         return lax.scan(centre_then_spread, jnp.where(jnp.isfinite(column), column, jnp.nan), length=2)[1]
 
-    found = jax.vmap(one_column)(x.T) if len(x) <= _LONGEST_TOGETHER else lax.map(one_column, x.T)
+    together, in_turn = jax.vmap(one_column), functools.partial(lax.map, one_column)
+    found = together(x.T) if len(x) <= _LONGEST_TOGETHER else paths.either(in_turn, together, x.T)
     return found[:, 0], MAD_TO_SD * found[:, 1]
 
 

@@ -4,6 +4,7 @@ A Gaussian's log-density and its moments are both linear in a row's products x_j
 starts at once is two matrix products.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,14 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.order import order_statistics
-from cellgmm_jax.backend.reductions import add_up, count, first_maximum
+from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.constraints import bounded_spectra
 from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar
-from cellgmm_jax.starts.kmedians import draw_rows
 
 Members = Bool[Array, "G n"]
+Sums = Float[Array, "G 1+p 1+p"]  # of each cluster's rows' products
 
 _SCREENING_STEPS = 4
 _MOST_PRODUCTS = 2**22  # beyond this many numbers, the products are not formed
@@ -50,10 +52,14 @@ def _products(rows: Array) -> Array | None:
     return (rows[:, None] * rows).reshape(-1, rows.shape[1]) if rows.size * len(rows) <= _MOST_PRODUCTS else None
 
 
-def estimate(problem: Trimming, members: Float[Array, "G n"], objective: Scalar) -> Clusters:
-    rows, products, (g, _) = problem.rows, _products(problem.rows), members.shape
-    sums = (members[:, None] * rows) @ rows.T if products is None else (members @ products.T).reshape(g, len(rows), -1)
-    counts = sums[:, 0, 0]
+def _sums(rows: Float[Array, "1+p n"], members: Float[Array, "G n"]) -> Sums:
+    if (products := _products(rows)) is None:
+        return (members[:, None] * rows) @ rows.T
+    return (members @ products.T).reshape(len(members), len(rows), -1)
+
+
+def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
+    rows, counts = problem.rows, sums[:, 0, 0]
     moments = sums / jnp.maximum(counts, 1)[:, None, None]
     means = moments[:, 0, 1:]
     covariances = moments[:, 1:, 1:] - means[:, :, None] * means[:, None]
@@ -71,33 +77,41 @@ def assign(problem: Trimming, clusters: Clusters) -> tuple[Members, Scalar]:
     """Each kept row's cluster, and the sum of their log weights and log-densities."""
     rows, products, forms = problem.rows, _products(problem.rows), clusters.forms
     joint = ((forms @ rows) * rows).sum(1) if products is None else forms.reshape(len(forms), -1) @ products
-    loss = jnp.where(rows[0] > 0, -joint.max(0), jnp.inf)
+    best = functools.reduce(jnp.maximum, joint)  # a CPU's `max` goes to a library that is slow across so few
+    loss = jnp.where(rows[0] > 0, -best, jnp.inf)
     # Rows tied at the threshold are kept together, but only `n_kept` count towards the objective.
     threshold = order_statistics(loss, (problem.n_kept - 1)[None])[0]
     objective = -(add_up(jnp.minimum(loss - threshold, 0), 0) + problem.n_kept * threshold)
-    return first_maximum(joint) & (loss <= threshold), objective
+    label = functools.reduce(jnp.minimum, (jnp.where(each == best, k, len(joint)) for k, each in enumerate(joint)))
+    return (label == jnp.arange(len(joint))[:, None]) & (loss <= threshold), objective
 
 
 def concentrate(problem: Trimming, clusters: Clusters) -> Clusters:
     members, objective = assign(problem, clusters)
-    return estimate(problem, members.astype(problem.rows.dtype), objective)
+    return estimate(problem, _sums(problem.rows, members.astype(problem.rows.dtype)), objective)
 
 
 def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finalists: int, n_steps: int) -> Clusters:
     """Screen random starts of p + 1 rows a cluster by a few steps, and carry the best on for `n_steps`."""
-    size, n = problem.rows.shape
+
+    def step(_: Array, state: tuple[Clusters, Array]) -> tuple[Clusters, Array]:
+        clusters = concentrate(problem, state[0])
+        return clusters, (clusters.forms != state[0].forms).any()
 
     def advance(clusters: Clusters, steps: int) -> tuple[Clusters, Scalar]:
-        clusters = lax.fori_loop(0, steps, lambda _, state: concentrate(problem, state), clusters)
+        # A step that moves nothing would be repeated exactly.
+        clusters = repeat(step, (clusters, jnp.bool_(True)), lambda turn, state: (turn < steps) & state[1])[0]
         # An empty cluster ranks last: TCLUST allows one, but it is of no use to the caller.
         loss = jnp.where((clusters.params.weights > 0).all(), 0, 1e20) - clusters.objective
         return clusters, jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
     def screen(drawn: Array) -> tuple[Clusters, Scalar]:
-        members = (drawn[..., None] == jnp.arange(n)).sum(1, dtype=problem.rows.dtype)
-        return advance(estimate(problem, members, jnp.zeros((), members.dtype)), _SCREENING_STEPS)
+        rows = problem.rows.T[drawn]
+        return advance(estimate(problem, rows.mT @ rows, jnp.zeros((), rows.dtype)), _SCREENING_STEPS)
 
-    drawn = draw_rows(jax.random.uniform(key, (n_starts, g, size), jnp.float32), problem.rows[0])
+    # With replacement, by rank among the complete rows, so that the others do not change which are drawn.
+    ranks = jax.random.uniform(key, (n_starts, g, len(problem.rows)), jnp.float32) * problem.rows[0].sum()
+    drawn = jnp.argsort(problem.rows[0] == 0)[ranks.astype(jnp.int32)]
     screened, losses = jax.vmap(screen)(drawn)
     finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(member(screened, jnp.argsort(losses)[:n_finalists]))
     return member(finalists, losses.argmin())
