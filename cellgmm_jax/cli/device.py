@@ -70,14 +70,10 @@ def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, 
     mesh = jax.sharding.Mesh(np.array(found), ("devices",)) if len(found) > 1 else None
     print(f"JAX {jax.__version__}; {len(found)} x {found[0].device_kind}; {n_fits} fits in each batch.")
     if found[0].platform == "cpu":
-        print(
-            "JAX finds no accelerator, so the CPU stands in for one. That checks its code, and says nothing of its speed."
-        )
+        print("JAX finds no accelerator, so the CPU stands in. That checks the code, and says nothing of its speed.")
     print("Each batch compiles first, which takes a minute or so.\n")
     print(f"{'':29}{'fits a second':>18}{'first call (s)':>18}{'flags':>9}{'prediction':>12}")
-    print(
-        f"{'method':12}{'scenario':9}{'type':8}{'CPU':>9}{'device':>9}{'CPU':>9}{'device':>9}{'differ':>9}{'gap (sd)':>12}"
-    )
+    print(f"{'method':12}{'scenario':9}{'type':8}" + 2 * f"{'CPU':>9}{'device':>9}" + f"{'differ':>9}{'gap (sd)':>12}")
     agreements = []
     for number in scenarios:
         with jax.default_device(cpu):

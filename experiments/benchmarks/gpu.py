@@ -16,6 +16,7 @@ def one_batch(name: str) -> Row:
         "GB moved": total.moved / 1e9,
         "waits": total.waits,
         "MB held": measured.held / 1e6,
+        "estimate / held": BATCHES[name].estimated_bytes() / measured.held,
         "launches outside the stages": measured.outside(STAGE).launches,
         "launches an iteration": iteration.launches,
         "GB an iteration": iteration.moved / 1e9,

@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.trees import member
+from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.simulate import scenario
-from experiments.gpu.counts import Measured, measure
+from experiments.gpu.counts import Measured, measure, with_turns_of
 
 STAGE, ITERATION = "one_stage", "one_iteration"  # the functions that the engine's two loops repeat
 
@@ -25,9 +28,18 @@ class Batch(NamedTuple):
         xs = jax.vmap(lambda key: scenario(key, self.scenario, n_rows=self.n_rows).x)(keys)
         return np.asarray(keys), np.asarray(xs)
 
-    def measure(self, run: bool = True, seed: int = 0) -> Measured:
+    def measure(self, n_run: int | None = None, seed: int = 0) -> Measured:
+        """With the turns of all its members, or of the first `n_run`. With none, each open loop counts once."""
         with jax.enable_x64(False):
-            return measure(jax.vmap(self.fit), *self.arguments(seed), run=run)
+            fits, (keys, xs) = jax.vmap(self.fit), self.arguments(seed)
+            measured = measure(fits, keys, xs, run=n_run is None)
+            return with_turns_of(measured, fits, keys[:n_run], xs[:n_run]) if n_run else measured
+
+    def estimated_bytes(self) -> int:
+        """What `fit_batch` expects it to hold on an accelerator."""
+        with jax.enable_x64(False), paths.accelerator_path():
+            job: Any = planned_job(self.fit, *member(self.arguments(), 0))
+            return self.size * job.memory_needed
 
 
 _four = partial(cg.fit_cellgmm, n_components=4)

@@ -40,7 +40,7 @@ def _measured(instruction: hlo.Instruction, turns: Turns | None, runs: int, bran
 def tallies(
     program: dict[str, hlo.Computation], turns: Turns | None, name: str = hlo.ENTRY, runs: int = 1, loops: tuple = ()
 ) -> Iterator[Tally]:
-    """For a computation that `runs` so many times in all. Without `turns`, an open loop or a branch runs once a time."""
+    """For a computation that `runs` so many times in all. Without `turns`, each open loop and branch runs once."""
     for each in program[name].values() if runs else ():
         if each.opcode == "while":
             length, inner = each.attribute(r'known_trip_count":\{"n":"(\d+)"'), (*loops, _place(each))
@@ -88,9 +88,21 @@ class Measured(NamedTuple):
 
 def measure(function: Callable[..., Any], *args: Any, run: bool = True) -> Measured:
     """Compile `function` for a GPU and, if it is to `run`, take its loops' turns from the same program on the CPU."""
-    with paths.accelerator_path():
-        traced, leaves = jax.make_jaxpr(function)(*args), jax.tree.leaves(args)
-    numbered = Replay(traced)
-    compiled = compile_for_gpu(numbered, *leaves)
-    turns = count_turns(traced, leaves) if run else None
+    numbered = _numbered(function, args)
+    compiled = compile_for_gpu(numbered, *jax.tree.leaves(args))
+    turns = count_turns(numbered.program, jax.tree.leaves(args)) if run else None
     return Measured(hlo.parse(compiled.as_text() or ""), turns, numbered.bodies, bytes_held(compiled))
+
+
+def with_turns_of(measured: Measured, function: Callable[..., Any], *args: Any) -> Measured:
+    """The same kernels, with the turns of a quicker run that has the same loops, such as one of a smaller batch."""
+    numbered = _numbered(function, args)
+    jax.eval_shape(numbered, *jax.tree.leaves(args))
+    if numbered.bodies != measured.bodies:
+        raise ValueError("The run has other loops than the compiled program.")
+    return measured._replace(turns=count_turns(numbered.program, jax.tree.leaves(args)))
+
+
+def _numbered(function: Callable[..., Any], args: tuple) -> Replay:
+    with paths.accelerator_path():
+        return Replay(jax.make_jaxpr(function)(*args))

@@ -1,0 +1,59 @@
+"""Programs beyond the counted batches that must compile for a GPU."""
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import cellgmm_jax as cg
+from experiments.gpu import hlo
+from experiments.gpu.compiler import compile_for_gpu, described_gpus
+
+pytestmark = pytest.mark.gpu
+
+KEYS, XS = np.zeros((4, 2), np.uint32), np.zeros((4, 200, 5), np.float32)
+
+
+def operations(program):
+    """Each opcode, with the type of its result; none may add floats in an open order, or call back to the host."""
+    parsed, text = hlo.parse(program.as_text()), program.as_text()
+    assert not hlo.float_scatter_adds(parsed)
+    assert 'custom_call_target="lapack' not in text and "python_gpu_callback" not in text
+    return {(each.opcode, each.type[:3]) for computation in parsed.values() for each in computation.values()}
+
+
+def opcodes(program):
+    return {opcode.removesuffix("-start") for opcode, _ in operations(program)}
+
+
+def test_the_default_in_double_precision():
+    program = compile_for_gpu(jax.vmap(lambda key, x: cg.fit_cellgmm(key, x, 2)), KEYS, XS.astype(np.float64))
+    assert "f64" in {kind for _, kind in operations(program)} and program.out_info.imputed.dtype == np.float64
+
+
+@jax.enable_x64(False)
+def test_a_derivative():
+    slope = jax.grad(lambda x, key: (cg.fit_cellgmm(key, x, 2).imputed ** 2).sum())
+    program = compile_for_gpu(slope, XS[0], KEYS[0])
+    assert "f64" not in {kind for _, kind in operations(program)} and program.out_info.shape == XS[0].shape
+
+
+@jax.enable_x64(False)
+def test_members_over_two_devices_meet_only_to_gather_their_results():
+    mesh = Mesh(np.array(described_gpus(2)), ("devices",))
+
+    def batch(keys, xs):
+        return cg.fit_batch(cg.fit_cellgmm, keys, xs, n_components=2, mesh=mesh)
+
+    found = opcodes(compile_for_gpu(batch, KEYS, XS, sharding=NamedSharding(mesh, PartitionSpec("devices"))))
+    assert "all-gather" in found and "all-reduce" not in found
+
+
+@jax.enable_x64(False)
+def test_rows_over_two_devices_share_their_sums():
+    mesh = Mesh(np.array(described_gpus(2)), ("devices",))
+
+    def fit(key, x):
+        return cg.fit_cellgmm(key, x, 2, mesh=mesh)
+
+    assert "all-reduce" in opcodes(compile_for_gpu(fit, KEYS[0], XS[0], sharding=NamedSharding(mesh, PartitionSpec())))
