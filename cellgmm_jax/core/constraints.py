@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.core.types import Matrices, Scalar
 
@@ -22,6 +23,11 @@ def optimal_floor(values: Spectra, weights: Float[Array, "G"], max_ratio: ArrayL
     knot = jnp.where(slope <= 0, knots, knots.min()).max()
     raised, lowered = weight * (low <= knot), weight * (high > knot)
     return (raised @ low + lowered @ high) / (raised + lowered).sum()
+
+
+def eigenvalue_bound_numbers(g: int, p: int) -> int:
+    """Held by `optimal_floor`: a number for each knot and eigenvalue, which an accelerator sums without storing."""
+    return 0 if paths.on_accelerator() else 2 * (g * p) ** 2
 
 
 def _bounds(values: Spectra, weights: Array, max_ratio: Array, floor: Array) -> tuple[Scalar, Scalar]:

@@ -69,7 +69,7 @@ def in_spreads(table: Table, spread: Columns) -> Table:
 
 
 def numbers_held(n: int, p: int, g: int) -> int:
-    return n * p * (8 * g + 12)
+    return n * p * (12 * g + 12)
 
 
 def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:

@@ -21,7 +21,7 @@ from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.engine.members import Call, Members, sort_arguments
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 
 _MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
 _SHARE_OF_MEMORY = 0.5  # of an accelerator's, by default; the rest is for the user's arrays and the allocator's gaps
@@ -77,7 +77,7 @@ def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | No
 
 def _memory_of_one(members: Members) -> int:
     job = planned_job(lambda shared, own: members.call(shared, member(own, 0)), members.shared, members.own)
-    return 8 * kernel_numbers(*members.table_shape, 1) if job is None else job.memory_needed
+    return 8 * fit_numbers(*members.table_shape, 1) if job is None else job.memory_needed
 
 
 def members_at_once(members: Members, memory_budget: float | None, device: Any) -> int:

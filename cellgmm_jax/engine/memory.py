@@ -1,19 +1,25 @@
-"""Estimates of a fit's memory, from the arrays that it holds. The tests compare them with XLA's own account."""
+"""Estimates of a fit's memory, from the arrays that it holds. The tests hold them within twice XLA's own account."""
 
 from typing import Any
 
 from cellgmm_jax.backend import devices, paths
-from cellgmm_jax.core.tiles import tile_width
+from cellgmm_jax.core.constraints import eigenvalue_bound_numbers
+from cellgmm_jax.core.tiles import shallow_and_deep_widths, tile_width
 
 MOST_CELLS = 2**31 - 1
-_NUMBERS_PER_CELL = 14  # the table, its results and their working copies
+_NUMBERS_PER_CELL = 12  # the table, its results and their working copies
 
 
-def kernel_numbers(n: int, p: int, g: int) -> int:
-    """For any method built on the kernel: its rows, a tile's workspace, and the bound on the eigenvalues."""
-    workspaces = 8 if paths.on_accelerator() else 3
-    tile = tile_width(n, g, p) * g * p * (workspaces * (p + 4) + 24)
-    return n * (_NUMBERS_PER_CELL * p + 6 * g + 8) + tile + 24 * g * p * p + 4 * (g * p) ** 2 + 2**14
+def fit_numbers(n: int, p: int, g: int, *phases: int) -> int:
+    """The rows, and the largest of the kernel's workspace and those of other `phases`, since each frees its own."""
+    return n * (_NUMBERS_PER_CELL * p + 4 * g + 8) + 12 * g * p * p + max([_kernel_numbers(n, p, g), *phases])
+
+
+def _kernel_numbers(n: int, p: int, g: int) -> int:
+    if paths.on_accelerator():
+        shallow, deep = shallow_and_deep_widths(n, g, p)
+        return g * max(shallow * (8 * p + 40), deep * 7 * p * p // 2)
+    return tile_width(n, g, p) * g * p * (3 * p + 36) + eigenvalue_bound_numbers(g, p)
 
 
 def check_room(n: int, p: int, needed: float, device: Any = None) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from typing_extensions import TypeVar
 
 from cellgmm_jax.core.types import Data, Fit, Mask, Params, Scalar, Status, Table
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.starts.scales import Units
 
 HISTORY_LENGTH = 500
@@ -150,5 +150,5 @@ class Method(Stages[Options, Setup, Held], Generic[Options, Setup, Held, Result]
         return n * p * p
 
     def numbers_held(self, n: int, p: int) -> int:
-        """An upper estimate of the floating-point numbers that a fit holds at once."""
-        return kernel_numbers(n, p, 1)
+        """The floating-point numbers that a fit holds at once, to within a factor of two."""
+        return fit_numbers(n, p, 1)

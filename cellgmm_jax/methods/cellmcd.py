@@ -15,7 +15,7 @@ from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Ta
 from cellgmm_jax.core.updates import em_update, no_ratio
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import budgeted, pose
 from cellgmm_jax.engine.results import conclude, rescale_objective
@@ -62,7 +62,7 @@ def without_marginal_outliers(table: Table) -> Table:
 @dataclasses.dataclass(frozen=True)
 class _CellMcd(Method[_Options, _Setup, Costs]):
     def numbers_held(self, n: int, p: int) -> int:
-        return kernel_numbers(n, p, 1) + 24 * min(n, 4 * pilot_size(p)) * p
+        return fit_numbers(n, p, 1, 12 * min(n, 4 * pilot_size(p)) * p)
 
     def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
         x = data.x

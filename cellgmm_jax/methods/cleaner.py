@@ -39,9 +39,9 @@ from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Columns, Data, Params, Scalar, Status, Table, unbudgeted
 from cellgmm_jax.core.verdicts import first_mask
 from cellgmm_jax.engine import options as check
-from cellgmm_jax.engine.cleaning import CERTAIN, Cleaned, CleanerModel, judge_long
+from cellgmm_jax.engine.cleaning import CERTAIN, CHUNK, Cleaned, CleanerModel, judge_long
 from cellgmm_jax.engine.driver import Job, run
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import has_sound_rows
 from cellgmm_jax.starts.members import kmeans_shares
@@ -119,9 +119,9 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         return min(n, MOST_ROWS) * self.slots * self.n_numeric**2 // 16
 
     def numbers_held(self, n: int, p: int) -> int:
-        surveyed = min(n, MOST_ROWS) * (p * (40 + 4 * self.n_levels) + self.slots * (len(MEMBER_SIZES) + 4))
-        judged = min(n, 1024) * (_MOST_REFERENCES + self.slots * p)
-        return kernel_numbers(n, self.n_numeric, self.slots) + surveyed + judged + 2 * (p * self.n_levels) ** 2
+        surveyed = min(n, MOST_ROWS) * (p * (12 + 3 * self.n_levels) + self.slots * (len(MEMBER_SIZES) + 4))
+        judged = min(n, CHUNK) * (min(n, _MOST_REFERENCES) + self.slots * p)
+        return fit_numbers(n, self.n_numeric, self.slots, surveyed + (p * self.n_levels) ** 2, judged)
 
     def begin(self, key: PRNGKeyArray, data: Data, options: CleanerOptions) -> _Problem:
         p, dtype = self.n_numeric, data.x.dtype

@@ -25,7 +25,7 @@ from cellgmm_jax.core.search import search_rows
 from cellgmm_jax.core.shrinkage import likeness, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.results import conclude
 from cellgmm_jax.engine.update import AcceleratedEM, Flagged, Update
@@ -90,8 +90,8 @@ class Learned(Method[RefinedOptions, Setup, Held]):
 
     def numbers_held(self, n: int, p: int) -> int:
         pilot = min(n, pilot_size(p)), p, self.slots
-        for_trials = kmedians.numbers_held(*pilot, self.n_starts) + products.numbers_held(*pilot)
-        return kernel_numbers(n, p, self.slots) + for_trials
+        for_starts, for_trials = kmedians.numbers_held(*pilot, self.n_starts), products.numbers_held(*pilot)
+        return fit_numbers(n, p, self.slots, for_starts, for_trials)
 
     def with_update(self, update: Update) -> "Learned":
         return dataclasses.replace(self, update=update, screened=False)

@@ -23,7 +23,7 @@ from cellgmm_jax.core.shrinkage import likeness, log_prior, revised_shrinkage
 from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularity
 from cellgmm_jax.engine.loop import after_opening
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.results import conclude
 from cellgmm_jax.engine.update import EM, Flagged, Update
@@ -100,7 +100,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
 
     def numbers_held(self, n: int, p: int) -> int:
         for_starts = kmedians.numbers_held(min(n, pilot_size(p)), p, self.slots, self.n_starts)
-        return kernel_numbers(n, p, self.slots) + for_starts
+        return fit_numbers(n, p, self.slots, for_starts)
 
     def with_update(self, update: Update) -> "Level":
         """EM still tries the starts, and `update` takes over from the best."""

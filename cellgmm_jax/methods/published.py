@@ -19,7 +19,7 @@ from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularity, em_update
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh, is_sound
 from cellgmm_jax.engine.options import in_range
 from cellgmm_jax.engine.problem import budgeted, pose, tame
@@ -27,7 +27,7 @@ from cellgmm_jax.engine.results import conclude
 from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
-from cellgmm_jax.starts.tclust_start import Effort, Trims, initial_mask, initial_params
+from cellgmm_jax.starts.tclust_start import Effort, Trims, fits_at_once, initial_mask, initial_params
 from cellgmm_jax.starts.ties import least_eigenvalue
 
 
@@ -80,8 +80,9 @@ class Published(Method[PublishedOptions, _Setup, _Held]):
 
     def numbers_held(self, n: int, p: int) -> int:
         rows, g, effort = min(n, pilot_size(p)), self.n_components, self.effort
-        start = tclust.numbers_held(rows, max(effort.subset_size, 2), g, effort.n_tclust_starts)
-        return kernel_numbers(n, p, g) + start + 4 * effort.n_subsets * g * p * (p + effort.n_centre_starts * g)
+        one_tclust = tclust.numbers_held(rows, max(effort.subset_size, 2), g, effort.n_tclust_starts)
+        for_centres = 2 * effort.n_subsets * g * p * (p + effort.n_centre_starts)
+        return fit_numbers(n, p, g, fits_at_once(rows, g, effort) * one_tclust, for_centres)
 
     def begin(self, key: PRNGKeyArray, data: Data, options: PublishedOptions) -> _Problem:
         units = working_units(*median_and_spread(data.x), options.standardize)

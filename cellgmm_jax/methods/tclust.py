@@ -12,7 +12,7 @@ from cellgmm_jax.core.types import Cells, Data, Fit, Scalar, Status
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.loop import record
-from cellgmm_jax.engine.memory import kernel_numbers
+from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import pose, tame
 from cellgmm_jax.engine.results import report
@@ -44,11 +44,8 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
 
     def numbers_held(self, n: int, p: int) -> int:
         g = self.n_components
-        return (
-            kernel_numbers(n, p, g)
-            + tclust.numbers_held(min(n, pilot_size(p)), p, g, self.n_init)
-            + tclust.numbers_held(n, p, g, 1)
-        )
+        for_search = tclust.numbers_held(min(n, pilot_size(p)), p, g, self.n_init)
+        return fit_numbers(n, p, g, for_search, tclust.numbers_held(n, p, g, 1))
 
     def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
         x, p = data.x, data.x.shape[1]

@@ -152,7 +152,7 @@ def eligibility(table: Table, slots: int, n_components: ArrayLike) -> Bool[Array
 
 
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
-    return max(_TRIES, 2 * n_starts) * n * (2 * g * p + _SEED_CANDIDATES * (p + 2)) if n_starts else 0
+    return max(_TRIES, 2 * n_starts) * n * (4 * p + 2 * g) if n_starts else 0
 
 
 def best_starts(

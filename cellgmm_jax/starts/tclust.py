@@ -17,7 +17,7 @@ from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.order import order_statistics
 from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.trees import member
-from cellgmm_jax.core.constraints import bounded_spectra
+from cellgmm_jax.core.constraints import bounded_spectra, eigenvalue_bound_numbers
 from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar
 
 Members = Bool[Array, "G n"]
@@ -120,5 +120,5 @@ def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finali
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
     """By `search`, whose starts run side by side."""
     products = (p + 1) ** 2 * n
-    each = g * n * (6 if products <= _MOST_PRODUCTS else 2 * p + 8) + g * (p + 1) * n + 12 * g * (p + 1) ** 2
-    return n_starts * (each + 6 * (g * p) ** 2) + min(products, _MOST_PRODUCTS)
+    each = g * (2 * n + 4 * (p + 1) ** 2) + eigenvalue_bound_numbers(g, p)
+    return n_starts * each + (products if products <= _MOST_PRODUCTS else n_starts * g * (p + 1) * n)

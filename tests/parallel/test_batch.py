@@ -1,4 +1,5 @@
 from collections import namedtuple
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend.trees import member
+from cellgmm_jax.engine.batch import members_at_once
+from cellgmm_jax.engine.members import sort_arguments
 from tests.support import KEY, assert_trees_close, draw
 
 KEYS = jax.random.split(KEY, 5)
@@ -21,6 +24,19 @@ def test_members_equal_single_fits_and_a_failure_stays_alone(settings):
     for index in (0, 1, 3, 4):
         x = np.pad(tables[index], ((0, 9 * index), (0, 0)), constant_values=np.nan)
         assert_trees_close(member(fits, index), cg.fit_cellgmm(KEYS[index], x, 2, alpha=alphas[index]))
+
+
+def test_an_accelerator_takes_as_many_members_as_half_its_free_memory_holds(accelerator_path):
+    members = sort_arguments(cg.fit_cellgmm, KEY, np.zeros((5000, 400, 15), np.float32), {"n_components": 4})
+
+    def at_once(limit, in_use, budget=None):
+        device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": limit, "bytes_in_use": in_use})
+        return members_at_once(members, budget, device)
+
+    held = 2.07e6  # by one member, in XLA's account for an A100
+    assert 4e9 / held / 2 < at_once(8e9, 0) < 2 * 4e9 / held
+    assert at_once(8e9, 6e9) == at_once(8e9, 0) // 4 == at_once(80e9, 0, budget=1e9)
+    assert at_once(80e9, 0) == 5000 and at_once(8e9, 8e9) == 1
 
 
 def test_a_sweep_on_one_table_without_keys(sample, capsys):
