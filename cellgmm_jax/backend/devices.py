@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 import os
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def device_of(tree: Any) -> Any:
     """The device that work on these arrays will run on."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
     return default_device()
 
 

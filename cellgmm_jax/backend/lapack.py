@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.trees import T
 
 _MOST_WORK = 10_000  # matrices times p cubed; eigh is split from about twice this
@@ -66,7 +67,7 @@ def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     turned = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
     diagonal = jnp.eye(values.shape[-1], dtype=bool)
     gaps = jnp.where(diagonal, 1, values[..., None, :] - values[..., None])
-    return (values, vectors), (jnp.diagonal(turned, 0, -2, -1), vectors @ jnp.where(diagonal, 0, turned / gaps))
+    return (values, vectors), (diagonals(turned), vectors @ jnp.where(diagonal, 0, turned / gaps))
 
 
 @jax.custom_jvp

@@ -47,7 +47,7 @@ def when_rare(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`when`, for a costly change that few members need: under `vmap` they are gathered, and it runs on them alone."""
     leaves, structure = jax.tree.flatten(state)
     # `custom_vmap` must be given all that differs by member, which includes what `change` closes over.
-    traced = jax.make_jaxpr(lambda leaves: jax.tree.leaves(change(structure.unflatten(leaves))))(leaves)
+    traced = jax.make_jaxpr(lambda leaves: jax.tree.leaves(change(jax.tree.unflatten(structure, leaves))))(leaves)
 
     def changed(read: list[Array], leaves: list[Array]) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, read))(*leaves)
@@ -74,7 +74,7 @@ def when_rare(condition: Array, change: Callable[[T], T], state: T) -> T:
         start = for_each(condition, batched[0]), list(map(for_each, leaves, batched[2]))
         return repeat(one_group, start, lambda _, carry: carry[0].any())[1], [True] * len(leaves)
 
-    return structure.unflatten(alone(condition, list(traced.consts), leaves))
+    return jax.tree.unflatten(structure, alone(condition, list(traced.consts), leaves))
 
 
 def over_first(used: Array | None, function: Callable[..., T], *stacks: Any) -> T:

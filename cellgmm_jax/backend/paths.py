@@ -84,7 +84,7 @@ def by_device(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
         def flat(*values: Any) -> list[Any]:
             given = dict(zip(places, values, strict=True))
-            args, kwargs = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(fixed)])
+            args, kwargs = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(fixed)])
             results, layout = jax.tree.flatten(function(*args, **kwargs))
             returned.append(layout)
             return results
@@ -95,7 +95,7 @@ def by_device(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
             results = jaxpr_as_fun(program)(*arrays.values())
         else:
             results = _by_device_p.bind(*arrays.values(), tracing=tracing, guess=guess)
-        return returned[0].unflatten(results)
+        return jax.tree.unflatten(returned[0], results)
 
     return deferred
 

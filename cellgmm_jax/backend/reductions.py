@@ -22,7 +22,8 @@ def stored(a: Array) -> Array:
     return a / jnp.where(jnp.isnan(a), a, 1)
 
 
-def diagonals(matrices: Float[Array, "G p p"]) -> Float[Array, "G p"]:
+def diagonals(matrices: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
+    """The derivative of `jnp.diagonal` would add floats by scatter."""
     return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
 
 

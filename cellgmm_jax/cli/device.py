@@ -77,7 +77,7 @@ def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, 
     agreements = []
     for number in scenarios:
         with jax.default_device(cpu):
-            keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), n_fits)))
+            keys: Any = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), n_fits)))
             samples = jax.device_get(jax.vmap(functools.partial(scenario, number=number))(keys))
         for method in methods:
             name, options = _FITS[method]

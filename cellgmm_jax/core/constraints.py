@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.core.types import Matrices, Scalar
 
 Spectra = Float[Array, "G p"]
@@ -63,7 +64,7 @@ def _constrain_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]
     """The Daleckii-Krein formula, in which a tie takes the slope in place of a divided difference."""
     values, vectors = eigh(primals[0])
     turned = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
-    d_values = jnp.diagonal(turned, axis1=1, axis2=2)
+    d_values = diagonals(turned)
     (low, high), (d_low, d_high) = jax.jvp(_bounds, (values, *primals[1:]), (d_values, *tangents[1:]))
     clipped = jnp.clip(values, low, high)
     gaps = values[:, :, None] - values[:, None]

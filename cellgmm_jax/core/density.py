@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from cellgmm_jax.backend.compiling import full_precision
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Params, Scalar
 
 _ENTRIES_AT_ONCE = 2**20
@@ -37,7 +38,7 @@ def _centred_logpdf(centred: Cells, keep: Mask, covariance: Float[Array, "p p"])
         identity = jnp.eye(len(keep), dtype=centred.dtype)
         factor = cholesky(jnp.where(keep[:, None] & keep, covariance, identity))
         white = invert_lower(factor) @ centred.astype(factor.dtype)
-        return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + jnp.log(jnp.diagonal(factor)), 0).sum()
+        return -jnp.where(keep, 0.5 * (white**2 + LOG_2PI) + jnp.log(diagonals(factor)), 0).sum()
 
     return lax.map(lambda row: one_row(*row), (centred, keep), batch_size=max(1, _ENTRIES_AT_ONCE // covariance.size))
 

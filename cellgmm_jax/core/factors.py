@@ -9,6 +9,7 @@ With P the precision, M a row's unreliable cells and y the centred row with 0 in
 The covariance of the cells in M is inverse(P_MM). Both forms return it, in the place of the sweeps' vectors.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -77,7 +78,7 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     score = _less_products(jnp.where(is_kept, score, 0), vectors, whitened)
     # Without the barrier XLA would store all of V, to compute these two again in each kernel that reads them.
     return Swept(
-        _spread_over_cells(sum(a[:, :, None] * a[:, None] for a in inverse), rank),
+        _spread_over_cells(functools.reduce(jnp.add, (a[:, :, None] * a[:, None] for a in inverse)), rank),
         *lax.optimization_barrier((diagonal, score, log_det)),
     )
 

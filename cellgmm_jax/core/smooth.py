@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.expectation import Description, Moments, blend, inflation
@@ -98,10 +99,10 @@ def smooth_description(
 
     def one_tile(x: Array, reliable: Array, labels: Array | None) -> Description:
         rows = _condition(params, freedom, x, reliable, labels)
-        own = 1 / jnp.where(reliable, jnp.diagonal(rows.inverses, axis1=2, axis2=3), 1)
+        own = 1 / jnp.where(reliable, diagonals(rows.inverses), 1)
         means = params.means[:, None] + rows.score @ covariances - rows.score * own
         explained = (jnp.einsum("gtab,gbc->gtac", rows.inverses, covariances) * covariances[:, None]).sum(2)
-        variances = jnp.where(reliable, own, jnp.diagonal(covariances, axis1=1, axis2=2)[:, None] - explained)
+        variances = jnp.where(reliable, own, diagonals(covariances)[:, None] - explained)
         if freedom is not None:
             others = rows.distance[..., None] - rows.score**2 * own
             variances *= inflation(freedom, others, reliable.sum(1, jnp.int32, keepdims=True) - reliable)

@@ -179,7 +179,7 @@ def condition_rows(
     if not paths.on_accelerator():
         return over_tiles(visit, components, table, reliable, extras, outputs, totals)
     is_deep = count(~reliable, 1) > UNROLLED_DEPTH
-    widths = shallow_and_deep_widths(len(table.x), *components.means.shape[:2], few)
+    widths = shallow_and_deep_widths(len(table.x), len(components.means), table.x.shape[1], few)
     for is_shallow, width in zip((True, False), widths, strict=True):
         if width:
             rows, each = (

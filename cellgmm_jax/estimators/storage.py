@@ -87,7 +87,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
 
 def _check_sizes(archive: zipfile.ZipFile) -> None:
     """Before anything is allocated: NumPy believes the shape that an array's header claims."""
-    limit = min(MOST_BYTES, devices.device_memory())
+    limit = min(MOST_BYTES, devices.device_memory(devices.default_device()))
     if (total := sum(entry.file_size for entry in archive.infolist())) > limit:
         raise MemoryError(f"its arrays unpack to {total / 2**30:.0f} GiB, past the limit of {limit / 2**30:.0f} GiB")
     for entry in archive.infolist():

@@ -1,6 +1,6 @@
 """cellGMM's own start: Algorithms 1 and 2 of the supplement to Zaccaria et al., built on many small TCLUSTs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def initial_mask(
             nearest = jnp.where(params.weights[:, None] > 0, squared, jnp.inf).min(0)
             return jnp.where(jnp.isfinite(nearest) & ~jnp.isnan(centred[0]).any(0), nearest, 0)
 
-        def add(total: Cells, fits: tuple[Array, PRNGKeyArray, Array]) -> tuple[Cells, None]:
+        def add(total: Cells, fits: tuple[Any, PRNGKeyArray, Any]) -> tuple[Cells, None]:
             columns, keys, is_real = fits
             takes_part = (columns[..., None] == jnp.arange(cells.shape[1])).any(1) & is_real[:, None]
             # Not as a product, which XLA fails to compile for a GPU when there are few columns.

@@ -7,7 +7,7 @@ counts as one launch.
 import math
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _HEADING = re.compile(r"(?P<entry>ENTRY )?%(?P<name>\S+) \(.*\{")
 _INSTRUCTION = re.compile(
@@ -58,7 +58,7 @@ def parse(text: str) -> dict[str, Computation]:
         if heading := _HEADING.fullmatch(line):
             current = computations[ENTRY if heading["entry"] else heading["name"]] = {}
         elif found := _INSTRUCTION.fullmatch(line):
-            fields = found.groupdict() | {"operands": _NAME.findall(found["operands"])}
+            fields: dict[str, Any] = found.groupdict() | {"operands": _NAME.findall(found["operands"])}
             current[found["name"]] = Instruction(**fields)
     return computations
 

@@ -96,8 +96,8 @@ def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> Turns:
     """From a run on the CPU. A loop of a fixed length is not counted, since XLA knows its turns."""
     turns: Turns = collections.Counter()
 
-    def on_turn(*place: int) -> None:
-        jax.debug.callback(lambda: turns.update([place]))
+    def on_turn(number: int, branch: int) -> None:
+        jax.debug.callback(lambda: turns.update([(number, branch)]))
 
     with jax.default_device(jax.devices("cpu")[0]):
         jax.block_until_ready(jax.jit(Replay(program, on_turn))(*args))

@@ -75,7 +75,9 @@ class _Slipped(Published):
         if "weights" in self.slips:
             objective += empty @ jnp.log(recycled(params.weights, empty).sum(1))
         updated = em_update(params, moments, Regularity(problem.options.max_ratio, problem.setup.floor))
-        converged = aitken_converged(state.recent, objective, problem.options.tol, moments.counts.sum())
+        converged = aitken_converged(
+            state.recent, objective, problem.options.tol, moments.counts.sum(), table.x.shape[1]
+        )
         held = state.held._replace(costs=costs._replace(weights=shares))
         return Step(updated, reliable, held, objective, moments.counts, converged)
 

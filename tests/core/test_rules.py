@@ -102,7 +102,7 @@ def test_false_discovery_rule_minimises_equation_31(seed):
 
 def test_aitken_extrapolates_a_slow_climb():
     def converged(rate, tol):
-        return aitken_converged(jnp.array([0, 1e-3]), jnp.array(1e-3 + 1e-3 * rate), tol, 200)
+        return aitken_converged(jnp.array([0, 1e-3]), jnp.array(1e-3 + 1e-3 * rate), tol, 200, 5)
 
     assert converged(0.5, 1.1e-3) and not converged(0.5, 0.9e-3)
     assert not converged(0.999, 0.1) and not converged(2.0, 1e3)
@@ -147,3 +147,11 @@ def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap()
     assert np.abs(trail.point).max() < 1e-3  # plain steps would leave 0.9
     after, accepted = observe(trail._replace(has_leapt=jnp.bool_(True)), jnp.full(3, 9.0), -1e3)
     assert not accepted and (move(*propose(after), True).point == trail.last[0]).all()
+
+
+def test_an_objective_near_zero_has_converged_when_only_its_terms_rounding_moves_it():
+    def is_level(step):
+        recent = jnp.array([0, step], jnp.float32)
+        return aitken_converged(recent, jnp.float32(2 * step), jnp.float32(1e-6), 400, 15)
+
+    assert is_level(1e-3) and not is_level(1e-2)  # 6,000 terms of about 2 round by 12,000 / 2**23 = 0.0014
