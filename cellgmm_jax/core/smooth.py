@@ -63,6 +63,11 @@ def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array,
     return _Conditioned(jax.nn.logsumexp(joint, 0), shares, inverses, score, distance, tightness(tails, distance, k))
 
 
+def derivative_numbers(n: int, p: int, g: int) -> int:
+    """Held by a derivative of `smooth_moments`: about four copies of a tile's inverses."""
+    return 4 * min(n * g * p * p, max(g * p * p, _ENTRIES_AT_ONCE))
+
+
 def _by_tiles(function: Callable[..., T], params: Params, *rows: Any) -> T:
     """Stacked results for tiles of the rows. Each tile is recomputed for a derivative, not stored."""
     n, width = len(rows[0]), max(1, _ENTRIES_AT_ONCE // params.covariances.size)

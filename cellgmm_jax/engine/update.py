@@ -43,6 +43,10 @@ class Updated(NamedTuple):
 
 
 class Update(abc.ABC):
+    def numbers_held(self, n: int, p: int, g: int) -> int:
+        """By its own work on the rows, if it does any."""
+        return 0
+
     def begin(self, params: Params, memory: Any) -> Any:
         """The update's own state as a stage begins, from that of the last stage or None."""
         return None

@@ -17,7 +17,7 @@ from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import scaled_tolerance
 from cellgmm_jax.core.implicit import without_derivative
 from cellgmm_jax.core.shrinkage import likeness, log_prior
-from cellgmm_jax.core.smooth import smooth_moments
+from cellgmm_jax.core.smooth import derivative_numbers, smooth_moments
 from cellgmm_jax.core.types import Data, Fit, Params, Scalar, Status
 from cellgmm_jax.core.updates import widened_for_ties
 from cellgmm_jax.engine import driver
@@ -66,6 +66,9 @@ class _Descent(Update):
     extra_loss: Callable[[Params], Scalar] | None
     batch_size: int | None
     steps_per_flagging: int
+
+    def numbers_held(self, n: int, p: int, g: int) -> int:
+        return derivative_numbers(self.batch_size or n, p, g)
 
     def begin(self, params: Params, memory: _Memory | None) -> _Memory:
         """A stage has a new penalty and mask, so the optimiser begins again; a decayed rate could not follow."""

@@ -91,7 +91,7 @@ class Learned(Method[RefinedOptions, Setup, Held]):
     def numbers_held(self, n: int, p: int) -> int:
         pilot = min(n, pilot_size(p)), p, self.slots
         for_starts, for_trials = kmedians.numbers_held(*pilot, self.n_starts), products.numbers_held(*pilot)
-        return fit_numbers(n, p, self.slots, for_starts, for_trials)
+        return fit_numbers(n, p, self.slots, for_starts, for_trials, self.update.numbers_held(n, p, self.slots))
 
     def with_update(self, update: Update) -> "Learned":
         return dataclasses.replace(self, update=update, screened=False)

@@ -100,7 +100,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
 
     def numbers_held(self, n: int, p: int) -> int:
         for_starts = kmedians.numbers_held(min(n, pilot_size(p)), p, self.slots, self.n_starts)
-        return fit_numbers(n, p, self.slots, for_starts)
+        return fit_numbers(n, p, self.slots, for_starts, self.update.numbers_held(n, p, self.slots))
 
     def with_update(self, update: Update) -> "Level":
         """EM still tries the starts, and `update` takes over from the best."""

@@ -70,4 +70,4 @@ def test_the_disk_and_the_process_hold_only_so_much(folder, monkeypatch):
 def test_a_containers_limit_bounds_the_memory(tmp_path, monkeypatch):
     (tmp_path / "limited").write_text("1048576\n"), (tmp_path / "free").write_text("max\n")
     monkeypatch.setattr(devices, "_CONTAINER_LIMITS", [tmp_path / name for name in ("free", "absent", "limited")])
-    assert devices.device_memory() == 2**20
+    assert devices.device_memory(jax.devices("cpu")[0]) == 2**20

@@ -97,7 +97,7 @@ def test_single_precision_changes_no_kept_cell(sample, model):
 
 @pytest.mark.parametrize("method", ["predict", "transform", "flag"])
 def test_new_rows_past_the_limit_are_refused(model, sample, method, monkeypatch):
-    monkeypatch.setattr("cellgmm_jax.backend.devices.device_memory", lambda: 1000)
+    monkeypatch.setattr("cellgmm_jax.backend.devices.device_memory", lambda device: 1000)
     with pytest.raises(ValueError, match="past the limit"):
         getattr(model, method)(as_frame(sample.x))
 

@@ -33,7 +33,7 @@ RECORDED = {
     "cellMCD": Cost(1856, 0.549, 7.57, 700, 0.162),
     "RobGMM": Cost(3276, 1.68, 47.5, 408, 0.689),
     "TCLUST": Cost(303, 2.14, 143, 244, 0.0228),
-    "gradient": Cost(GRAD),
+    "gradient": Cost(2710, 12.6, 104, 419, 11.6),
     "cleaner": Cost(1065, 2.36, 69.1, 583, 0.527),
 }
 
