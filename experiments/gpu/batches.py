@@ -56,6 +56,6 @@ BATCHES = {
     "cellMCD": Batch(lambda _, x: cg.fit_cellmcd(x)),
     "RobGMM": Batch(partial(cg.fit_robgmm, n_components=4)),
     "TCLUST": Batch(partial(cg.fit_tclust, n_components=4)),
-    "gradient": Batch(partial(cg.fit_gradient, n_components=4)),
+    "gradient": Batch(partial(cg.fit_gradient, n_components=4), 4),
     "cleaner": Batch(cg.fit_cleaner),
 }

@@ -1,4 +1,4 @@
-"""XLA's compiler for an NVIDIA A100. It needs three wheels, which `docs/performance.md` names, and no device."""
+"""XLA's compiler for an NVIDIA A100. It needs three wheels, which `docs/gpu.md` names, and no device."""
 
 from collections.abc import Callable
 from typing import Any
