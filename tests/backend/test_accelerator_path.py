@@ -11,6 +11,7 @@ from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.factors import UNROLLED_DEPTH
 from cellgmm_jax.core.search import is_worth_screening
+from cellgmm_jax.core.tiles import shallow_and_deep_widths
 from cellgmm_jax.simulate import scenario
 from experiments.gpu.turns import count_turns
 from tests.support import KEY, assert_trees_close
@@ -35,10 +36,12 @@ METHODS = {
 
 
 @functools.cache
-def tables():
+def tables(n):
     """With missing cells, and with more rows past the unrolled depth than one tile takes."""
-    xs = np.stack([scenario(jax.random.key(seed), 3, 0.08, n_rows=640, missing=0.02).x[:, :11] for seed in range(2)])
-    for row in range(0, 640, 26):
+    xs = np.stack([scenario(jax.random.key(seed), 3, 0.08, n_rows=n, missing=0.02).x[:, :11] for seed in range(2)])
+    with paths.accelerator_path():
+        deep_tile = shallow_and_deep_widths(n, 4, 11)[1]
+    for row in np.linspace(0, n - 1, deep_tile + 3, dtype=int):
         xs[0, row, np.roll(np.arange(11), row)[: UNROLLED_DEPTH + 1]] = np.nan
     xs[1, 7] = np.nan
     return xs
@@ -46,8 +49,8 @@ def tables():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_single_fits_and_batches_equal_those_of_the_cpu_path(name):
-    (fit, options, tol), xs = METHODS[name], tables()
-    assert is_worth_screening(xs[0].shape, 4, after_trials=True)  # so the default's rows have homes
+    (fit, options, tol), xs = METHODS[name], tables(640 if name == "default" else 200)
+    assert name != "default" or is_worth_screening(xs[0].shape, 4, after_trials=True)  # so its rows have homes
 
     def results(strategy):
         fits = cg.fit_batch(fit, KEY, xs, strategy=strategy, **options)

@@ -11,7 +11,7 @@ from experiments.gpu.compiler import compile_for_gpu, described_gpus
 
 pytestmark = pytest.mark.gpu
 
-KEYS, XS = np.zeros((4, 2), np.uint32), np.zeros((4, 200, 5), np.float32)
+KEYS, XS = np.zeros((4, 2), np.uint32), np.zeros((4, 200, 3), np.float32)
 
 
 def operations(program):

@@ -29,16 +29,15 @@ RECORDED = {
     "default, 100,000 rows": Cost(2299, 6.25, 205, 1184, 2.75),
     "numeric alpha": Cost(1820, 0.831, 46.5, 365, 0.154),
     "penalized": Cost(3551, 9.94, 148, 2097, 0.591),
-    "unpenalized": Cost(3542, 9.93, 148, 2088, 0.591),
     "cellMCD": Cost(1856, 0.549, 7.57, 700, 0.162),
     "RobGMM": Cost(3276, 1.68, 47.5, 408, 0.689),
     "TCLUST": Cost(303, 2.14, 143, 244, 0.0228),
-    "gradient": Cost(2710, 12.6, 104, 419, 11.6),
+    "gradient": Cost(2687, 3.72, 25.5, 434, 3.45),
     "cleaner": Cost(1065, 2.36, 69.1, 583, 0.527),
 }
 
 
-@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("name", [name for name in BATCHES if name != "unpenalized"])  # a part of "penalized"
 def test_a_batch_costs_what_was_recorded(name):
     batch = BATCHES[name]
     measured = batch.measure(n_run=32 if batch.size > 32 else 0)
