@@ -114,11 +114,12 @@ def flag_columns(
     def decide(state: tuple[Mask, Array, Cells], column: Array) -> tuple[tuple[Mask, Array, Cells], None]:
         mask, stale, gains = state
 
-        def refresh(turn: Array, gains: Cells) -> Cells:
-            rows = table.replace(present=stale & (turn == 0))  # or XLA would sort the rows before the test
-            return condition_rows(read, components, rows, mask, costs, gains, few=True)[0]
+        def refresh(_: Array, known: tuple[Array, Cells]) -> tuple[Array, Cells]:
+            stale, gains = known
+            gains = condition_rows(read, components, table.replace(present=stale), mask, costs, gains, few=True)[0]
+            return jnp.zeros_like(stale), gains
 
-        gains = repeat(refresh, gains, lambda turn, _: (turn == 0) & stale.any())  # most columns change no row
+        gains = repeat(refresh, (stale, gains), lambda _, known: known[0].any())[1]  # most columns change no row
         keep = rule(column, gains[:, column])
         changed = (keep != mask[:, column]) & table.present
         return (lax.dynamic_update_index_in_dim(mask, keep, column, 1), changed, gains), None

@@ -77,12 +77,13 @@ def assign(problem: Trimming, clusters: Clusters) -> tuple[Members, Scalar]:
     """Each kept row's cluster, and the sum of their log weights and log-densities."""
     rows, products, forms = problem.rows, _products(problem.rows), clusters.forms
     joint = ((forms @ rows) * rows).sum(1) if products is None else forms.reshape(len(forms), -1) @ products
-    best = functools.reduce(jnp.maximum, joint)  # a CPU's `max` goes to a library that is slow across so few
+    # `first_maximum`, unrolled over the few clusters: its two reductions would slow a CPU's whole fit by a twelfth.
+    best = functools.reduce(jnp.maximum, joint)
+    label = functools.reduce(jnp.minimum, (jnp.where(each == best, k, len(joint)) for k, each in enumerate(joint)))
     loss = jnp.where(rows[0] > 0, -best, jnp.inf)
     # Rows tied at the threshold are kept together, but only `n_kept` count towards the objective.
     threshold = order_statistics(loss, (problem.n_kept - 1)[None])[0]
     objective = -(add_up(jnp.minimum(loss - threshold, 0), 0) + problem.n_kept * threshold)
-    label = functools.reduce(jnp.minimum, (jnp.where(each == best, k, len(joint)) for k, each in enumerate(joint)))
     return (label == jnp.arange(len(joint))[:, None]) & (loss <= threshold), objective
 
 

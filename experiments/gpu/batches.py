@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+from jaxtyping import Array
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend import paths
-from cellgmm_jax.backend.trees import member
 from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.simulate import scenario
-from experiments.gpu.counts import Measured, measure, with_turns_of
+from experiments.gpu.counts import Measured, compiled_only, measure
 
 STAGE, ITERATION = "one_stage", "one_iteration"  # the functions that the engine's two loops repeat
 
@@ -23,22 +22,24 @@ class Batch(NamedTuple):
     scenario: int = 3
     n_rows: int | None = None
 
-    def arguments(self, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def arguments(self, seed: int = 0) -> tuple[Array, Array]:
         keys = jax.random.key_data(jax.random.split(jax.random.key(seed), self.size))
-        xs = jax.vmap(lambda key: scenario(key, self.scenario, n_rows=self.n_rows).x)(keys)
-        return np.asarray(keys), np.asarray(xs)
+        return keys, jax.vmap(lambda key: scenario(key, self.scenario, n_rows=self.n_rows).x)(keys)
+
+    def shapes(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+        return jax.eval_shape(self.arguments)
 
     def measure(self, n_run: int | None = None, seed: int = 0) -> Measured:
         """With the turns of all its members, or of the first `n_run`. With none, each open loop counts once."""
         with jax.enable_x64(False):
-            fits, (keys, xs) = jax.vmap(self.fit), self.arguments(seed)
-            measured = measure(fits, keys, xs, run=n_run is None)
-            return with_turns_of(measured, fits, keys[:n_run], xs[:n_run]) if n_run else measured
+            if n_run == 0:
+                return compiled_only(jax.vmap(self.fit), *self.shapes())
+            return measure(jax.vmap(self.fit), *self.shapes(), run_on=[a[:n_run] for a in self.arguments(seed)])
 
     def estimated_bytes(self) -> int:
         """What `fit_batch` expects it to hold on an accelerator."""
         with jax.enable_x64(False), paths.accelerator_path():
-            job: Any = planned_job(self.fit, *member(self.arguments(), 0))
+            job: Any = planned_job(self.fit, *(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in self.shapes()))
             return self.size * job.memory_needed
 
 

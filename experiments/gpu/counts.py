@@ -1,9 +1,10 @@
 """The launches, bytes and waits of a whole run: each compiled kernel, as often as the loops around it really turn."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import ClosedJaxpr
 
 from cellgmm_jax.backend import paths
 from experiments.gpu import hlo
@@ -86,23 +87,22 @@ class Measured(NamedTuple):
         return Counts(*(count // (1 if self.turns is None else self.turns[loop, 0]) for count in total))
 
 
-def measure(function: Callable[..., Any], *args: Any, run: bool = True) -> Measured:
-    """Compile `function` for a GPU and, if it is to `run`, take its loops' turns from the same program on the CPU."""
-    numbered = _numbered(function, args)
-    compiled = compile_for_gpu(numbered, *jax.tree.leaves(args))
-    turns = count_turns(numbered.program, jax.tree.leaves(args)) if run else None
-    return Measured(hlo.parse(compiled.as_text() or ""), turns, numbered.bodies, bytes_held(compiled))
-
-
-def with_turns_of(measured: Measured, function: Callable[..., Any], *args: Any) -> Measured:
-    """The same kernels, with the turns of a quicker run that has the same loops, such as one of a smaller batch."""
-    numbered = _numbered(function, args)
-    jax.eval_shape(numbered, *jax.tree.leaves(args))
-    if numbered.bodies != measured.bodies:
-        raise ValueError("The run has other loops than the compiled program.")
-    return measured._replace(turns=count_turns(numbered.program, jax.tree.leaves(args)))
-
-
-def _numbered(function: Callable[..., Any], args: tuple) -> Replay:
+def _traced(function: Callable[..., Any], args: Sequence[Any]) -> ClosedJaxpr:
     with paths.accelerator_path():
-        return Replay(jax.make_jaxpr(function)(*args))
+        return jax.make_jaxpr(function)(*args)
+
+
+def compiled_only(function: Callable[..., Any], *args: Any) -> Measured:
+    """Compile `function` for a GPU. With no run to count its turns, each open loop and branch counts once."""
+    numbered = Replay(_traced(function, args))
+    compiled = compile_for_gpu(numbered, *args)
+    return Measured(hlo.parse(compiled.as_text() or ""), None, numbered.bodies, bytes_held(compiled))
+
+
+def measure(function: Callable[..., Any], *args: Any, run_on: Sequence[Any] | None = None) -> Measured:
+    """With the turns of a run on the CPU: of `args`, or `run_on` others with the same loops, such as fewer members."""
+    measured, run_on = compiled_only(function, *args), run_on or args
+    turns, bodies = count_turns(_traced(function, run_on), run_on)
+    if bodies != measured.bodies:
+        raise ValueError("The run has other loops than the compiled program.")
+    return measured._replace(turns=turns)

@@ -92,14 +92,15 @@ class Replay:
             return equation.primitive.bind(*args, **params)
 
 
-def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> Turns:
-    """From a run on the CPU. A loop of a fixed length is not counted, since XLA knows its turns."""
+def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> tuple[Turns, list[str]]:
+    """From a run on the CPU, with the loops' `bodies`. One of a fixed length is not counted: XLA knows its turns."""
     turns: Turns = collections.Counter()
 
     def on_turn(number: int, branch: int) -> None:
         jax.debug.callback(lambda: turns.update([(number, branch)]))
 
+    counted = Replay(program, on_turn)
     with jax.default_device(jax.devices("cpu")[0]):
-        jax.block_until_ready(jax.jit(Replay(program, on_turn))(*args))
+        jax.block_until_ready(jax.jit(counted)(*args))
     jax.effects_barrier()
-    return turns
+    return turns, counted.bodies

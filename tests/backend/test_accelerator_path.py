@@ -81,5 +81,5 @@ def test_new_rows_and_derivatives_equal_those_of_the_cpu_path(sample):
 
 def test_a_fit_makes_few_tests_that_would_wait_for_the_host(accelerator_path):
     x = np.asarray(scenario(KEY, 3).x)
-    turns = count_turns(jax.make_jaxpr(lambda x: cg.fit_cellgmm(KEY, x, 4))(x), [x])
+    turns = count_turns(jax.make_jaxpr(lambda x: cg.fit_cellgmm(KEY, x, 4))(x), [x])[0]
     assert 50 < turns.total() <= 450  # a loop is tested once more than it turns

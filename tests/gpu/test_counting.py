@@ -34,7 +34,7 @@ def sines(x, n):
 
 
 def turns_of(function, *args):
-    return dict(count_turns(jax.make_jaxpr(function)(*args), args))
+    return dict(count_turns(jax.make_jaxpr(function)(*args), args)[0])
 
 
 def test_reads_kernels_and_their_bytes_from_text():
