@@ -33,6 +33,6 @@ def test_a_batch_pays_for_a_rare_change_in_small_groups():
         return np.arange(64)[::-1] < n_needing, np.ones(64), np.ones((64, 3))
 
     program = jax.make_jaxpr(jax.vmap(changed))(*arguments(0))
-    assert [count_turns(program, arguments(n)).total() for n in (0, 4, 5)] == [0, 1, 2]
+    assert [count_turns(program, arguments(n))[0].total() for n in (0, 4, 5)] == [0, 1, 2]
     products = [line for line in str(program).splitlines() if " = mul " in line and "f64" in line]
     assert products and all("f64[4,3]" in line for line in products)
