@@ -107,13 +107,20 @@ class Compiled(Generic[T]):
 
     def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:
         """If it has to be compiled, `meanwhile` first gets the shapes of the result, to prepare what comes next."""
+        return self.prepared(*args, meanwhile=meanwhile)(*args[self.n_static :])
+
+    def prepared(self, *args: Any, meanwhile: Meanwhile = None) -> Callable[..., T]:
+        """A function of the arguments that are not static. Calls with others like these are spared the checks."""
         devices.refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the default device alone.
         placed = not jax.sharding.get_abstract_mesh().empty
         if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
-            with paths.for_work(args):
-                return self.jitted(*args)
-        return self.program(*args, meanwhile=meanwhile)(*args[self.n_static :])
+            return functools.partial(self._through_jit, *args[: self.n_static])
+        return self.program(*args, meanwhile=meanwhile)
+
+    def _through_jit(self, *args: Any) -> T:
+        with paths.for_work(args):
+            return self.jitted(*args)
 
     def program(self, *args: Any, meanwhile: Meanwhile = None) -> Any:
         """The compiled code for these arguments, or for their shapes. A second thread waits for the first's."""

@@ -51,12 +51,13 @@ def _on_threads(members: Members, at_once: int) -> Iterator[Fit]:
     """A small fit is one long chain of small steps, so a CPU is best used by giving each core its own fits."""
     shared, own = jax.device_put(members.shared), jax.device_get(members.own)
 
-    def fit(index: int) -> Fit:
-        return member(jax.device_get(_fit_one(members.call, shared, member(own, index))), None)
+    def fit(program: Callable[..., Fit], index: int) -> Fit:
+        found = jax.block_until_ready(program(shared, member(own, index)))
+        return member(jax.tree.map(np.asarray, found), None)  # `device_get` would add a tenth to a small fit
 
     with workers(min(devices.cores(), at_once)) as submit:
-        yield submit(fit, 0).result()  # alone, so that only one thread compiles
-        pending = [submit(fit, index) for index in range(1, members.size)][::-1]
+        program = submit(_fit_one.prepared, members.call, shared, member(own, 0)).result()
+        pending = [submit(fit, program, index) for index in range(members.size)][::-1]
         while pending:
             yield pending.pop().result()
 
@@ -148,4 +149,4 @@ def fit_batch(
             for chunk in _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh):
                 chunks.append(chunk)
                 bar.update(len(chunk.status))
-    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts), device if elsewhere else None), *chunks)
+    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *chunks), device if elsewhere else None)

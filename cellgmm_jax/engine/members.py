@@ -55,7 +55,11 @@ def _stack_tables(xs: Any) -> Any:
         if table.shape[1] != tables[0].shape[1]:
             raise ValueError(f"Table {index} has {table.shape[1]} columns, but table 0 has {tables[0].shape[1]}.")
     library, longest = jnp if any(map(is_traced, tables)) else np, max(map(len, tables))
-    return library.stack([library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables])
+
+    def padded(x: Any) -> Any:
+        return x if len(x) == longest else library.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan)
+
+    return library.stack(list(map(padded, tables)))
 
 
 def _keys(keys: Any) -> tuple[Any, bool]:

@@ -80,7 +80,7 @@ def batch() -> Iterator[Row]:
         return cg.fit_batch(cg.fit_cellgmm, keys[:count], tables[:count], n_components=2)
 
     yield {"fits": 100, "peer": "loop"} | race(
-        together, lambda count: [single(*pair, 2) for pair in pairs[:count]], [100] * 3
+        together, lambda count: [single(*pair, 2) for pair in pairs[:count]], [100] * 11
     )
     ours, peer = seconds(together, 1000), seconds(lambda: [plain_mixture(x, 2) for x in tables])
     yield {"fits": 1000, "peer": "scikit-learn", "ours (s)": ours, "peer (s)": peer, "ratio": ours / peer}
