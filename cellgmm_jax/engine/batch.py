@@ -55,7 +55,7 @@ def _on_threads(members: Members, at_once: int) -> Iterator[Fit]:
         found = jax.block_until_ready(program(shared, member(own, index)))
         return member(jax.tree.map(np.asarray, found), None)  # `device_get` would add a tenth to a small fit
 
-    with workers(min(devices.cores(), at_once)) as submit:
+    with workers(min(devices.cores() + 1, at_once)) as submit:  # a spare, to run while another is in Python
         program = submit(_fit_one.prepared, members.call, shared, member(own, 0)).result()
         pending = [submit(fit, program, index) for index in range(members.size)][::-1]
         while pending:
