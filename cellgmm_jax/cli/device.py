@@ -38,6 +38,10 @@ class Agreement(NamedTuple):
     def holds(self) -> bool:
         return self.flags <= _MOST_FLAGS and self.gap <= _MOST_GAP and not self.failures
 
+    def beyond(self, rounding: "Agreement") -> "Agreement":
+        """What is left after allowing twice the differences that rounding alone makes."""
+        return Agreement(self.flags - 2 * rounding.flags, self.gap - 2 * rounding.gap, self.failures)
+
 
 def compare(ours: Any, theirs: Any, xs: np.ndarray) -> Agreement:
     """Of two batches of results, by what does not depend on the order of the components."""
@@ -46,6 +50,22 @@ def compare(ours: Any, theirs: Any, xs: np.ndarray) -> Agreement:
     sound = [fits.status <= cg.Status.ITERATION_LIMIT for fits in (ours, theirs)]
     gap = np.median(np.nan_to_num(np.sqrt((gaps**2).mean((1, 2))), nan=np.inf))
     return Agreement(float(np.mean(flags[0] != flags[1])), float(gap), int((sound[0] != sound[1]).sum()))
+
+
+def _verdict(found: Agreement, by_rounding: Callable[[], Agreement]) -> tuple[bool, str]:
+    """In float32 a last bit can send a published method to another local optimum, on any device."""
+    if found.holds:
+        return True, "agree"
+    rounding = by_rounding()
+    own = f"the CPU's own flags differ by {rounding.flags:.3%} when the data's last bits change"
+    if found.beyond(rounding).holds:
+        return True, f"agree within rounding: {own}"
+    return False, f"DIFFER: {found.failures} fits failed on one alone; {own}"
+
+
+def _by_rounding(batch: Callable[..., Any], xs: np.ndarray, expected: Any) -> Agreement:
+    with jax.default_device(_cpu()):
+        return compare(jax.device_get(batch(np.nextafter(xs, xs.dtype.type(np.inf)))), expected, xs)
 
 
 def _timed(batch: Callable[[], Any]) -> tuple[Any, float, float]:
@@ -74,7 +94,7 @@ def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, 
     print("Each batch compiles first, which takes a minute or so.\n")
     print(f"{'':29}{'fits a second':>18}{'first call (s)':>18}{'flags':>9}{'prediction':>12}")
     print(f"{'method':12}{'scenario':9}{'type':8}" + 2 * f"{'CPU':>9}{'device':>9}" + f"{'differ':>9}{'gap (sd)':>12}")
-    agreements = []
+    all_agree = True
     for number in scenarios:
         with jax.default_device(cpu):
             keys: Any = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), n_fits)))
@@ -83,16 +103,17 @@ def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, 
             name, options = _FITS[method]
             if method not in ("cellmcd", "cleaner"):
                 options = options | {"n_components": samples.params.weights.shape[1]}
-            batch = functools.partial(cg.fit_batch, getattr(cg, name), keys, samples.x, **options)
+            batch = functools.partial(cg.fit_batch, getattr(cg, name), keys, **options)
             with jax.default_device(cpu):
-                expected, cpu_cold, cpu_warm = _timed(batch)
+                expected, cpu_cold, cpu_warm = _timed(functools.partial(batch, samples.x))
             with paths.accelerator_path():
-                fits, cold, warm = _timed(functools.partial(batch, mesh=mesh))
-            agreements.append(agreement := compare(fits, expected, samples.x))
+                fits, cold, warm = _timed(functools.partial(batch, samples.x, mesh=mesh))
+            agreement = compare(fits, expected, samples.x)
+            agrees, verdict = _verdict(agreement, functools.partial(_by_rounding, batch, samples.x, expected))
+            all_agree &= agrees
             print(
                 f"{method:12}{number:<9}{samples.x.dtype.name:8}{n_fits / cpu_warm:9.1f}{n_fits / warm:9.1f}"
-                f"{cpu_cold:9.0f}{cold:9.0f}{agreement.flags:9.3%}{agreement.gap:12.1e}  "
-                + ("agree" if agreement.holds else f"DIFFER; {agreement.failures} fits failed on one alone"),
+                f"{cpu_cold:9.0f}{cold:9.0f}{agreement.flags:9.3%}{agreement.gap:12.1e}  {verdict}",
                 flush=True,
             )
-    return 0 if all(each.holds for each in agreements) else DIFFERENT
+    return 0 if all_agree else DIFFERENT

@@ -46,6 +46,20 @@ def test_a_device_that_differs_is_named_and_sets_the_exit_status(monkeypatch, ca
     assert "DIFFER" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(("on_device", "status"), [(8, 0), (30, device.DIFFERENT)])
+def test_a_device_may_differ_about_as_much_as_rounding_makes_the_cpu(on_device, status, monkeypatch, capsys):
+    first = []
+
+    def sensitive(fit, keys, xs, **options):
+        first.append(xs)
+        flagged_rows = on_device if paths.chosen() else 6 * (xs != first[0]).any()
+        return results(reliable=np.indices(xs.shape)[1] >= flagged_rows, predictions=xs)
+
+    monkeypatch.setattr(cg, "fit_batch", sensitive)
+    assert main(["check-device", "--fits", "4", "--scenario", "1"]) == status
+    assert "own flags differ by 3.000%" in capsys.readouterr().out
+
+
 @pytest.mark.slow
 def test_two_virtual_devices_agree_with_the_cpu():
     command = [Path(sys.executable).with_name("cellgmm"), "check-device", "--fits", "5", "--scenario", "1"]
