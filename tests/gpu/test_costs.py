@@ -1,6 +1,6 @@
 """Every fit function compiles for a GPU in float32, and none of its counts has grown by a quarter.
 
-To run whole batches in lockstep would take an hour on two cores. So the default's 256 fits take the turns of their
+To run whole batches in lockstep would take most of an hour. So the default's 256 fits take the turns of their
 first 32, and the other batches count each open loop once. After a deliberate change, record the new counts here and run
 the `gpu` benchmark for the manual's.
 """
