@@ -1,4 +1,4 @@
-"""`jax.jit` with exact products, faster compiling on a CPU, and a bound on the code that a process holds.
+"""`jax.jit` with the standard settings, faster compiling on a CPU, and a bound on the code that a process holds.
 
 `jit` keeps every shape's program for good, and each holds tens of megabytes and hundreds of memory maps.
 So a call that is not being traced compiles ahead of time, into a store that drops the least recently used.
@@ -13,16 +13,16 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, Generic, ParamSpec
+from typing import Any, Generic
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
 from cellgmm_jax.backend import cache, devices, paths
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T, is_tracing
 
-Arguments = ParamSpec("Arguments")
 Meanwhile = Callable[[Any], Any] | None
 
 MOST_PROGRAMS = 20
@@ -39,17 +39,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 _lock = threading.Lock()
 _config: Any = jax.config  # its options are not declared
-
-
-def full_precision(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """Trace `function` with exact products; a GPU would otherwise round them to TF32."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def _is_accepted(options: dict[str, Any]) -> bool:
@@ -102,7 +91,8 @@ class Compiled(Generic[T]):
 
     def __init__(self, function: Callable[..., T], n_static: int, donated: tuple[int, ...], hoists: bool) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
-        self.function, self.n_static, self.donated, self.hoists = full_precision(function), n_static, donated, hoists
+        self.function = with_standard_settings(function)
+        self.n_static, self.donated, self.hoists = n_static, donated, hoists
         self.jitted = jax.jit(self.function, static_argnums=range(n_static))
 
     def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:

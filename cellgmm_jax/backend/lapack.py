@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 
 _MOST_WORK = 10_000  # matrices times p cubed; eigh is split from about twice this
@@ -62,6 +63,7 @@ def eigh(matrices: Stack) -> Decomposition:
 
 
 @eigh.defjvp
+@with_standard_settings
 def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     values, vectors = eigh(*primals)
     turned = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
@@ -77,6 +79,7 @@ def invert_lower(roots: Stack) -> Stack:
 
 
 @invert_lower.defjvp
+@with_standard_settings
 def _invert_lower_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
     inverses = invert_lower(*primals)
     return inverses, -inverses @ jnp.tril(tangents[0]) @ inverses
@@ -88,6 +91,7 @@ def cholesky(matrices: Stack) -> Stack:
 
 
 @cholesky.defjvp
+@with_standard_settings
 def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
     roots = cholesky(*primals)
     inverses = invert_lower(roots)

@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 
 _GROUPS = 16  # that `when_rare` would take, one after another, if every member needed it
@@ -57,6 +58,7 @@ def when_rare(condition: Array, change: Callable[[T], T], state: T) -> T:
         return when(condition, lambda leaves: changed(read, leaves), leaves)
 
     @alone.def_vmap
+    @with_standard_settings
     def gathered(size: int, batched: Any, condition: Array, read: list[Array], leaves: list[Array]) -> tuple:
         def for_each(a: Array, is_batched: bool) -> Array:
             return a if is_batched else jnp.broadcast_to(a, (size, *a.shape))

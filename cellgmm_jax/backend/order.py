@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import Axis, sum_over_devices
 
 # Beyond this length, one counting pass for each bit is faster than a sort.
@@ -74,6 +75,7 @@ def _picked(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch k"], wei
 
 
 @_picked.defjvp
+@with_standard_settings
 def _picked_jvp(axis: Axis, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """An order statistic moves with the cell that holds it; tied cells share the derivative."""
     found = _picked(primals[0], primals[1], primals[2], axis)

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh
 
 from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.trees import T, is_traced, is_tracing
 
 Arguments = ParamSpec("Arguments")
@@ -101,18 +102,13 @@ def by_device(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
 
 def _tracing(function_for: Callable[[bool], Callable[..., Any]], args: Sequence[Any]) -> Tracing:
-    """It traces each path at most once, under the settings of this moment."""
+    """It traces each path at most once, with the default float and the mesh of this moment."""
     types, mesh = [jax.typeof(a) for a in args], jax.sharding.get_abstract_mesh()
-    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+    x64 = jax.enable_x64.value
 
     @functools.cache
     def tracing(is_accelerator: bool) -> ClosedJaxpr:
-        with (
-            taking(is_accelerator),
-            jax.enable_x64(x64),
-            jax.default_matmul_precision(precision),
-            jax.sharding.use_abstract_mesh(mesh),
-        ):
+        with taking(is_accelerator), jax.enable_x64(x64), standard_settings(), jax.sharding.use_abstract_mesh(mesh):
             return jax.make_jaxpr(function_for(is_accelerator))(*types)
 
     return tracing

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.types import Matrices, Scalar
 
 Spectra = Float[Array, "G p"]
@@ -60,6 +61,7 @@ def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scal
 
 
 @constrain.defjvp
+@with_standard_settings
 def _constrain_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
     """The Daleckii-Krein formula, in which a tie takes the slope in place of a divided difference."""
     values, vectors = eigh(primals[0])

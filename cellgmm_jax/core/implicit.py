@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array
 
-from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T, is_traced
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.expectation import Description, describe
@@ -41,7 +41,7 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
 
 
 @with_implicit_derivative.defjvp
-@full_precision
+@with_standard_settings
 def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Params, Params]:
     _, table, reliable, regularity, freedom = primals
     if table.axis is not None:
@@ -66,7 +66,7 @@ def differentiable_description(
 
 
 @differentiable_description.defjvp
-@full_precision
+@with_standard_settings
 def _description_jvp(by_label: bool, primals: tuple, tangents: tuple) -> tuple[Description, Description]:
     change = jax.jvp(functools.partial(smooth_description, by_label=by_label), primals, tangents)[1]
     return differentiable_description(primals[0], primals[1], primals[2], primals[3], by_label), change

@@ -13,15 +13,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.expectation import Description, Moments, blend, inflation
 from cellgmm_jax.core.tails import student_tails, tail, tightness
 from cellgmm_jax.core.tiles import label_prior
-from cellgmm_jax.core.types import LOG_2PI, Mask, Matrices, Params, Table
+from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Matrices, Params, Table
 
 _ENTRIES_AT_ONCE = 2**20
 Inverses = Float[Array, "G rows p p"]
+ByCell = Float[Array, "G rows p"]
 
 
 @jax.custom_jvp
@@ -34,6 +36,7 @@ def _invert_blocks(covariances: Matrices, reliable: Bool[Array, "rows p"]) -> tu
 
 
 @_invert_blocks.defjvp
+@with_standard_settings
 def _invert_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     inverses, log_dets = _invert_blocks(*primals)
     change = jnp.einsum("gtab,gbc->gtac", inverses, tangents[0]) @ inverses
@@ -47,6 +50,7 @@ class _Conditioned(NamedTuple):
     score: Float[Array, "G rows p"]  # the inverse blocks times the centred rows
     distance: Float[Array, "G rows"]
     tightness: Float[Array, "G rows"]
+    joint: Float[Array, "G rows"]  # log weight plus log-density
 
 
 def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array, labels: Array | None) -> _Conditioned:
@@ -59,8 +63,8 @@ def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array,
     joint = jnp.log(params.weights)[:, None] - (LOG_2PI * k.astype(x.dtype) + log_dets) / 2 + tail(tails, distance, k)
     if labels is not None:
         joint += label_prior(labels, g, joint.dtype)
-    shares = jax.nn.softmax(joint, 0)
-    return _Conditioned(jax.nn.logsumexp(joint, 0), shares, inverses, score, distance, tightness(tails, distance, k))
+    log_likelihood, shares = jax.nn.logsumexp(joint, 0), jax.nn.softmax(joint, 0)
+    return _Conditioned(log_likelihood, shares, inverses, score, distance, tightness(tails, distance, k), joint)
 
 
 def derivative_numbers(n: int, p: int, g: int) -> int:
@@ -97,22 +101,41 @@ def smooth_moments(table: Table, params: Params, reliable: Mask, freedom: Array 
     return jax.tree.map(lambda a: a.sum(0), _by_tiles(one_tile, params, table.x, reliable, row_weights, table.labels))
 
 
+def _cell_moments(params: Params, rows: _Conditioned, reliable: Array) -> tuple[ByCell, ByCell]:
+    """Each cell's mean and variance under each Gaussian, given the row's other reliable cells."""
+    covariances, own = params.covariances, 1 / jnp.where(reliable, diagonals(rows.inverses), 1)
+    means = params.means[:, None] + rows.score @ covariances - rows.score * own
+    explained = (jnp.einsum("gtab,gbc->gtac", rows.inverses, covariances) * covariances[:, None]).sum(2)
+    return means, jnp.where(reliable, own, diagonals(covariances)[:, None] - explained)
+
+
+def _untiled(tiles: T, n: int) -> T:
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], tiles)
+
+
 def smooth_description(
     table: Table, params: Params, reliable: Mask, freedom: Array | None, by_label: bool
 ) -> Description:
-    covariances = params.covariances
-
     def one_tile(x: Array, reliable: Array, labels: Array | None) -> Description:
         rows = _condition(params, freedom, x, reliable, labels)
-        own = 1 / jnp.where(reliable, diagonals(rows.inverses), 1)
-        means = params.means[:, None] + rows.score @ covariances - rows.score * own
-        explained = (jnp.einsum("gtab,gbc->gtac", rows.inverses, covariances) * covariances[:, None]).sum(2)
-        variances = jnp.where(reliable, own, diagonals(covariances)[:, None] - explained)
+        means, variances = _cell_moments(params, rows, reliable)
         if freedom is not None:
-            others = rows.distance[..., None] - rows.score**2 * own
+            others = rows.distance[..., None] - rows.score**2 * variances  # an unreliable cell's score is 0
             variances *= inflation(freedom, others, reliable.sum(1, jnp.int32, keepdims=True) - reliable)
         mean, variance = blend(rows.responsibilities, means.mT, variances.mT, by_label)
         return Description(rows.log_likelihood, rows.responsibilities.T, mean.T, variance.T)
 
-    tiles = _by_tiles(one_tile, params, table.x, reliable, table.labels)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(reliable)], tiles)
+    return _untiled(_by_tiles(one_tile, params, table.x, reliable, table.labels), len(reliable))
+
+
+def smooth_surprise(table: Table, params: Params, reliable: Mask) -> Cells:
+    """`evidence.mixture_surprise`, for Gaussian components."""
+
+    def one_tile(x: Array, reliable: Array) -> Cells:
+        rows = _condition(params, None, x, reliable, None)
+        means, variances = _cell_moments(params, rows, reliable)
+        own = (LOG_2PI + jnp.log(variances) + (jnp.where(jnp.isnan(x), 0, x) - means) ** 2 / variances) / 2
+        dropping = jnp.where(reliable, 1, -1).astype(x.dtype)
+        return dropping * (jax.nn.logsumexp(rows.joint[..., None] + dropping * own, 0) - rows.log_likelihood[:, None])
+
+    return _untiled(_by_tiles(one_tile, params, table.x, reliable), len(reliable))

@@ -95,7 +95,7 @@ class Fit(ByRows):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.status == Status.CONVERGED
+        return self.status == Status.CONVERGED.value
 
 
 class Data(NamedTuple):

@@ -13,7 +13,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
 from cellgmm_jax.backend import devices, paths
-from cellgmm_jax.backend.compiling import compiled, full_precision
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import is_tracing
@@ -167,7 +168,7 @@ def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-@full_precision
+@with_standard_settings
 def _solve_spread(method: Method, mesh: Mesh, n: int, key: Any, data: Data, options: Any) -> Any:
     """The method sees one device's rows, and sums over the mesh whatever concerns the whole table."""
     rows, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()

@@ -12,7 +12,7 @@ from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.types import Scalar, Status
 from cellgmm_jax.engine.method import HISTORY_LENGTH, RUNNING, Iterate, Method, Problem, Run, Stages, is_sound
 
-_FEWEST_ROWS = 0.5  # a component with less summed responsibility is empty
+EMPTY_BELOW = 0.5  # a component with less summed responsibility is empty
 
 
 def record(history: Float[Array, "history"], index: Array, objective: Scalar) -> Float[Array, "history"]:
@@ -27,7 +27,7 @@ def first_run(method: Stages, problem: Problem) -> Run:
 def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> Iterate:
     step = method.step(problem, state, stage)
     finite = jnp.stack([jnp.isfinite(a).all() for a in (*step.params, step.objective)]).all()
-    empty = ((state.params.weights > 0) & (step.counts < _FEWEST_ROWS)).any()
+    empty = ((state.params.weights > 0) & (step.counts < EMPTY_BELOW)).any()
     status = jnp.select(
         [empty, ~finite, step.converged, state.n_iter + 1 >= method.max_iter(problem, stage)],
         [Status.EMPTY_COMPONENT, Status.NON_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT],

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.arguments import as_numbers
 from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.sensitivity import call_fit
@@ -44,7 +46,7 @@ class Members(NamedTuple):
 def _stack_tables(xs: Any) -> Any:
     """One table, or a stack of them in which the shorter ones end in empty rows."""
     if not isinstance(xs, list | tuple):
-        xs = xs if isinstance(xs, jax.Array) else np.asarray(xs)
+        xs = as_numbers("xs", xs)
         if xs.ndim not in (2, 3):
             raise ValueError(f"xs must be a stack or list of tables, or one table; got shape {xs.shape}.")
         return check.as_table(xs.reshape(-1, xs.shape[-1])).reshape(xs.shape)
@@ -75,7 +77,7 @@ def _array_option(name: str, value: Any, xs: Any, n_members: int | None) -> tupl
     n, p = xs.shape[-2:]
     if name in ("sample_weight", "labels") and isinstance(value, list | tuple) and np.ndim(value[0]):
         value = [np.pad(each, (0, max(n - len(each), 0)), constant_values=-(name == "labels")) for each in value]
-    value = jnp.asarray(value)
+    value = jnp.asarray(as_numbers(name, value))
     if name != "penalty":
         return value, value.ndim > _ARRAY_OPTIONS[name]
     if value.shape == (p,) and n_members == p > 1:
@@ -94,7 +96,9 @@ def _array_option(name: str, value: Any, xs: Any, n_members: int | None) -> tupl
 
 
 def _numbers(name: str, value: Any, dtype: Any) -> Any:
-    if is_traced(value) or not np.ndim(value):
+    if is_traced(value):
+        return value.astype(np.int32 if name == "max_iter" else dtype)
+    if not np.ndim(value):
         return check.numbers_as(dtype, **{name: value})[name]
     return np.array([check.numbers_as(dtype, **{name: each})[name] for each in np.asarray(value)])
 
@@ -108,6 +112,7 @@ def _flattened(options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
+@with_standard_settings
 def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[str, Any]) -> Members:
     xs = _stack_tables(xs)
     arrays, static = {"x": (xs, xs.ndim == 3)}, {}

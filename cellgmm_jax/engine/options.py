@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from cellgmm_jax.backend.sharding import without_explicit_sharding
 from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.arguments import as_float, as_numbers, with_shape
 from cellgmm_jax.core.types import Data, Params
 
 MOST_COLUMNS = 500
@@ -51,7 +52,7 @@ RANGES = {
 def number(name: str, value: Any, dtype: Any) -> Any:
     """A numeric option as a strongly typed scalar, so that no other value or Python type compiles anew."""
     if is_traced(value):
-        return jnp.asarray(value).astype(dtype)
+        return with_shape(name, value, ()).astype(dtype)
     given = np.asarray(value)
     whole = np.issubdtype(dtype, np.integer)
     if given.ndim or given.dtype.kind not in "iuf" or not RANGES[name].holds(given) or (whole and given % 1):
@@ -91,14 +92,10 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
 
 def as_table(x: ArrayLike) -> Any:
     """`x` as a floating-point matrix of JAX's dtype for it. Integers take the default float."""
-    values: Any = without_explicit_sharding(x) if isinstance(x, jax.Array) else np.asarray(x)
-    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise ValueError(f"x must hold real numbers, with NaN for missing; got {values.dtype}. Leave out text columns.")
+    values = without_explicit_sharding(as_numbers("x", x, " Use NaN for missing, and leave out text columns."))
     if values.ndim != 2 or 0 in values.shape:
         raise ValueError(f"x must have rows and columns; got shape {values.shape}. For one column, pass x[:, None].")
-    dtype = jnp.promote_types(values.dtype, np.float32) if jnp.issubdtype(values.dtype, jnp.floating) else float
-    with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, and is flagged all the same
-        return values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+    return as_float(values)
 
 
 def fewest_rows(p: int, n_components: Any) -> Any:
@@ -121,10 +118,7 @@ def check_width(p: int) -> None:
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    value = jnp.asarray(value, dtype)
-    if value.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}; got {value.shape}.")
-    return value
+    return jnp.asarray(with_shape(name, value, shape), dtype)
 
 
 def as_start(start: Any, shape: tuple[int, int], g: int, dtype: Any) -> tuple[Params | None, Array | None]:
@@ -180,11 +174,9 @@ def table_and_components(x: ArrayLike, n_components: Any) -> tuple[Any, int]:
 
 
 def _by_row(name: str, value: Any, n: int) -> Any:
-    values = without_explicit_sharding(value) if isinstance(value, jax.Array) else np.asarray(value)
-    if values.shape != (n,) or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name} must hold a number for each of the {n} rows; got {values.dtype} of shape {values.shape}."
-        )
+    values = without_explicit_sharding(as_numbers(name, value))
+    if values.shape != (n,):
+        raise ValueError(f"{name} must hold a number for each of the {n} rows; got shape {values.shape}.")
     return values
 
 

@@ -11,9 +11,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from cellgmm_jax.backend.compiling import full_precision
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
 from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.shrinkage import likeness, log_prior
 from cellgmm_jax.core.smooth import smooth_moments
@@ -42,6 +42,7 @@ def cell_influence(
     return jax.jacrev(lambda x: statistic(call_fit(fit, key, x, options)))(jnp.asarray(check.as_table(x)))
 
 
+@with_standard_settings
 def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"], *, sample_weight: Any = None, labels: Any = None) -> Params:
     """Standard errors of the weights, means and covariances of a fit of `x`, given its mask.
 
@@ -50,6 +51,8 @@ def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"], *, sample_weight: Any 
     They come from the curvature of the objective at the fit, and ignore any bound on the eigenvalues. Where
     the objective is not curved like a maximum this raises `ValueError`, or gives NaN under `jit`.
     """
+    if not hasattr(fit, "reliable") or fit.reliable.ndim != 2:
+        raise ValueError("fit must be one Fit, as fit_cellgmm returns. Map over a batch with jax.vmap.")
     table = check.shaped("x", check.as_table(x), fit.reliable.shape, fit.imputed.dtype)
     errors = _standard_errors(fit, check.as_data(table, sample_weight, labels, len(fit.params.weights)))
     if not is_traced(errors.means) and not np.isfinite(errors.means).all():
@@ -61,7 +64,7 @@ def standard_errors(fit: Fit, x: Float[ArrayLike, "n p"], *, sample_weight: Any 
 
 
 @jax.jit
-@full_precision
+@with_standard_settings
 def _standard_errors(fit: Fit, data: Data) -> Params:
     x = data.x
     params, (g, p) = fit.params, fit.params.means.shape

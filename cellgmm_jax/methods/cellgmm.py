@@ -9,8 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import automatic
 from cellgmm_jax.backend.trees import is_traced
+from cellgmm_jax.core.arguments import as_numbers
 from cellgmm_jax.core.search import is_worth_screening
 from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
@@ -47,7 +49,7 @@ def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, 
 
 
 def _penalty(penalty: ArrayLike, shape: tuple[int, int], dtype: Any) -> Any:
-    values = jnp.asarray(penalty, dtype)
+    values = jnp.asarray(as_numbers("penalty", penalty), dtype)
     if values.shape not in ((), shape[1:], shape):
         raise ValueError(f"penalty must be a number, or have shape {shape[1:]} or {shape}; got {values.shape}.")
     if not is_traced(penalty) and not np.isfinite(penalty).all():
@@ -55,6 +57,7 @@ def _penalty(penalty: ArrayLike, shape: tuple[int, int], dtype: Any) -> Any:
     return jnp.broadcast_to(values, shape)
 
 
+@with_standard_settings
 def fit_cellgmm(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, total_penalty, weighted_surprise
 from cellgmm_jax.core.expectation import expect
@@ -110,6 +111,7 @@ class _CellMcd(Method[_Options, _Setup, Costs]):
         )
 
 
+@with_standard_settings
 def fit_cellmcd(
     x: Float[ArrayLike, "n p"],
     *,

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from cellgmm_jax.backend.order import sort_with
 from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import Axis, automatic
 from cellgmm_jax.core import categories, errors
 from cellgmm_jax.core.components import Components, prepare
@@ -298,6 +299,7 @@ def _marked(name: str, positions: Any, p: int) -> Bool[np.ndarray, "p"]:
     return np.isin(np.arange(p), given)
 
 
+@with_standard_settings
 def fit_cleaner(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],

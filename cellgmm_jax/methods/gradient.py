@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import choose, member
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import scaled_tolerance
@@ -120,6 +121,7 @@ class _Descent(Update):
         return dataclasses.replace(fit, objective=objective, history=record(fit.history, fit.n_iter - 1, objective))
 
 
+@with_standard_settings
 def fit_gradient(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],
@@ -205,9 +207,11 @@ class GradientState:
     _method: Method = dataclasses.field(metadata={"static": True})
 
     @property
+    @with_standard_settings
     def params(self) -> Params:
         return self._problem.units.to_data(self._run.current.params)
 
+    @with_standard_settings
     def result(self) -> Fit:
         """The fit so far. Its status is the iteration limit until the last stage converges."""
         fit = driver.finish(self._method, self._problem, self._data, self._run)
@@ -215,6 +219,7 @@ class GradientState:
         return dataclasses.replace(fit, status=jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), fit.status))
 
 
+@with_standard_settings
 def gradient_init(key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any) -> GradientState:
     """The first state for a loop of `gradient_step`. The arguments are those of `fit_gradient`."""
     job = _plan(key, x, n_components, **(fit_gradient.__kwdefaults__ or {}) | options)
@@ -228,6 +233,7 @@ def _step(method: Method, problem: Problem, run: Run) -> Run:
     return advance(method, problem, choose(sound & (run.stage > last), reopened, run), sound)
 
 
+@with_standard_settings
 def gradient_step(state: GradientState) -> GradientState:
     """One iteration of `fit_gradient`. It goes on past convergence, but leaves a failed fit as it is."""
     return dataclasses.replace(state, _run=_step(state._method, state._problem, state._run))

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from cellgmm_jax.backend.order import smallest, sort
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import settled
@@ -157,6 +158,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
         )
 
 
+@with_standard_settings
 def fit_robgmm(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],

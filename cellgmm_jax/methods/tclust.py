@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.implicit import without_derivative
 from cellgmm_jax.core.types import Cells, Data, Fit, Scalar, Status
 from cellgmm_jax.engine import options as check
@@ -97,6 +98,7 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
         )
 
 
+@with_standard_settings
 def fit_tclust(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.types import Params
 from cellgmm_jax.engine import options as check
@@ -84,7 +84,7 @@ def scenario(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@full_precision
+@with_standard_settings
 def _scenario(
     key: PRNGKeyArray, number: int, n_rows: int | None, extreme: bool, share: ArrayLike, missing: ArrayLike
 ) -> Sample:

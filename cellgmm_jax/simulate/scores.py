@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 from optax.assignment import hungarian_algorithm
 
-from cellgmm_jax.backend.compiling import full_precision
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.types import Fit, Matrices, Scalar
 from cellgmm_jax.simulate.samples import Sample
@@ -41,7 +41,7 @@ def kl_discrepancy(estimated: Matrices, true: Matrices) -> Float[Array, "G"]:
 
 
 @jax.jit
-@full_precision
+@with_standard_settings
 def score(sample: Sample, fit: Fit) -> Scores:
     """Score a fit of `sample.x` that has the true number of components."""
     g = len(sample.params.weights)
