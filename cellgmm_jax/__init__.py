@@ -67,7 +67,7 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "simulate"):
+    if name in ("plots", "simulate", "steps"):
         return importlib.import_module(f"{__name__}.{name}")
     for module, names in _MODULES.items():
         if name in names:
@@ -76,4 +76,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots", "simulate"]
+    return [*__all__, "plots", "simulate", "steps"]
