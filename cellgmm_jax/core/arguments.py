@@ -12,6 +12,8 @@ from cellgmm_jax.core.types import Params
 
 def as_numbers(name: str, value: Any, advice: str = "") -> Any:
     """An array of real numbers or booleans, left on the host if it is there."""
+    if isinstance(value, jax.Array) and getattr(value.dtype, "kind", "O") in "fiub":  # quickly, for a user's loop
+        return value
     try:
         if any(map(is_traced, jax.tree.leaves(value) if isinstance(value, list | tuple) else [])):
             return jnp.asarray(value)

@@ -96,6 +96,25 @@ def flip_rows(
     return result._replace(moments=gather_moments(table, components, result.moments))
 
 
+def _gains(statistic: Statistic, components: Components, rows: Rows, conditional: Conditional) -> Array:
+    return jnp.where(rows.observed, statistic(components, rows, conditional) - rows.extras.penalty, jnp.nan)
+
+
+def costs_and_gains(
+    table: Table, components: Components, reliable: Mask, statistic: Statistic, penalty: Cells
+) -> tuple[Costs, Cells]:
+    """For `flag_columns`, with the responsibilities under this mask, from one pass over the rows."""
+
+    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple[Array, Array], None]:
+        weights = posterior(conditional)[0]
+        rows = rows._replace(extras=Costs(rows.extras, weights))
+        return (weights, _gains(statistic, components, rows, conditional)), None
+
+    blank = jnp.zeros((len(table.x), len(components.means)), table.x.dtype), jnp.full_like(table.x, jnp.nan)
+    weights, gains = condition_rows(read, components, table, reliable, penalty, blank)[0]
+    return Costs(penalty, weights), gains
+
+
 def flag_columns(
     table: Table,
     components: Components,
@@ -104,12 +123,12 @@ def flag_columns(
     costs: Costs,
     rule: ColumnRule,
     order: Int[Array, "p"] | None = None,
+    gains: Cells | None = None,
 ) -> Mask:
-    """The papers' step: `rule` decides one column at a time, in `order`."""
+    """The papers' step: `rule` decides one column at a time, in `order`. Known `gains` spare the first pass."""
 
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        gain = statistic(components, rows, conditional) - rows.extras.penalty
-        return jnp.where(rows.observed, gain, jnp.nan), None
+        return _gains(statistic, components, rows, conditional), None
 
     def decide(state: tuple[Mask, Array, Cells], column: Array) -> tuple[tuple[Mask, Array, Cells], None]:
         mask, stale, gains = state
@@ -125,7 +144,10 @@ def flag_columns(
         return (lax.dynamic_update_index_in_dim(mask, keep, column, 1), changed, gains), None
 
     columns = jnp.arange(table.x.shape[1]) if order is None else order
-    return lax.scan(decide, (reliable, table.present, jnp.full_like(table.x, jnp.nan)), columns)[0][0]
+    known = (
+        (table.present, jnp.full_like(table.x, jnp.nan)) if gains is None else (jnp.zeros_like(table.present), gains)
+    )
+    return lax.scan(decide, (reliable, *known), columns)[0][0]
 
 
 def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule:

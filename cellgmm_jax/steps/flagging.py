@@ -9,7 +9,7 @@ from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.arguments import as_float, fitting, with_shape
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, weighted_surprise
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag_columns
+from cellgmm_jax.core.flagging import Costs, budget_rule, costs_and_gains, flag_columns
 from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Memberships, Params, Scalar, unbudgeted
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.problem import PUBLISHED_SHARE, budgeted
@@ -83,9 +83,10 @@ def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, held: Mem
     if penalty is None:
         costs, rule = Costs(jnp.zeros_like(table.x)), budget_rule(table, exactly_quota=True)
         return flag_columns(table, components, reliable, mixture_surprise, costs, rule)
-    weights = responsibilities_of(table, params, reliable) if held is None else held
-    costs = Costs(jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), weights)
-    return flag_columns(table, components, reliable, weighted_surprise, costs, budget_rule(table))
+    costs, gains = Costs(jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), held), None
+    if held is None:
+        costs, gains = costs_and_gains(table, components, reliable, weighted_surprise, costs.penalty)
+    return flag_columns(table, components, reliable, weighted_surprise, costs, budget_rule(table), gains=gains)
 
 
 def w_step(
