@@ -11,22 +11,23 @@ import numpy as np
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.arguments import as_numbers
-from cellgmm_jax.core.types import Fit
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.sensitivity import call_fit
 
 # Array options, and their number of axes when every member shares them.
 _ARRAY_OPTIONS = {"penalty": 2, "location": 1, "scale": 1, "sample_weight": 1, "labels": 1}
 
+Work = Callable[[dict[str, Any], dict[str, Any]], Any]  # hashable, from the shared and a member's own arrays
+
 
 @dataclasses.dataclass(frozen=True)
 class Call:
     """The hashable part of a batch: equal calls share their compiled code."""
 
-    fit: Callable[..., Fit]
+    fit: Callable[..., Any]
     static: tuple[tuple[str, Any], ...]
 
-    def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Fit:
+    def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Any:
         arguments: dict[str, Any] = {}
         for path, value in (dict(self.static) | shared | own).items():
             group, _, name = path.rpartition(".")
@@ -36,11 +37,12 @@ class Call:
 
 
 class Members(NamedTuple):
-    call: Call
+    call: Work
     shared: dict[str, Any]
     own: dict[str, Any]  # each with the members on its first axis
     size: int
     table_shape: tuple[int, int]
+    memory: int | None = None  # the bytes that one needs, if known
 
 
 def _stack_tables(xs: Any) -> Any:
@@ -113,7 +115,7 @@ def _flattened(options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 @with_standard_settings
-def sort_arguments(fit: Callable[..., Fit], keys: Any, xs: Any, options: dict[str, Any]) -> Members:
+def sort_arguments(fit: Callable[..., Any], keys: Any, xs: Any, options: dict[str, Any]) -> Members:
     xs = _stack_tables(xs)
     arrays, static = {"x": (xs, xs.ndim == 3)}, {}
     if keys is not None:

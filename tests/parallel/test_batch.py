@@ -1,3 +1,4 @@
+import dataclasses
 from collections import namedtuple
 from types import SimpleNamespace
 
@@ -7,7 +8,7 @@ import pytest
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend.trees import member
-from cellgmm_jax.engine.batch import members_at_once
+from cellgmm_jax.engine.chunks import members_at_once
 from cellgmm_jax.engine.members import sort_arguments
 from tests.support import KEY, assert_trees_close, draw
 
@@ -23,7 +24,16 @@ def test_members_equal_single_fits_and_a_failure_stays_alone(settings):
     assert fits.status.tolist() == [0, 0, cg.Status.INVALID_INPUT, 0, 0]
     for index in (0, 1, 3, 4):
         x = np.pad(tables[index], ((0, 9 * index), (0, 0)), constant_values=np.nan)
-        assert_trees_close(member(fits, index), cg.fit_cellgmm(KEYS[index], x, 2, alpha=alphas[index]))
+        alone = cg.fit_cellgmm(KEYS[index], x, 2, alpha=alphas[index])
+        labels = np.where(np.arange(256) < len(tables[index]), alone.labels, -1)
+        assert_trees_close(member(fits, index), dataclasses.replace(alone, labels=labels))
+
+
+def test_only_padding_has_no_label(sample):
+    tables = [sample.x.copy(), sample.x[:250].copy()]
+    tables[0][-1] = tables[1][-1] = np.nan
+    labels = cg.fit_batch(cg.fit_cellgmm, KEYS[:2], tables, n_components=2, alpha=[0.01, 0.01]).labels
+    assert np.argwhere(labels == -1).tolist() == [[1, row] for row in range(250, 256)]
 
 
 def test_an_accelerator_takes_as_many_members_as_half_its_free_memory_holds(accelerator_path):
