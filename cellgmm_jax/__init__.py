@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cellgmm_jax.core.density import log_likelihood, masked_logpdf
     from cellgmm_jax.core.types import Fit, Params, Status
+    from cellgmm_jax.engine.alignment import align
     from cellgmm_jax.engine.batch import fit_batch
     from cellgmm_jax.engine.sensitivity import cell_influence, standard_errors
     from cellgmm_jax.estimators.cellmcd import CellMCD
@@ -30,6 +31,7 @@ __all__ = [
     "RobGMM",
     "RobustPowerTransformer",
     "Status",
+    "align",
     "cell_influence",
     "fit_batch",
     "fit_cellgmm",
@@ -56,6 +58,7 @@ _MODULES = {
     "methods.tclust": ["fit_tclust"],
     "methods.gradient": ["fit_gradient", "gradient_init", "gradient_step"],
     "engine.sensitivity": ["cell_influence", "standard_errors"],
+    "engine.alignment": ["align"],
     "engine.batch": ["fit_batch"],
     "estimators.mixtures": ["CellGMM", "RobGMM"],
     "estimators.cellmcd": ["CellMCD"],
