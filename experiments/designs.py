@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from cellgmm_jax import Params
-from cellgmm_jax.simulate import Sample, scenario
-from cellgmm_jax.simulate.samples import autoregressive, contaminate, draw, pick, remove
+from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.simulate import Sample, contaminate, correlation, draw, remove, scenario
 from cellgmm_jax.simulate.scenarios import scenario_params
 
 _SOURCES = {
@@ -55,54 +54,20 @@ def cellgmm_scenario(
     return scenario(key, number, contamination, extreme=extreme, n_rows=n_rows)
 
 
-def _structural(key: PRNGKeyArray, sample: Sample, share: float, gamma: float, largest: bool) -> Sample:
-    """Spoil a share of each whole column, all in the first component: the false positives in the cellGMM
-    supplement's Tables 6-7 imply that count. A row's k spoiled cells go to Mahalanobis distance gamma sqrt(k)
-    along the axis of least, or `largest`, variance of their own block.
-    """
-    covariance, eligible = sample.params.covariances[0], sample.labels == 0
-    keys = jax.random.split(key, len(covariance))
-    outlying = jax.vmap(pick, (0, None, None), 1)(keys, eligible, share * len(eligible))
-
-    def one_row(cells: Array) -> Array:
-        filler = 0 if largest else 2 * jnp.trace(covariance)
-        values, vectors = jnp.linalg.eigh(jnp.where(cells[:, None] & cells, covariance, filler * jnp.eye(len(cells))))
-        index = -1 if largest else 0
-        axis = vectors[:, index] * jnp.sign(vectors[cells.argmax(), index])
-        return (-1 if largest else 1) * gamma * jnp.sqrt(cells.sum() * values[index]) * axis
-
-    return sample._replace(x=jnp.where(outlying, lax.map(one_row, outlying), sample.x), outlying=outlying)
-
-
 def cellgmm_structural(key: PRNGKeyArray, number: int, contamination: float, gamma: float) -> Sample:
+    """A share of each whole column, all in the first component: the supplement's Tables 6-7 imply that count."""
     (params, n), keys = scenario_params(number), jax.random.split(key)
     sample = draw(keys[0], params._replace(weights=params.weights[::-1]), n)
-    return _structural(keys[1], sample, contamination, gamma, largest=True)
-
-
-def _alyz(key: PRNGKeyArray, d: int, condition: float = 100) -> Float[Array, "d d"]:
-    """A random correlation matrix of the given condition number (Agostinelli et al. 2015)."""
-    keys = jax.random.split(key)
-    spectrum = jnp.sort(jax.random.uniform(keys[0], (d,), minval=1, maxval=condition)).at[0].set(1)
-    noise = jax.random.normal(keys[1], (d, d))
-
-    def normalise(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, vectors = state
-        matrix = (vectors * values.at[-1].set(condition * values[0])) @ vectors.T
-        values, vectors = jnp.linalg.eigh(matrix / jnp.sqrt(jnp.outer(jnp.diag(matrix), jnp.diag(matrix))))
-        return values, vectors
-
-    values, vectors = lax.fori_loop(0, 20, normalise, (spectrum, jnp.linalg.eigh(noise.T @ noise)[1]))
-    return (vectors * values) @ vectors.T
+    return contaminate(keys[1], sample, contamination, "structural", gamma=gamma, axis="widest", component=0)
 
 
 def cellmcd(key: PRNGKeyArray, model: str, d: int, contamination: float, gamma: float = 0) -> Sample:
     if model not in ("A09", "ALYZ") or d not in (10, 20, 40):
         raise ValueError(f"model must be A09 or ALYZ, and d must be 10, 20 or 40; got {model!r} and {d}.")
     keys = jax.random.split(key, 3)
-    covariance = autoregressive(d, -0.9) if model == "A09" else _alyz(keys[0], d)
+    covariance = correlation(keys[0], d, model)
     sample = draw(keys[1], Params(jnp.ones(1), jnp.zeros((1, d)), covariance[None]), {10: 100, 20: 400, 40: 800}[d])
-    return _structural(keys[2], sample, contamination, gamma, largest=False)
+    return contaminate(keys[2], sample, contamination, "structural", gamma=gamma)
 
 
 def robgmm_clustering(key: PRNGKeyArray, contamination: float, redraw: bool) -> Sample:
@@ -110,7 +75,8 @@ def robgmm_clustering(key: PRNGKeyArray, contamination: float, redraw: bool) -> 
     means = jnp.array([[-7.0, 6], [6, -7], [10, 4], [-6, -5]])
     entries = jnp.array([[9.6, 5.9, 6.0], [3.6, -3.0, 5.9], [5.8, -4.1, 6.0], [1.6, 2.2, 4.9]])
     keys, params = (jax.random.split(key), Params(jnp.full(4, 0.25), means, entries[:, jnp.array([[0, 1], [1, 2]])]))
-    return contaminate(keys[1], draw(keys[0], params, 400, jnp.arange(400) // 100), contamination, -20, 20, redraw)
+    sample = draw(keys[0], params, 400, labels=np.arange(400) // 100)
+    return contaminate(keys[1], sample, contamination, low=-20, high=20, redraw=redraw)
 
 
 def robgmm_estimation(key: PRNGKeyArray, p: int, clusters: int, contamination: float) -> Sample:
@@ -121,17 +87,17 @@ def robgmm_estimation(key: PRNGKeyArray, p: int, clusters: int, contamination: f
     keys, ranges = jax.random.split(key, 5), jnp.array([[6.0, 15], [4, 10], [3, 8]])[:clusters]
     means = jax.random.permutation(keys[0], jnp.tile(jnp.array(levels), (p, 1)), axis=1, independent=True).T
     noise = jax.random.normal(keys[1], (clusters, p, p))
-    axes = jnp.linalg.eigh(noise @ noise.mT)[1]
+    axes = eigh(noise @ noise.mT)[1]
     values = jax.random.uniform(keys[2], (clusters, p), minval=ranges[:, :1], maxval=ranges[:, 1:])
     params = Params(jnp.array(sizes) / sum(sizes), means, (axes * values[:, None]) @ axes.mT)
-    sample = draw(keys[3], params, sum(sizes), jnp.asarray(np.repeat(np.arange(clusters), sizes)))
-    return contaminate(keys[4], sample, contamination, -20, 20, redraw=True, shift=True)
+    sample = draw(keys[3], params, sum(sizes), labels=np.repeat(np.arange(clusters), sizes))
+    return contaminate(keys[4], sample, contamination, "shift", low=-20, high=20)
 
 
 def meat(key: PRNGKeyArray, contamination: float, missing: float = 0) -> Sample:
     table, keys = read_data("meat.csv"), jax.random.split(key)
     sample = labelled(table.iloc[:, 1:].to_numpy(), table.species.isin(["Beef", "Lamb"]).to_numpy(int))
-    return remove(keys[1], contaminate(keys[0], sample, contamination, 0.73, 1.25, redraw=False), missing)
+    return remove(keys[1], contaminate(keys[0], sample, contamination, low=0.73, high=1.25, redraw=False), missing)
 
 
 def carina(key: PRNGKeyArray, clusters: int) -> Sample:
@@ -146,47 +112,35 @@ def top_gear(key: PRNGKeyArray) -> Sample:
     return labelled(cars.to_numpy(), published[cars.index].to_numpy() - 1)
 
 
-def _two_clusters(key: PRNGKeyArray, means: Array, correlation: float, first: int = 60) -> Sample:
-    covariances = jnp.stack([autoregressive(5, correlation)] * 2)
+def _two_clusters(key: PRNGKeyArray, means: Array, rho: float, first: int, *outliers: tuple[float, str]) -> Sample:
+    """200 rows, `first` of them in the first cluster, with each share and kind of outliers in turn."""
+    keys, covariances = jax.random.split(key, 1 + len(outliers)), jnp.stack([correlation(key, 5, rho=rho)] * 2)
     params = Params(jnp.array([first, 200 - first]) / 200, means, covariances)
-    return draw(key, params, 200, (jnp.arange(200) >= first).astype(int))
-
-
-def _with_wild_cells(key: PRNGKeyArray, sample: Sample, share: float) -> Sample:
-    """Shifted either way by 6 to 20 standard deviations."""
-    chance, side, size = jax.random.uniform(key, (3, *sample.x.shape))
-    shift = jnp.where(chance < share, jnp.sign(side - 0.5) * (6 + 14 * size), 0)
-    return sample._replace(x=sample.x + shift, outlying=chance < share)
+    sample = draw(keys[0], params, 200, labels=(np.arange(200) >= first).astype(int))
+    for index, (share, kind) in enumerate(outliers, 1):
+        sample = contaminate(keys[index], sample, share, kind)
+    return sample
 
 
 def _stuck(key: PRNGKeyArray) -> Sample:
-    """A tenth of each column holds the column's mean."""
-    keys = jax.random.split(key)
-    sample = _two_clusters(keys[0], scenario_params(2)[0].means, 0.9)
-    outlying = jax.random.bernoulli(keys[1], 0.1, sample.x.shape)
-    return sample._replace(x=jnp.where(outlying, sample.x.mean(0), sample.x), outlying=outlying)
+    """A tenth of the cells hold their column's mean."""
+    return _two_clusters(key, scenario_params(2)[0].means, 0.9, 60, (0.1, "constant"))
 
 
 def _one_column_apart(key: PRNGKeyArray) -> Sample:
     """A real cluster that could pass for errors in one column."""
-    keys = jax.random.split(key)
-    return _with_wild_cells(keys[1], _two_clusters(keys[0], jnp.zeros((2, 5)).at[1, 0].set(6), 0.5, first=160), 0.03)
+    return _two_clusters(key, jnp.zeros((2, 5)).at[1, 0].set(6), 0.5, 160, (0.03, "wild"))
 
 
 def _rounded(key: PRNGKeyArray) -> Sample:
     """Whole numbers, so that ties are no sign of an error."""
-    keys = jax.random.split(key)
-    sample = _with_wild_cells(keys[1], _two_clusters(keys[0], scenario_params(1)[0].means, 0.7), 0.03)
+    sample = _two_clusters(key, scenario_params(1)[0].means, 0.7, 60, (0.03, "wild"))
     return sample._replace(x=sample.x.round(), clean=sample.clean.round())
 
 
 def _whole_rows(key: PRNGKeyArray) -> Sample:
     """A tenth of the rows belong to no cluster, beside 5% of wild cells."""
-    keys = jax.random.split(key, 4)
-    sample = _with_wild_cells(keys[1], _two_clusters(keys[0], scenario_params(1)[0].means, 0.9), 0.05)
-    strays = pick(keys[2], jnp.ones(200, bool), 20)[:, None]
-    noise = jax.random.uniform(keys[3], sample.x.shape, minval=-10, maxval=10)
-    return sample._replace(x=jnp.where(strays, noise, sample.x), outlying=sample.outlying | strays)
+    return _two_clusters(key, scenario_params(1)[0].means, 0.9, 60, (0.1, "rows"), (0.05, "wild"))
 
 
 HARD_CASES: dict[str, Callable[[PRNGKeyArray], Sample]] = {

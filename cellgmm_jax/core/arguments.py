@@ -26,6 +26,10 @@ def as_numbers(name: str, value: Any, advice: str = "") -> Any:
     return values
 
 
+def default_float() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
 def as_float(values: Any, dtype: Any = None) -> Any:
     """In `dtype`, or else in their own, of at least single precision. Integers take the default float."""
     if dtype is None:

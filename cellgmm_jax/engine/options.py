@@ -47,6 +47,13 @@ RANGES = {
     "contamination": Range(0, 0.25, "between 0 and 0.25"),
     **dict.fromkeys(["trim", "marginal_share", "pairwise_share", "subset_trim", "centre_trim"], _TRIM),
 }
+# A function of the user's own may have options of these names, so `fit_batch` must not know them.
+SIMULATION_RANGES = {
+    "share": Range(0, 1, "between 0 and 1, such as 0.1"),
+    "overlap": Range(0.999e-6, 0.9001, "from 1e-6 to 0.9, such as 0.01"),  # with room for rounding
+    "rho": Range(-1, 1, "strictly between -1 and 1, such as 0.9", open=True),
+    "condition": Range(1, 1e6, "from 1 to 1e6, such as 100"),
+}
 
 
 def number(name: str, value: Any, dtype: Any) -> Any:
@@ -54,10 +61,10 @@ def number(name: str, value: Any, dtype: Any) -> Any:
     if is_traced(value):
         return with_shape(name, value, ()).astype(dtype)
     given = np.asarray(value)
-    whole = np.issubdtype(dtype, np.integer)
-    if given.ndim or given.dtype.kind not in "iuf" or not RANGES[name].holds(given) or (whole and given % 1):
+    whole, allowed = np.issubdtype(dtype, np.integer), RANGES.get(name) or SIMULATION_RANGES[name]
+    if given.ndim or given.dtype.kind not in "iuf" or not allowed.holds(given) or (whole and given % 1):
         kind = "a whole number, " if whole else ""
-        raise ValueError(f"{name} must be {kind}{RANGES[name].words}; got {value!r}.")
+        raise ValueError(f"{name} must be {kind}{allowed.words}; got {value!r}.")
     return given.astype(dtype)
 
 

@@ -1,7 +1,10 @@
-"""Simulated tables with known wrong cells, and scores for a fit of one."""
+"""Simulated tables with known wrong cells, scores for a fit of one, and Monte Carlo studies."""
 
-from cellgmm_jax.simulate.samples import Sample
+from cellgmm_jax.simulate.correlations import correlation
+from cellgmm_jax.simulate.mixtures import mixture
+from cellgmm_jax.simulate.outliers import contaminate
+from cellgmm_jax.simulate.samples import Sample, draw, remove
 from cellgmm_jax.simulate.scenarios import scenario
 from cellgmm_jax.simulate.scores import Scores, score
 
-__all__ = ["Sample", "Scores", "scenario", "score"]
+__all__ = ["Sample", "Scores", "contaminate", "correlation", "draw", "mixture", "remove", "scenario", "score"]

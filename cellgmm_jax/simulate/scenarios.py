@@ -10,7 +10,9 @@ from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
 from cellgmm_jax.core.types import Params
 from cellgmm_jax.engine import options as check
-from cellgmm_jax.simulate.samples import Sample, autoregressive, contaminate, draw, remove
+from cellgmm_jax.simulate.correlations import autoregressive
+from cellgmm_jax.simulate.outliers import contaminate
+from cellgmm_jax.simulate.samples import Sample, draw, random_key, remove
 
 # Scenario 1's means are the authors'. The paper does not print the others: Scenario 2's have its overlap
 # (0.059), and Scenario 3's follow its recipe.
@@ -50,6 +52,7 @@ def scenario_params(number: int) -> tuple[Params, int]:
     return Params(jnp.array(weights, float), means, covariances), n
 
 
+@with_standard_settings
 def scenario(
     key: PRNGKeyArray,
     number: int,
@@ -80,7 +83,7 @@ def scenario(
             f"contamination and missing are shares of the cells, such as 0.1; got {contamination} and {missing}."
         )
     n_rows = None if n_rows is None else check.whole_number("n_rows", n_rows)
-    return _scenario(check.typed_key(check.as_key(key)), number, n_rows, extreme, contamination, missing)
+    return _scenario(random_key(key), number, n_rows, extreme, contamination, missing)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -89,5 +92,6 @@ def _scenario(
     key: PRNGKeyArray, number: int, n_rows: int | None, extreme: bool, share: ArrayLike, missing: ArrayLike
 ) -> Sample:
     (params, n), keys, reach = scenario_params(number), jax.random.split(key, 3), 100 if extreme else 10
-    sample = contaminate(keys[1], draw(keys[0], params, n_rows or n), share, -reach, reach, redraw=not extreme)
+    sample = draw(keys[0], params, n_rows or n)
+    sample = contaminate(keys[1], sample, share, low=-reach, high=reach, redraw=not extreme)
     return remove(keys[2], sample, missing)

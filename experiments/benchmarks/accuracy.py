@@ -10,8 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cellgmm_jax as cg
 from cellgmm_jax.cli.wine import spoil
-from cellgmm_jax.simulate import Sample, score
-from cellgmm_jax.simulate.samples import contaminate, draw
+from cellgmm_jax.simulate import Sample, contaminate, draw, score
 from cellgmm_jax.simulate.scenarios import scenario_params
 from cellgmm_jax.simulate.scores import confusion, match
 from experiments import awkward_tables, real_tables
@@ -41,7 +40,7 @@ def hard_cases() -> Iterator[Row]:
     params, n = scenario_params(1)
 
     def variant(params: cg.Params) -> list[Sample]:
-        one = jax.jit(lambda keys: contaminate(keys[0], draw(keys[1], params, n), 0.1, -10, 10, redraw=True))
+        one = jax.jit(lambda keys: contaminate(keys[0], draw(keys[1], params, n), 0.1))
         return [one(keys) for keys in jax.random.split(jax.random.key(1), (100, 2))]
 
     units = np.logspace(-3, 4, 5)

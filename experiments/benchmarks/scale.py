@@ -17,8 +17,7 @@ from matplotlib.figure import Figure
 from sklearn.mixture import GaussianMixture
 
 import cellgmm_jax as cg
-from cellgmm_jax.simulate import Sample, scenario, score
-from cellgmm_jax.simulate.samples import autoregressive, contaminate, draw
+from cellgmm_jax.simulate import Sample, contaminate, correlation, draw, scenario, score
 from cellgmm_jax.tables.dataset import Reading, load_dataset
 from cellgmm_jax.tables.parsing import Wanted
 from cellgmm_jax.tables.writing import write_csv
@@ -41,9 +40,9 @@ def _sample(rows: int, columns: int = 15, components: int = 4) -> Sample:
     if (columns, components) == (15, 4):
         return scenario(keys[0], 3, n_rows=rows)
     means = jax.random.uniform(keys[0], (components, columns), maxval=10)
-    covariances = jnp.tile(autoregressive(columns, 0.9), (components, 1, 1))
+    covariances = jnp.tile(correlation(keys[0], columns, rho=0.9), (components, 1, 1))
     params = cg.Params(jnp.full(components, 1 / components), means, covariances)
-    return contaminate(keys[2], draw(keys[1], params, rows), 0.1, -10, 10, redraw=True)
+    return contaminate(keys[2], draw(keys[1], params, rows), 0.1)
 
 
 def one_long_fit(estimator: str, path: str) -> Row:

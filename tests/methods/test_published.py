@@ -14,7 +14,7 @@ from cellgmm_jax.core.types import unbudgeted
 from cellgmm_jax.core.updates import mm_update
 from cellgmm_jax.engine import driver
 from cellgmm_jax.methods.cellgmm import plan_cellgmm
-from cellgmm_jax.simulate.samples import autoregressive
+from cellgmm_jax.simulate.correlations import autoregressive
 from cellgmm_jax.simulate.scores import kl_discrepancy
 from cellgmm_jax.starts.ddc import detect_deviating_cells
 from experiments import designs
