@@ -6,5 +6,19 @@ from cellgmm_jax.simulate.outliers import contaminate
 from cellgmm_jax.simulate.samples import Sample, draw, remove
 from cellgmm_jax.simulate.scenarios import scenario
 from cellgmm_jax.simulate.scores import Scores, score
+from cellgmm_jax.simulate.studies import study
+from cellgmm_jax.simulate.summaries import summarise
 
-__all__ = ["Sample", "Scores", "contaminate", "correlation", "draw", "mixture", "remove", "scenario", "score"]
+__all__ = [
+    "Sample",
+    "Scores",
+    "contaminate",
+    "correlation",
+    "draw",
+    "mixture",
+    "remove",
+    "scenario",
+    "score",
+    "study",
+    "summarise",
+]
