@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from cellgmm_jax import __version__
 from cellgmm_jax.backend import devices, digests, paths
-from cellgmm_jax.backend.sharding import automatic
+from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.chunks import as_budget
@@ -143,7 +143,7 @@ def study(
     grid, named, mesh, plans = crossed(settings), as_measures(measures), automatic(mesh), []
     device = devices.device_of(key) if mesh is None else mesh.local_devices[0]
     placement, store = Placement(device, mesh, as_budget(memory_budget)), None if folder is None else Path(folder)
-    with paths.following(device):
+    with paths.following(device), within(None):  # traced code would keep the axes of a mesh that the caller has set
         for setting in grid:
             with _naming("generate", setting):
                 source = Source(generate, setting, sample_keys(np.asarray(words), setting, n_samples))

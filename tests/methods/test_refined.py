@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax import simulate
 from cellgmm_jax.engine import driver
 from cellgmm_jax.methods import cellgmm, refined
-from cellgmm_jax.simulate import samples, score
+from cellgmm_jax.simulate import score
 from experiments import designs
 from tests import support as plain
 from tests.support import KEY, assert_trees_close, draw
@@ -51,9 +52,7 @@ def test_hard_cases(case, sample):
         "hundredfold": sample.params._replace(covariances=sample.params.covariances / [[[1]], [[100]]]),
     }
     if case in changed:
-        one = jax.jit(
-            lambda keys: samples.contaminate(keys[0], samples.draw(keys[1], changed[case], 256), 0.1, -10, 10, True)
-        )
+        one = jax.jit(lambda keys: simulate.contaminate(keys[0], simulate.draw(keys[1], changed[case], 256), 0.1))
         drawn = [one(keys) for keys in jax.random.split(KEY, (10, 2))]
     else:
         options = {"contamination": 0.2, "extreme": True} if case == "extreme" else {"missing": 0.1}

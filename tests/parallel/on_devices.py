@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -21,6 +22,9 @@ given, mesh = np.load(os.path.join(os.path.dirname(output), "given.npz")), jax.m
 members = cg.fit_batch(cg.fit_cellgmm, given["keys"], given["tables"], n_components=2, mesh=mesh)
 key, table = jax.random.key(0), given["table"]
 rows = [cg.fit_cellgmm(key, table, 2, min_reliable=0.9, mesh=mesh)]
+methods, settings = {"default": partial(cg.fit_cellgmm, n_components=2)}, {"number": [1], "n_rows": [256]}
+with jax.set_mesh(mesh):
+    scores = cg.simulate.study(key, cg.simulate.scenario, methods, settings, 5, mesh=mesh)[["kl", "rmse"]].to_numpy()
 if cluster:
     rows = process_allgather(rows, tiled=True)
 else:
@@ -28,4 +32,4 @@ else:
     with jax.set_mesh(mesh):
         sharded = jax.device_put(np.pad(table, ((0, 3), (0, 0)), constant_values=np.nan), jax.P("devices"))
         rows.append(cg.fit_cleaner(key, sharded, mesh=mesh))
-np.savez(output, *jax.tree.leaves((members, rows)))
+np.savez(output, *jax.tree.leaves((members, scores, rows)))

@@ -2,6 +2,7 @@ import multiprocessing
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("processes", [1, 2])
-def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path):
+def test_members_samples_and_rows_over_four_devices_match_one_device(processes, tmp_path):
     keys, tables = (jax.random.key_data(jax.random.split(KEY, 5)), np.stack([draw(seed).x for seed in range(5)]))
     # Sorted, so that the devices hold different clusters and outliers, and only a global budget can match.
     # Nor do the rows or the members divide by the devices.
@@ -34,12 +35,14 @@ def test_members_and_rows_over_four_devices_match_one_device(processes, tmp_path
     finally:
         for process in running:
             process.kill()
+    methods, settings = {"default": partial(cg.fit_cellgmm, n_components=2)}, {"number": [1], "n_rows": [256]}
     expected = (
         cg.fit_batch(cg.fit_cellgmm, keys, tables, n_components=2),
+        cg.simulate.study(KEY, cg.simulate.scenario, methods, settings, 5)[["kl", "rmse"]].to_numpy(),
         cg.fit_cellgmm(KEY, table, 2, min_reliable=0.9),
         cg.fit_cleaner(KEY, np.pad(table, ((0, 3), (0, 0)), constant_values=np.nan)) if processes == 1 else None,
     )
-    assert expected[1].reliable.sum(0).min() == np.ceil(0.9 * 253)
+    assert expected[2].reliable.sum(0).min() == np.ceil(0.9 * 253)
     for index in range(processes):
         assert_trees_close(list(np.load(tmp_path / f"{index}.npz").values()), expected, 1e-6)
 
