@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cellgmm_jax import Params
 from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.trees import member
 from cellgmm_jax.simulate import Sample, contaminate, correlation, draw, remove, scenario
 from cellgmm_jax.simulate.scenarios import scenario_params
 
@@ -200,3 +201,7 @@ def draw_samples(design: str, keys: PRNGKeyArray, **settings: Any) -> Sample:
     traced = {name: float(settings.pop(name)) for name in ("contamination", "gamma", "missing") if name in settings}  # type: ignore[arg-type]
     sampler = _sampler(design, tuple(sorted(settings.items())))
     return jax.tree.map(lambda *parts: np.stack(parts), *(sampler(key, traced) for key in keys))
+
+
+def example_of(design: str, setting: dict[str, Any]) -> Sample:
+    return member(draw_samples(design, jax.random.key(0)[None], **setting), 0)

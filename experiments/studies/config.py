@@ -6,11 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
-from experiments.designs import DESIGNS, draw_samples
+from experiments.designs import DESIGNS, example_of
 from experiments.measures import MEASURES
-from experiments.studies.methods import FITS, check_method
+from experiments.studies.methods import FITS, Method
 from experiments.studies.pictures import PICTURES
 
 _QUICK_SAMPLES = 2
@@ -59,11 +57,11 @@ def _try_out(study: Study) -> list[tuple[int, ...]]:
     for setting in study.settings:
         where = f"setting {setting}"
         try:
-            samples = draw_samples(study.design, jax.random.split(jax.random.key(0), 1), **setting)
-            shapes.append(samples.params.means.shape)
+            example = example_of(study.design, setting)
+            shapes.append(example.params.means.shape)
             for method in study.methods:
                 where = f"method {method['name']!r} at setting {setting}"
-                check_method(method, setting, samples)
+                Method(method, setting, float(example.outlying.mean())).check(example)
         except (TypeError, ValueError) as mistake:
             raise ValueError(f"{where}: {mistake}") from None
     return shapes

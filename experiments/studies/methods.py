@@ -1,20 +1,21 @@
-"""The methods that a config can name, each run on a stack of samples."""
+"""The methods that a config can name."""
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 import cellgmm_jax as cg
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.core.rules import LevelRule
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.engine.new_rows import Standard, judge
+from cellgmm_jax.engine.sensitivity import call_fit
 from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.simulate import Sample
 from cellgmm_jax.starts.scales import median_and_spread
@@ -34,8 +35,14 @@ def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
     return fit_from_params(x, start, reliable, reliable)
 
 
-def flag_nothing(x: Cells, start: cg.Params) -> cg.Fit:
-    return fit_from_params(x, start, ~jnp.isnan(x), ~jnp.isnan(x))
+@jax.jit
+def _flag_nothing(x: Cells, covariance: Array) -> cg.Fit:
+    params = cg.Params(jnp.ones(1), jnp.median(x, 0)[None], covariance[None])
+    return fit_from_params(x, params, ~jnp.isnan(x), ~jnp.isnan(x))
+
+
+def _with_covariance(estimate: Callable[..., Any]) -> Callable[..., cg.Fit]:
+    return lambda x: _flag_nothing(x, estimate(x))
 
 
 def cellmcd(x: Cells, alpha: float = 0.01, min_reliable: float = 0.75, raw: bool = False) -> cg.Fit:
@@ -58,19 +65,19 @@ FITS: dict[str, Any] = {
     "2sgs": fit_2sgs,
     "slips": fit_with_slips,
     "truth": flag_with_truth,
-    **dict.fromkeys(ESTIMATORS, flag_nothing),
+    **{name: _with_covariance(estimate) for name, estimate in ESTIMATORS.items()},
 }
 
 
-def _resolved(value: Any, setting: dict[str, Any], samples: Sample) -> Any:
+def _resolved(value: Any, setting: dict[str, Any], outlying_share: float, truth: cg.Params) -> Any:
     """The cellGMM paper tunes by `$true_ratio` and `$true_contamination`; any other `$name` is the design's setting."""
     if isinstance(value, dict):
-        return {name: _resolved(each, setting, samples) for name, each in value.items()}
+        return {name: _resolved(each, setting, outlying_share, truth) for name, each in value.items()}
     if value == "$true_ratio":
-        values = np.linalg.eigvalsh(samples.params.covariances)
-        return np.ceil(values.max((1, 2)) / values.min((1, 2))) + 5
+        values = eigh(truth.covariances)[0]
+        return jnp.ceil(values.max() / values.min()) + 5
     if value == "$true_contamination":
-        return round(float(samples.outlying.mean()), 2)
+        return round(outlying_share, 2)
     if isinstance(value, str) and value.startswith("$"):
         if value[1:] not in setting:
             names = ", ".join(setting)
@@ -79,39 +86,35 @@ def _resolved(value: Any, setting: dict[str, Any], samples: Sample) -> Any:
     return value
 
 
-def _options(method: dict[str, Any], setting: dict[str, Any], samples: Sample) -> dict[str, Any]:
-    options = _resolved({k: v for k, v in method.items() if k not in ("name", "fit", "then_fdr")}, setting, samples)
-    if "n_components" in inspect.signature(FITS[method["fit"]]).parameters:
-        return {"n_components": samples.params.weights.shape[1]} | options
-    return options | ({"start": samples.params} if FITS[method["fit"]] in (flag_nothing, flag_with_truth) else {})
+@dataclasses.dataclass(frozen=True, eq=False)
+class Method:
+    """A config's method at one setting. It is called as `simulate.study` calls a method."""
 
+    entry: dict[str, Any]
+    setting: dict[str, Any]
+    outlying_share: float  # which every sample of a setting has
 
-def check_method(method: dict[str, Any], setting: dict[str, Any], samples: Sample) -> None:
-    """Raise as the fit would on these options, without fitting."""
-    fit, options = FITS[method["fit"]], _options(method, setting, samples)
-    arguments: dict[str, Any] = {
-        k: member(v, 0) if k == "start" or isinstance(v, np.ndarray) else v for k, v in options.items()
-    }
-    arguments |= {"x": samples.x[0]} | (
-        {"key": jax.random.key(0)} if "key" in inspect.signature(fit).parameters else {}
-    )
-    inspect.signature(fit).bind(**arguments)
-    x = arguments.pop("x")
-    if fit not in (flag_nothing, flag_with_truth, fit_di, fit_2sgs):
-        planned_job(lambda x: fit(x=x, **arguments), x)
+    def __call__(self, key: PRNGKeyArray, x: Cells, sample: Sample) -> cg.Fit:
+        return self.fit(key, x, sample.params)
 
+    def fit(self, key: PRNGKeyArray, x: Cells, truth: cg.Params) -> cg.Fit:
+        function, g = FITS[self.entry["fit"]], len(truth.weights)
+        given = {name: value for name, value in self.entry.items() if name not in ("name", "fit", "then_fdr")}
+        options = _resolved(given, self.setting, self.outlying_share, truth)
+        if "n_components" in inspect.signature(function).parameters:
+            options = {"n_components": g} | options
+        elif function is flag_with_truth:
+            options["start"] = truth
+        found = call_fit(function, key, x, options)
+        if not self.entry.get("then_fdr"):
+            return found
+        # One flagging step at the method's own parameters, as in the RobGMM paper's Tables 3 and 4.
+        flagged = cg.fit_robgmm(key, x, len(found.params.weights), start=found.params, init="kmeans", max_iter=1)
+        return dataclasses.replace(flagged, params=found.params, status=found.status)
 
-def run_method(method: dict[str, Any], setting: dict[str, Any], keys: PRNGKeyArray, samples: Sample) -> cg.Fit:
-    options = _options(method, setting, samples)
-    if estimate := ESTIMATORS.get(method["fit"]):
-        covariances = np.stack([estimate(x) for x in samples.x])
-        options["start"] = cg.Params._make(
-            a[:, None] for a in (np.ones(len(keys)), np.median(samples.x, 1), covariances)
-        )
-    fits = cg.fit_batch(FITS[method["fit"]], keys, samples.x, **options)
-    if not method.get("then_fdr"):
-        return fits
-    # One flagging step at the method's own parameters, as in the RobGMM paper's Tables 3 and 4.
-    g = fits.params.weights.shape[1]
-    flagged = cg.fit_batch(cg.fit_robgmm, keys, samples.x, n_components=g, start=fits.params, init="kmeans", max_iter=1)
-    return dataclasses.replace(flagged, params=fits.params, status=fits.status)
+    def check(self, example: Sample) -> None:
+        """Raise as the fit would on these options, without fitting."""
+        if self.entry["fit"] not in ESTIMATORS:
+            planned_job(self, jax.random.key(0), example.x, example)
+        elif unknown := self.entry.keys() - {"name", "fit", "then_fdr"}:
+            raise ValueError(f"{self.entry['fit']} takes no option {unknown.pop()!r}.")

@@ -1,8 +1,6 @@
-"""Fit a study's samples in blocks. Each block is saved whole, so an interrupted run resumes to the same results."""
+"""Hand each of a config's settings to `simulate.study`, and time the methods if that is asked for."""
 
 import functools
-import hashlib
-import json
 import time
 from pathlib import Path
 from typing import Any
@@ -10,63 +8,54 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from cellgmm_jax import Status
+import cellgmm_jax as cg
+from cellgmm_jax import simulate
 from cellgmm_jax.backend.cache import disk_cache
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import member
-from cellgmm_jax.simulate import Sample
-from experiments.designs import draw_samples
+from experiments.designs import DESIGNS, draw_samples, example_of
 from experiments.measures import measure
+from experiments.rivals.covariances import ESTIMATORS
 from experiments.studies.config import Study
-from experiments.studies.methods import run_method
-
-_BLOCK = 20
+from experiments.studies.methods import Method
 
 
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+def _chosen(names: list[str], sample: simulate.Sample, fit: cg.Fit) -> dict[str, Any]:
+    found = measure(sample, fit)
+    return {name: found.get(name, np.nan) for name in names}
 
 
-@functools.lru_cache(maxsize=1)
-def _block_of_samples(design: str, seed: int, setting: str, indices: range) -> tuple[PRNGKeyArray, Sample]:
-    """Keys for the fits, and the samples. Both depend only on the seed, the setting and the sample's number."""
-    root = jax.random.fold_in(jax.random.key(seed), int(_digest(setting)[:7], 16))
-    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(root, index)))(np.array(indices))
-    return keys[:, 0], draw_samples(design, keys[:, 1], **json.loads(setting))
+def _seconds(study: Study, method: Method, count: int) -> float:
+    """For each fit of a batch, once the code is compiled. Drawing and scoring are left out."""
+    keys = jax.random.split(jax.random.key(study.seed), count)
+    samples = draw_samples(study.design, keys, **method.setting)
+
+    def fit(key: Any, x: Any, start: cg.Params) -> cg.Fit:
+        return method.fit(key, x, truth=start)
+
+    def run(count: int) -> float:
+        began, (x, truth) = time.perf_counter(), member((samples.x, samples.params), slice(count))
+        if method.entry["fit"] in ESTIMATORS:
+            jax.block_until_ready([fit(keys[0], table, member(truth, 0)) for table in x])
+        else:
+            jax.block_until_ready(cg.fit_batch(fit, keys[:count], x, start=truth))
+        return (time.perf_counter() - began) / count
+
+    run(1)
+    return run(count)
 
 
-def _run_block(study: Study, setting: dict[str, Any], method: dict[str, Any], indices: range) -> pd.DataFrame:
-    keys, samples = _block_of_samples(study.design, study.seed, json.dumps(setting, sort_keys=True), indices)
-    if "seconds" in study.measures:  # compile first
-        run_method(method, setting, keys[:1], member(samples, slice(1)))
-    began = time.perf_counter()
-    fits = jax.device_get(run_method(method, setting, keys, samples))
-    each = (time.perf_counter() - began) / len(indices)
-    rows = []
-    for place, index in enumerate(indices):
-        status = Status(int(fits.status[place]))
-        found = (
-            measure(member(samples, place), member(fits, place)) | {"seconds": each}
-            if status <= Status.ITERATION_LIMIT
-            else {}
-        )
-        scores = {name: float(found.get(name, np.nan)) for name in study.measures}
-        rows.append(setting | {"method": method["name"], "sample": index, "status": status.name.lower()} | scores)
-    return pd.DataFrame(rows)
-
-
-def _saved_block(
-    study: Study, folder: Path, setting: dict[str, Any], indices: range, method: dict[str, Any]
-) -> pd.DataFrame:
-    # Named by all that decides its rows, so that an edited config never reuses stale ones.
-    name = _digest(study.design, study.seed, study.measures, setting, method, indices.start, indices.stop)
-    if not (path := folder / "blocks" / f"{name}.csv").exists():
-        _run_block(study, setting, method, indices).to_csv(path.with_suffix(".draft"), index=False)
-        path.with_suffix(".draft").replace(path)
-    return pd.read_csv(path)
+def _run(study: Study, folder: Path, setting: dict[str, Any], count: int, entries: list[dict]) -> pd.DataFrame:
+    share = float(example_of(study.design, setting).outlying.mean())
+    methods = {entry["name"]: Method(entry, setting, share) for entry in entries}
+    key, measures = jax.random.key(study.seed), functools.partial(_chosen, study.measures)
+    table = simulate.study(key, DESIGNS[study.design], methods, setting, count, measures, folder / "fits")
+    if "seconds" in study.measures:
+        seconds = {name: _seconds(study, method, count) for name, method in methods.items()}
+        table["seconds"] = table.method.map(seconds).mask(table.failed)
+    return table.reindex(columns=[*table.columns.drop(study.measures, errors="ignore"), *study.measures])
 
 
 def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame:
@@ -74,16 +63,13 @@ def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame
 
     `overlap` runs two methods at a time, unless they are being timed. It suits a run that is mostly compilation.
     """
-    (folder / "blocks").mkdir(parents=True, exist_ok=True)
-    parts = []
+    overlap, parts = overlap and "seconds" not in study.measures, []
+    groups = [[entry] for entry in study.methods] if overlap else [study.methods]
     bar = tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None)
     with bar, disk_cache(), workers(2) as submit:
         for setting, count in zip(study.settings, study.samples, strict=True):
-            for indices in (range(count)[first : first + _BLOCK] for first in range(0, count, _BLOCK)):
-                jobs = [functools.partial(_saved_block, study, folder, setting, indices, m) for m in study.methods]
-                if overlap and "seconds" not in study.measures:
-                    jobs = [submit(job).result for job in jobs]
-                for job in jobs:
-                    parts.append(job())
-                    bar.update(len(indices))
+            jobs = [functools.partial(_run, study, folder, setting, count, entries) for entries in groups]
+            for job in [submit(job).result for job in jobs] if overlap else jobs:
+                parts.append(job())
+                bar.update(len(parts[-1]))
     return pd.concat(parts, ignore_index=True)

@@ -36,7 +36,7 @@ def summarise(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
         theirs = published[published.setting == _label(setting)].set_index(["method", "measure"]).value.to_dict()
         for method in dict.fromkeys([*ours.method, *(method for method, _ in theirs)]):
             fits = ours[ours.method == method]
-            failed = int((~fits.status.isin(["converged", "iteration_limit"])).sum())
+            failed = int(fits.failed.sum())
             found = {name: (fits[name].mean(), fits[name].sem()) for name in study.measures}
             if "seconds" in found:  # a batch is timed as a whole, so its members show no spread
                 found["seconds"] = fits.seconds.mean(), np.nan

@@ -38,11 +38,10 @@ def test_the_error_of_a_ratio_is_its_spread_over_studies():
 @pytest.mark.slow
 def test_a_study_resumes_to_the_same_results(tmp_path):
     assert run(tmp_path) == 0
-    whole, (lost, kept) = (tmp_path / "out/results.csv").read_text(), (tmp_path / "out/blocks").iterdir()
-    written = kept.stat().st_mtime_ns
-    lost.unlink()
+    whole, (fits,) = (tmp_path / "out/results.csv").read_text(), (tmp_path / "out/fits").iterdir()
+    fits.write_text("\n".join(fits.read_text().splitlines()[:-5]))
     assert run(tmp_path) == 0
-    assert (tmp_path / "out/results.csv").read_text() == whole and kept.stat().st_mtime_ns == written
+    assert (tmp_path / "out/results.csv").read_text() == whole and len(fits.read_text().strip().splitlines()) == 21
     summary, rows = (
         pd.read_csv(tmp_path / "out/summary.csv").set_index("measure"),
         pd.read_csv(tmp_path / "out/results.csv"),
@@ -80,8 +79,9 @@ def test_a_mistake_is_named_before_any_work(tmp_path, capsys, right, wrong):
 
 @pytest.mark.parametrize(("case", "share"), [("2, clean", 0), ("2, 20% extreme", 0.2)])
 def test_a_rival_can_be_told_the_true_contamination(case, share):
-    samples = designs.draw_samples("hard", jax.random.split(KEY, 2), case=case)
-    assert _resolved({"contamination": "$true_contamination"}, {}, samples) == {"contamination": share}
+    sample = designs.example_of("hard", {"case": case})
+    found = _resolved({"contamination": "$true_contamination"}, {}, sample.outlying.mean(), sample.params)
+    assert found == {"contamination": share}
 
 
 def test_missing_data_says_where_to_get_it(monkeypatch, tmp_path):
