@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from cellgmm_jax.backend import devices, paths
+from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import T, is_tracing, library
 from cellgmm_jax.core.types import Fit

@@ -156,7 +156,7 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
 
 
 def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
-    from tqdm.auto import tqdm
+    from cellgmm_jax.backend.progress import tqdm
 
     n_stages = sum(each.n_stages for each in (job.method.opening, job.method) if each is not None)
     stopped, bar = threading.Event(), tqdm(total=n_stages, desc="fitting", unit="stage", disable=not progress)

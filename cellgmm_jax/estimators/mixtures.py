@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import expit
-from tqdm.auto import tqdm
 
+from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.trees import member
 from cellgmm_jax.core.rules import ErrorRule
 from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status

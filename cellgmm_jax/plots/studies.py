@@ -8,6 +8,7 @@ from cellgmm_jax.plots.style import axes_or_new, cluster_style, plain
 from cellgmm_jax.simulate.summaries import summarise
 
 _DASHES = "-", "--", ":", "-."
+_MOST_TICKS = 6  # so few values of a setting are the ticks themselves
 _SPREAD = 0.03  # of the axis, over which the lines are set side by side so that their bars do not hide each other
 
 
@@ -38,6 +39,8 @@ def study_plot(table: pd.DataFrame, measure: str, setting: str | None = None, *,
         is_log = _is_log_spaced(column.dropna().unique())
         ax.set_xscale("log" if is_log else "linear")
         places = np.log(column) if is_log else column.astype(float)
+        if column.nunique() <= _MOST_TICKS:
+            ax.set_xticks(marks := column.dropna().unique(), [f"{mark:g}" for mark in marks])
     else:
         codes, levels = pd.factorize(column, use_na_sentinel=False)
         is_log, places = False, pd.Series(codes, column.index, float)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from cellgmm_jax import __version__
 from cellgmm_jax.backend import devices, digests, paths
+from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.engine import options as check

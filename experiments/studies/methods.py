@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.rules import LevelRule
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.engine.driver import planned_job
@@ -59,12 +60,13 @@ FITS: dict[str, Any] = {
     "robgmm": cg.fit_robgmm,
     "tclust": cg.fit_tclust,
     "cellmcd": cellmcd,
-    "mixture": fit_mixture,
-    "sclust": fit_sclust,
-    "di": fit_di,
-    "2sgs": fit_2sgs,
     "slips": fit_with_slips,
-    "truth": flag_with_truth,
+    # A study traces each method at each setting, and `jit` remembers the trace.
+    "mixture": jax.jit(fit_mixture, static_argnames=("n_components", "family", "df", "max_iter")),
+    "sclust": jax.jit(fit_sclust, static_argnames=("n_components", "trim", "iterations")),
+    "di": jax.jit(fit_di),
+    "2sgs": jax.jit(fit_2sgs),
+    "truth": jax.jit(flag_with_truth),
     **{name: _with_covariance(estimate) for name, estimate in ESTIMATORS.items()},
 }
 
@@ -103,7 +105,7 @@ class Method:
         options = _resolved(given, self.setting, self.outlying_share, truth)
         if "n_components" in inspect.signature(function).parameters:
             options = {"n_components": g} | options
-        elif function is flag_with_truth:
+        elif self.entry["fit"] == "truth":
             options["start"] = truth
         found = call_fit(function, key, x, options)
         if not self.entry.get("then_fdr"):
@@ -112,6 +114,7 @@ class Method:
         flagged = cg.fit_robgmm(key, x, len(found.params.weights), start=found.params, init="kmeans", max_iter=1)
         return dataclasses.replace(flagged, params=found.params, status=found.status)
 
+    @with_standard_settings  # as the fits are traced, so that this trace serves again
     def check(self, example: Sample) -> None:
         """Raise as the fit would on these options, without fitting."""
         if self.entry["fit"] not in ESTIMATORS:

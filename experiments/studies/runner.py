@@ -61,15 +61,18 @@ def _run(study: Study, folder: Path, setting: dict[str, Any], count: int, entrie
 def run_study(study: Study, folder: Path, overlap: bool = False) -> pd.DataFrame:
     """A row for each setting, sample and method.
 
-    `overlap` runs two methods at a time, unless they are being timed. It suits a run that is mostly compilation.
+    `overlap` runs two methods at a time at the first setting, where they compile, unless they are being timed.
     """
-    overlap, parts = overlap and "seconds" not in study.measures, []
-    groups = [[entry] for entry in study.methods] if overlap else [study.methods]
+    overlap, parts = overlap and "seconds" not in study.measures, list[pd.DataFrame]()
     bar = tqdm(total=len(study.methods) * sum(study.samples), unit="fit", desc=study.name, disable=None)
     with bar, disk_cache(), workers(2) as submit:
         for setting, count in zip(study.settings, study.samples, strict=True):
-            jobs = [functools.partial(_run, study, folder, setting, count, entries) for entries in groups]
-            for job in [submit(job).result for job in jobs] if overlap else jobs:
+            run = functools.partial(_run, study, folder, setting, count)
+            if overlap and not parts:
+                jobs = [submit(run, [entry]).result for entry in study.methods]
+            else:
+                jobs = [functools.partial(run, study.methods)]
+            for job in jobs:
                 parts.append(job())
                 bar.update(len(parts[-1]))
     return pd.concat(parts, ignore_index=True)
