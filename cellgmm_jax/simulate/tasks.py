@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
-from cellgmm_jax.backend import digests
+from cellgmm_jax.backend import digests, paths
 from cellgmm_jax.backend.sharding import within
 from cellgmm_jax.backend.staging import Code, Staged, stage
 from cellgmm_jax.engine.chunks import memory_of_fit, run_members
-from cellgmm_jax.engine.members import Members
+from cellgmm_jax.engine.members import Members, Work
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.options import typed_key
 from cellgmm_jax.engine.sensitivity import call_fit
@@ -28,9 +29,12 @@ from cellgmm_jax.simulate.settings import OWN_COLUMNS, Setting
 
 # These come of the code or the machine, and not of a hard sample.
 _MISTAKES = TypeError, NameError, AttributeError, ImportError, MemoryError, OSError
+# A call from Python takes a CPU longer than it takes to draw a small sample, so several share one.
+_SMALL_SAMPLE_BYTES, _SMALL_SAMPLES_A_CALL = 2**17, 16
 _PACKAGE = Path(__file__).parents[1]
 
 Case = tuple[np.ndarray, Sample]  # the words of the fit's key, and the sample
+Receive = Callable[[list], None]  # takes some members' results
 
 
 class Placement(NamedTuple):
@@ -44,26 +48,36 @@ class _Chain:
     """One member's work. A second piece of code gets the sample and the first's result."""
 
     first: Code
-    second: Code | None
+    second: Code | None = None
 
     def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Any:
         result = self.first(shared["constants"][0], *own["arguments"])
         return result if self.second is None else self.second(shared["constants"][1], own["arguments"][1], result)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Draws:
+    """One member's work, which is several samples in turn."""
+
+    code: Code
+
+    def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Any:
+        return lax.map(functools.partial(self.code, shared["constants"][0]), *own["arguments"])
+
+
+def _unstacked(tree: Any) -> list[Any]:
+    leaves, layout = jax.tree.flatten(tree)
+    return [jax.tree.unflatten(layout, parts) for parts in zip(*leaves, strict=True)]
+
+
 def _in_batch(
-    stages: list[Staged], arguments: list[tuple], memory: int, placement: Placement, receive: Callable[[list], None]
+    work: Work, stages: list[Staged], arguments: list[tuple], memory: int, placement: Placement, receive: Receive
 ) -> None:
-    chain = _Chain(stages[0].code, stages[1].code if stages[1:] else None)
     own = {"arguments": jax.tree.map(lambda *parts: np.stack(parts), *arguments)}
-    members = Members(chain, {"constants": [each.constants for each in stages]}, own, len(arguments), (0, 0), memory)
-
-    def unstack(chunk: Any) -> None:
-        leaves, layout = jax.tree.flatten(chunk)
-        receive([jax.tree.unflatten(layout, parts) for parts in zip(*leaves, strict=True)])
-
-    with within(placement.mesh):
-        run_members(members, unstack, "auto", placement.budget, placement.mesh, placement.device)
+    members = Members(work, {"constants": [each.constants for each in stages]}, own, len(arguments), (0, 0), memory)
+    device, mesh, budget = placement
+    with within(mesh):
+        run_members(members, lambda chunk: receive(_unstacked(chunk)), "auto", budget, mesh, device)
 
 
 def _try_staging(function: Callable[..., Any], *args: Any) -> tuple[Staged | None, Exception | None]:
@@ -100,8 +114,12 @@ class Source:
         if self.staged is None:
             samples += [jax.tree.map(np.array, self._draw(self.keys[number, 1])) for number in numbers]
         else:
-            memory = 8 * fit_numbers(*self.shapes.x.shape, 1)
-            _in_batch([self.staged], [(self.keys[number, 1],) for number in numbers], memory, placement, samples.extend)
+            is_small = self.sample_bytes <= _SMALL_SAMPLE_BYTES and not paths.on_accelerator()
+            size, drawn = _SMALL_SAMPLES_A_CALL if is_small else 1, list[Sample]()
+            blocks = [(self.keys[block, 1],) for block in np.resize(numbers, (-(-len(numbers) // size), size))]
+            memory = 8 * fit_numbers(*self.shapes.x.shape, 1) + size * self.sample_bytes
+            _in_batch(_Draws(self.staged.code), [self.staged], blocks, memory, placement, drawn.extend)
+            samples += [sample for block in drawn for sample in _unstacked(block)][: len(numbers)]
         return {number: (self.keys[number, 0], sample) for number, sample in zip(numbers, samples, strict=True)}
 
 
@@ -173,4 +191,6 @@ class Task:
                 record({number: outcome_of(status, values.copy) for number, (status, values) in found.items()})
 
         stages = [self.fit] if self.scoring is None else [self.fit, self.scoring]
-        _in_batch(stages, list(cases.values()), self.memory, placement, receive)
+        _in_batch(
+            _Chain(*(each.code for each in stages)), stages, list(cases.values()), self.memory, placement, receive
+        )

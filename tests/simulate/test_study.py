@@ -11,6 +11,7 @@ from sklearn.mixture import GaussianMixture
 
 import cellgmm_jax as cg
 from cellgmm_jax import simulate
+from cellgmm_jax.backend import paths
 from tests.support import KEY
 
 
@@ -43,10 +44,11 @@ def test_a_row_for_each_setting_sample_and_method_and_the_same_samples_for_all()
     np.testing.assert_allclose(table.value, table["shift"], atol=0.5)
 
 
-def test_a_sample_depends_only_on_the_key_its_setting_and_its_number(accelerator_path):
-    whole = run({"a": in_jax}, {"shift": [0, 10], "scale": [1, 2]}).query("shift == 10 and scale == 2").value
-    other = {"methods": {"b": in_numpy}, "settings": {"scale": [2.0], "shift": [10]}, "n_samples": 4}
-    np.testing.assert_allclose(run(**other, memory_budget=1).value, whole[:4])
+def test_a_sample_depends_only_on_the_key_its_setting_and_its_number():
+    with paths.accelerator_path():
+        whole = run({"a": in_jax}, {"shift": [0, 10], "scale": [1, 2]}, 21).query("shift == 10 and scale == 2").value
+    other = {"methods": {"b": in_numpy}, "settings": {"scale": [2.0], "shift": [10]}, "n_samples": 19}
+    np.testing.assert_allclose(run(**other, memory_budget=1).value, whole[:19])
     assert not set(run(**other, key=jax.random.key(1)).value) & set(whole)
 
 
