@@ -67,7 +67,8 @@ def test_monte_carlo_notebook():
 @pytest.mark.slow
 def test_new_method_notebook():
     flagged = run_notebook("new_method.ipynb")["summary"].set_index(["faulty", "share", "method"]).false_positives
-    assert flagged[2, 0.2, "by column"] < flagged[2, 0.2].drop("by column").min()
+    two_faulty = flagged.sort_index()[2, 0.2]
+    assert two_faulty["by column"] < two_faulty.drop("by column").min()
 
 
 @pytest.mark.slow
