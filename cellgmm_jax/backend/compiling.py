@@ -26,14 +26,15 @@ from cellgmm_jax.backend.trees import T, is_tracing
 Meanwhile = Callable[[Any], Any] | None
 
 MOST_PROGRAMS = 20
+# Sharing out a small kernel costs more than it saves, and so does splitting a short sum into several.
+SMALL_KERNEL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 4,
-    # Sharing out so small a kernel costs more than it saves, and so does splitting a short sum into several.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    **SMALL_KERNEL_OPTIONS,
 }
 
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
@@ -49,14 +50,17 @@ def _is_accepted(options: dict[str, Any]) -> bool:
     return True
 
 
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
+def accepted_options(options: dict[str, Any]) -> dict[str, Any]:
     """If need be each is tried alone, since releases of XLA drop them. The user's own `XLA_FLAGS` prevail."""
-    on_cpu, flags = platform == "cpu", os.environ.get("XLA_FLAGS", "")
-    wanted = {name: value for name, value in _CPU_OPTIONS.items() if on_cpu and name not in flags}
+    wanted = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     if _is_accepted(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _is_accepted({name: value})}
+
+
+@functools.cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    return accepted_options(_CPU_OPTIONS if platform == "cpu" else {})
 
 
 @functools.cache

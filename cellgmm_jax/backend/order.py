@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cellgmm_jax.backend.reductions import add_up, count
+from cellgmm_jax.backend.one_kernel import in_one_kernel
+from cellgmm_jax.backend.reductions import add_up, at, count, put
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import Axis, sum_over_devices
 
@@ -50,11 +51,23 @@ def sort_with(values: Float[Array, "*batch n"], payload: Array) -> tuple[Float[A
     return _from_keys(keys), payload
 
 
+def counting_sort(keys: Int[Array, "n"], n_keys: int) -> Int[Array, "n"]:
+    """A stable `argsort` of keys from 0 to `n_keys` - 1, as a loop."""
+
+    def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, next_free = state
+        key = at(keys, row)
+        return put(order, at(next_free, key), row), put(next_free, key, at(next_free, key) + 1)
+
+    start = jnp.zeros(len(keys), jnp.int32), count(keys < jnp.arange(n_keys)[:, None], 1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), place, start)[0]
+
+
 def order_statistics(
     values: Float[Array, "*batch n"], ranks: Array, axis: Axis = None, weights: Weights = None
 ) -> Float[Array, "*batch k"]:
     """The values at the given ranks, counted from 0. It passes no derivative."""
-    if axis is None and weights is None and values.shape[-1] <= _LONGEST_SORT:
+    if axis is None and weights is None and values.shape[-1] <= _LONGEST_SORT and not in_one_kernel():
         return jnp.take_along_axis(sort(values), jnp.clip(ranks, 0, values.shape[-1] - 1), axis=-1)
     keys = _to_keys(values)[..., None, :]
     limits = jnp.iinfo(keys.dtype)

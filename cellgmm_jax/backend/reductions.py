@@ -40,3 +40,8 @@ def at(stack: Array, index: int | Array) -> Array:
 
 def put(stack: Array, index: int | Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, value, index, 0, allow_negative_indices=False)
+
+
+def set_rows(whole: Array, rows: Int[Array, "k"], parts: Array, used: Int[Array, ""]) -> Array:
+    """`whole.at[rows[:used]].set(parts[:used])`, as a loop."""
+    return lax.fori_loop(0, used, lambda k, whole: put(whole, at(rows, k), at(parts, k).astype(whole.dtype)), whole)

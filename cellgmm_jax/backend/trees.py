@@ -1,6 +1,6 @@
 """Small operations on pytrees."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,3 +31,23 @@ def is_traced(value: Any) -> bool:
 def is_tracing(tree: Any) -> bool:
     """Whether work on `tree` is being transformed or staged, as it is under `jit` even for constants."""
     return any(map(is_traced, jax.tree.leaves((tree, jax.device_put(np.False_)))))
+
+
+class _HostType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def array_types(leaves: list[Any]) -> tuple | None:
+    """A key with each array's `shape` and `dtype`, several times quicker than `jax.typeof`. None unless all are arrays
+    whose values are known.
+    """
+    types: list[Any] = []
+    for leaf in leaves:
+        if type(leaf) is np.ndarray:
+            types.append(_HostType(leaf.shape, leaf.dtype))
+        elif isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            types.append(leaf.aval)
+        else:
+            return None
+    return tuple(types)

@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat
-from cellgmm_jax.backend.reductions import count
+from cellgmm_jax.backend.one_kernel import in_one_kernel
+from cellgmm_jax.backend.order import counting_sort
+from cellgmm_jax.backend.reductions import count, set_rows
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.factors import UNROLLED_DEPTH
 from cellgmm_jax.core.kernel import Conditional, condition
@@ -64,7 +66,9 @@ def label_prior(labels: Int[Array, "rows"], g: int, dtype: Any) -> Float[Array, 
 def _sorted_rows(place: Int[Array, "n"], n_places: int, width: int) -> Int[Array, "n+width"]:
     """Row numbers by rising place. One packed key sorts several times faster than a key with a payload."""
     n = len(place)
-    if n * n_places < 2**31:
+    if in_one_kernel():
+        order = counting_sort(place, n_places)
+    elif n * n_places < 2**31:
         order = lax.sort(place * n + jnp.arange(n, dtype=jnp.int32), is_stable=False) % n
     else:
         order = jnp.argsort(place).astype(jnp.int32)
@@ -123,6 +127,8 @@ def over_tiles(
             def store(whole: Array, part: Array) -> Array:
                 if is_in_place:
                     return jnp.moveaxis(jnp.where(live, part.astype(whole.dtype), jnp.moveaxis(whole, 0, -1)), -1, 0)
+                if in_one_kernel():
+                    return set_rows(whole, rows, jnp.moveaxis(part, -1, 0), count(live, 0))
                 return whole.at[jnp.where(live, rows, n)].set(jnp.moveaxis(part, -1, 0), mode="drop")
 
             def add(whole: Array, part: Array) -> Array:
