@@ -15,7 +15,8 @@ from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.smooth import smooth_description, smooth_surprise
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Memberships, Params, Table
-from cellgmm_jax.steps.inputs import Given, checked, compiled_step, in_working_units
+from cellgmm_jax.steps.calls import short_step
+from cellgmm_jax.steps.inputs import Given, checked, in_working_units
 
 
 class Conditioned(NamedTuple):
@@ -58,7 +59,7 @@ def _responsibilities_jvp(primals: tuple, tangents: tuple) -> tuple[Memberships,
     return responsibilities_of(*primals), change.responsibilities
 
 
-@compiled_step
+@short_step
 def _condition(given: Given) -> Conditioned:
     params, table, reliable, units = in_working_units(given)
     described, log_scale = differentiable_description(table, params, reliable, None, False), jnp.log(units.scale)

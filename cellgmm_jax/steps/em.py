@@ -1,6 +1,6 @@
 """The E-step and the M-step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from cellgmm_jax.core.expectation import Moments, expect
 from cellgmm_jax.core.smooth import smooth_description, smooth_moments
 from cellgmm_jax.core.types import Mask, Matrices, Memberships, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularity, em_update, recentred
-from cellgmm_jax.engine import options as check
-from cellgmm_jax.steps.inputs import Given, checked, compiled_step, in_working_units, spoilt_unless
+from cellgmm_jax.steps.calls import compiled_step, once_for_each_type, option, short_step
+from cellgmm_jax.steps.inputs import Given, checked, in_working_units, spoilt_unless
 
 
 class Statistics(NamedTuple):
@@ -43,7 +43,7 @@ def _expected_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return expected(*primals), jax.jvp(smooth, primals, tangents)[1]
 
 
-@compiled_step
+@short_step
 def _e_step(given: Given) -> Statistics:
     params, table, reliable, units = in_working_units(given)
     moments, responsibilities = expected(table, params, reliable)
@@ -78,6 +78,16 @@ def _m_step(counts: Float[Array, "G"], means: Float[Array, "G p"], scatters: Mat
     return spoilt_unless(params, max_ratio=max_ratio)
 
 
+@once_for_each_type
+def _checked_sums(counts: Any, means: Any, scatters: Any) -> tuple[Float[Array, "G"], Float[Array, "G p"], Matrices]:
+    means = as_float(as_numbers("statistics.means", means))
+    if means.ndim != 2:
+        raise ValueError(f"statistics.means must have shape (components, columns); got {means.shape}.")
+    (g, p), dtype = means.shape, means.dtype
+    counts = as_float(with_shape("statistics.counts", counts, (g,)), dtype)
+    return counts, means, as_float(with_shape("statistics.scatters", scatters, (g, p, p)), dtype)
+
+
 def m_step(statistics: Statistics, max_ratio: ArrayLike = 1e4) -> Params:
     """The mixture that maximises equation 8 under constraint 4. It is differentiable in both arguments.
 
@@ -92,10 +102,5 @@ def m_step(statistics: Statistics, max_ratio: ArrayLike = 1e4) -> Params:
     """
     if not all(hasattr(statistics, name) for name in ("counts", "means", "scatters")):
         raise ValueError(f"statistics must be the result of e_step; got {type(statistics).__name__}.")
-    means = as_float(as_numbers("statistics.means", statistics.means))
-    if means.ndim != 2:
-        raise ValueError(f"statistics.means must have shape (components, columns); got {means.shape}.")
-    (g, p), dtype = means.shape, means.dtype
-    counts = as_float(with_shape("statistics.counts", statistics.counts, (g,)), dtype)
-    scatters = as_float(with_shape("statistics.scatters", statistics.scatters, (g, p, p)), dtype)
-    return _m_step(counts, means, scatters, check.number("max_ratio", max_ratio, dtype))
+    counts, means, scatters = _checked_sums(statistics.counts, statistics.means, statistics.scatters)
+    return _m_step(counts, means, scatters, option("max_ratio", max_ratio, means.dtype))

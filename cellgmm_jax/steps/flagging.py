@@ -1,5 +1,7 @@
 """The W-step, which chooses the reliable cells, and the two penalties for flagging one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,17 +13,17 @@ from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, weighted_surprise
 from cellgmm_jax.core.flagging import Costs, budget_rule, costs_and_gains, flag_columns
 from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Memberships, Params, Scalar, unbudgeted
-from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.problem import PUBLISHED_SHARE, budgeted
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.ties import find_ties
+from cellgmm_jax.steps.calls import compiled_step, once_for_each_type, option, short_step
 from cellgmm_jax.steps.conditioning import cell_surprise, responsibilities_of
-from cellgmm_jax.steps.inputs import Given, checked, compiled_step, in_working_units, spoilt_unless
+from cellgmm_jax.steps.inputs import Given, checked, in_working_units, spoilt_unless
 
 _ERROR_ROUNDS = 5
 
 
-@compiled_step
+@short_step
 def _level_penalty(given: Given, alpha: Scalar) -> Cells:
     params, table, reliable, units = in_working_units(given)
     penalty = responsibilities_of(table, params, reliable) @ component_penalties(prepare(params), alpha)
@@ -39,7 +41,7 @@ def level_penalty(
     standard normal exceeds chi2 with probability `alpha`. It is differentiable in `params`, `x` and `alpha`.
     """
     given = checked(params, x, reliable)
-    return _level_penalty(given, check.number("alpha", alpha, given.x.dtype))
+    return _level_penalty(given, option("alpha", alpha, given.x.dtype))
 
 
 @compiled_step
@@ -75,7 +77,7 @@ def error_penalty(params: Params, x: Float[ArrayLike, "n p"], reliable: Bool[Arr
     return _error_penalty(checked(params, x, reliable))
 
 
-@compiled_step
+@short_step
 def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, held: Memberships | None) -> Mask:
     given, penalty, min_reliable, held = lax.stop_gradient((given, penalty, min_reliable, held))
     params, table, reliable, units = in_working_units(given)
@@ -87,6 +89,19 @@ def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, held: Mem
     if held is None:
         costs, gains = costs_and_gains(table, components, reliable, weighted_surprise, costs.penalty)
     return flag_columns(table, components, reliable, weighted_surprise, costs, budget_rule(table), gains=gains)
+
+
+@once_for_each_type
+def _checked_with_costs(
+    params: Any, x: Any, reliable: Any, penalty: Any, held: Any
+) -> tuple[Given, Cells | None, Memberships | None]:
+    given = checked(params, x, reliable)
+    (n, p), dtype = given.x.shape, given.x.dtype
+    if penalty is not None:
+        penalty = as_float(fitting("penalty", penalty, (n, p)), dtype)
+    if held is not None:
+        held = as_float(with_shape("responsibilities", held, (n, len(given.params.means))), dtype)
+    return given, penalty, held
 
 
 def w_step(
@@ -112,12 +127,5 @@ def w_step(
         responsibilities: The z, which stay fixed through the step. By default those at `params` and `reliable`. The
             authors' program takes those of the last E-step.
     """
-    given = checked(params, x, reliable)
-    (n, p), dtype = given.x.shape, given.x.dtype
-    if penalty is not None:
-        penalty = as_float(fitting("penalty", penalty, (n, p)), dtype)
-    if responsibilities is not None:
-        responsibilities = as_float(
-            with_shape("responsibilities", responsibilities, (n, len(given.params.means))), dtype
-        )
-    return _w_step(given, penalty, check.number("min_reliable", min_reliable, dtype), responsibilities)
+    given, penalty, held = _checked_with_costs(params, x, reliable, penalty, responsibilities)
+    return _w_step(given, penalty, option("min_reliable", min_reliable, given.x.dtype), held)

@@ -1,21 +1,19 @@
 """What the steps share: checking a mixture, a table and a mask, and bringing them to working units."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.reductions import diagonals
-from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.arguments import as_mask, as_params
 from cellgmm_jax.core.types import Cells, Mask, Params, Scalar, Table, unbudgeted
 from cellgmm_jax.engine.options import RANGES, as_table
 from cellgmm_jax.engine.problem import tame
 from cellgmm_jax.starts.scales import Units, working_units
+from cellgmm_jax.steps.calls import once_for_each_type
 
 
 class Given(NamedTuple):
@@ -33,6 +31,7 @@ class Working(NamedTuple):
     units: Units
 
 
+@once_for_each_type
 def checked(params: Any, x: Any, reliable: Any) -> Given:
     table = as_table(x)
     mixture = as_params("params", params, table.shape[1], table.dtype)
@@ -46,11 +45,6 @@ def in_working_units(given: Given) -> Working:
     units = working_units(centre, jnp.sqrt(weights @ (diagonals(covariances) + (means - centre) ** 2)))
     table = unbudgeted(units.convert(given.x))
     return Working(units.to_working(given.params), table, given.reliable & tame(table, units), units)
-
-
-def compiled_step(function: Callable[..., T]) -> Callable[..., T]:
-    """Plain `jit`, whose calls cost least, since a step is short and is called from the user's own loop."""
-    return jax.jit(with_standard_settings(paths.by_device(function)))
 
 
 def spoilt_unless(result: T, **options: Scalar) -> T:

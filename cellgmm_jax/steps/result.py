@@ -9,7 +9,8 @@ from cellgmm_jax.core.types import Cells, Fit, Params, Status
 from cellgmm_jax.engine.loop import EMPTY_BELOW
 from cellgmm_jax.engine.method import HISTORY_LENGTH
 from cellgmm_jax.engine.results import report
-from cellgmm_jax.steps.inputs import Given, checked, compiled_step, in_working_units
+from cellgmm_jax.steps.calls import compiled_step
+from cellgmm_jax.steps.inputs import Given, checked, in_working_units
 
 
 @compiled_step
