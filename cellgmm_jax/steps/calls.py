@@ -1,4 +1,4 @@
-"""How a step is called. On a small table its arithmetic takes some 50 microseconds, so the rest must be as brief."""
+"""How a step is called. On a small table its arithmetic takes well under a millisecond, so the call must be cheap."""
 
 import functools
 import operator
