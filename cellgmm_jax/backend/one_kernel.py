@@ -24,7 +24,7 @@ _config: Any = jax.config  # its options are not declared
 
 
 def in_one_kernel() -> bool:
-    """Whether the code being traced must do without XLA's sort and scatter, which such a kernel may not hold."""
+    """Whether the code being traced is for such a kernel, which may hold neither XLA's sort nor its scatter."""
     return _is_on.value
 
 

@@ -1,12 +1,21 @@
 """Small array operations, in the forms that XLA compiles and runs fastest on a CPU."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cellgmm_jax.backend.one_kernel import in_one_kernel
+
+# Each reduction costs a program three allocations on every call, which in one kernel is more than a short sum's work.
+_LONGEST_UNROLLED = 8
+
 
 def add_up(a: Array, axis: int) -> Array:
     """`a.sum(axis)` as one fused loop; a plain sum goes to a library that is slow on small arrays."""
+    if in_one_kernel() and 0 < a.shape[axis] <= _LONGEST_UNROLLED:
+        return functools.reduce(jnp.add, jnp.unstack(a, axis=axis))
     zero = jnp.zeros((), a.dtype)
     return lax.reduce((a, a), (zero, zero), lambda x, y: (x[0] + y[0], x[1]), (axis % a.ndim,))[0]
 
@@ -24,7 +33,10 @@ def stored(a: Array) -> Array:
 
 def diagonals(matrices: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
     """The derivative of `jnp.diagonal` would add floats by scatter."""
-    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+    *batch, p, _ = matrices.shape
+    if in_one_kernel():
+        return lax.slice_in_dim(matrices.reshape(*batch, p * p), 0, None, stride=p + 1, axis=-1)
+    return jnp.where(jnp.eye(p, dtype=bool), matrices, 0).sum(-1)
 
 
 def first_maximum(values: Float[Array, "*batch p rows"]) -> Bool[Array, "*batch p rows"]:

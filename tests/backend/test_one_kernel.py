@@ -1,12 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cellgmm_jax.backend import one_kernel, paths
 from cellgmm_jax.backend.order import counting_sort
-from cellgmm_jax.backend.reductions import set_rows
+from cellgmm_jax.backend.reductions import add_up, diagonals, set_rows
 
 VALUES = np.arange(12.0).reshape(4, 3)
 sorted_by_counting, with_rows_set = jax.jit(counting_sort, static_argnums=1), jax.jit(set_rows)
@@ -22,6 +23,16 @@ def test_a_function_becomes_one_call_that_is_compiled_whole():
     assert entry.count(" call(") == 1 and "xla_cpu_small_call" in entry and " fusion(" not in entry
     np.testing.assert_allclose(program(VALUES), np.exp(VALUES - VALUES.mean(0)))
     assert one_kernel.program_for(centred, VALUES + 1) is program
+
+
+@pytest.mark.parametrize("p", [1, 3, 9])
+def test_sums_and_diagonals_are_numpys_and_only_a_long_sum_is_a_reduction(p):
+    matrices = np.random.default_rng(p).normal(size=(2, p, p))
+    program = one_kernel.program_for(lambda a: (add_up(a, 0), add_up(a, -1), diagonals(a)), matrices)
+    expected = matrices.sum(0), matrices.sum(-1), np.diagonal(matrices, axis1=1, axis2=2)
+    for found, wanted in zip(program(matrices), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-12, strict=True)
+    assert program.as_text().count(" reduce(") == (p == 9)
 
 
 def test_a_result_is_committed_to_its_device_just_if_an_argument_is():
