@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cellgmm_jax import Params
 from cellgmm_jax.backend.lapack import eigh
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.simulate import Sample, contaminate, correlation, draw, remove, scenario
 from cellgmm_jax.simulate.scenarios import scenario_params
 
@@ -204,4 +204,4 @@ def draw_samples(design: str, keys: PRNGKeyArray, **settings: Any) -> Sample:
 
 
 def example_of(design: str, setting: dict[str, Any]) -> Sample:
-    return member(draw_samples(design, jax.random.key(0)[None], **setting), 0)
+    return take(draw_samples(design, jax.random.key(0)[None], **setting), 0)

@@ -14,7 +14,7 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def member(stacked: T, index: Any) -> T:
+def take(stacked: T, index: Any) -> T:
     """One member of a pytree with a leading axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 

@@ -45,7 +45,7 @@ def _deliver(
     found: Findings,
     with_model: bool = True,
 ) -> int:
-    table, modelled = arguments.table, [name for name, used in zip(found.columns, found.modelled, strict=True) if used]
+    table, modelled = arguments.table, [name for name, used in zip(found.names, found.modelled, strict=True) if used]
     data.note_strays(modelled)
     options = {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)}
     options |= {
@@ -120,9 +120,9 @@ def _frame_for_clustering(data: Dataset, names: list[str], logged: list[str]) ->
 
 def _in_own_units(data: Dataset, found: Findings, logged: list[str]) -> Findings:
     """Residuals stay on the scale that was modelled."""
-    predictions, is_logged = found.predictions.copy(), [name in logged for name in found.columns]
+    predictions, is_logged = found.predictions.copy(), [name in logged for name in found.names]
     predictions[:, is_logged] = np.exp(predictions[:, is_logged])
-    x = np.column_stack([data.named(name).column.values for name in found.columns])
+    x = np.column_stack([data.named(name).column.values for name in found.names])
     return found._replace(x=x, predictions=predictions)
 
 
@@ -181,14 +181,14 @@ def apply(arguments: argparse.Namespace) -> int:
             f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame."
         )
     fitted = model._findings()
-    needed = [column for column, used in zip(fitted.kinds, fitted.modelled, strict=True) if used]
+    needed = [column for column, used in zip(fitted.columns, fitted.modelled, strict=True) if used]
     numbers, labels = ([c.name for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True))
     data = _read(arguments, Wanted([*numbers, *labels], numbers, labels), "The model needs")
     if isinstance(model, CellCleaner):
         empty = np.full(len(data.rows), np.nan)
         columns = [
             data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty)
-            for name in fitted.columns
+            for name in fitted.names
         ]
         found = model._findings(data.frame(columns))
     else:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.estimators.findings import Findings, Places
+from cellgmm_jax.estimators.findings import CellIndex, Findings
 from cellgmm_jax.estimators.reports import brief, cell_fields
 from cellgmm_jax.tables.dataset import Dataset
 
@@ -35,7 +35,7 @@ def _row(values: Iterable[Any], attributes: str = "") -> str:
 
 
 def _by_column(found: Findings) -> str:
-    counts = zip(found.columns, found.flagged.sum(0), found.missing.sum(0), strict=True)
+    counts = zip(found.names, found.flagged.sum(0), found.missing.sum(0), strict=True)
     if found.params is None:
         modelled = [row for row, used in zip(counts, found.modelled, strict=True) if used]
         return "<h2>Columns</h2>" + _table(["column", "flagged", "missing"], map(_row, modelled))
@@ -50,7 +50,7 @@ def _by_column(found: Findings) -> str:
     return "<h2>Clusters</h2><p>Each cluster's median, after cleaning.</p>" + _table(header, map(_row, rows))
 
 
-def _cell_map(data: Dataset, found: Findings, worst: Places) -> str:
+def _cell_map(data: Dataset, found: Findings, worst: CellIndex) -> str:
     rows = np.array(list(dict.fromkeys(worst[0][: 100 * _ROWS_MAPPED].tolist()))[:_ROWS_MAPPED], int)
     columns = np.sort(
         np.argsort(-(found.flagged[rows].sum(0) + found.modelled), kind="stable")[
@@ -58,25 +58,25 @@ def _cell_map(data: Dataset, found: Findings, worst: Places) -> str:
         ]
     )
     with np.errstate(invalid="ignore"):
-        kinds = np.select(
+        classes = np.select(
             [~found.flagged[rows], found.residuals[rows] > 0, found.residuals[rows] < 0], ["", "high", "low"], "wrong"
         )
-    kinds = np.where(found.missing[rows], "missing", kinds)
-    typed = [data.typed(found.kinds[j].name, rows) for j in columns]
+    classes = np.where(found.missing[rows], "missing", classes)
+    typed = [data.typed(found.columns[j].name, rows) for j in columns]
     body = (
         f'<tr><th scope="row">{_shown(found.rows[row])} (line {data.lines[row]})</th>'
         + "".join(
-            f'<td class="{kinds[i, j]}">{escape(cells[i][:24])}</td>' for j, cells in zip(columns, typed, strict=True)
+            f'<td class="{classes[i, j]}">{escape(cells[i][:24])}</td>' for j, cells in zip(columns, typed, strict=True)
         )
         + "</tr>"
         for i, row in enumerate(rows)
     )
     key = '<span class="high">too high</span> <span class="low">too low</span> <span class="missing">missing</span>'
-    header = ["", *(found.kinds[j].name for j in columns)]
+    header = ["", *(found.columns[j].name for j in columns)]
     return f"<h2>Cell map</h2><p>The rows with the worst cells. {key}</p>" + _table(header, body, ' class="map"')
 
 
-def _listed_cells(found: Findings, worst: Places) -> Places:
+def _listed_cells(found: Findings, worst: CellIndex) -> CellIndex:
     rows, columns = worst[0][:_CELLS_LISTED], worst[1][:_CELLS_LISTED]
     if found.probability is None:
         return rows, columns
@@ -84,7 +84,7 @@ def _listed_cells(found: Findings, worst: Places) -> Places:
     return np.append(rows, near[0][:_NEAR_MISSES_LISTED]), np.append(columns, near[1][:_NEAR_MISSES_LISTED])
 
 
-def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> str:
+def _review(data: Dataset, found: Findings, worst: CellIndex, threshold: float) -> str:
     rows, columns = cells = _listed_cells(found, worst)
     fields = cell_fields(found, cells)
     fields = {"row": fields.pop("row"), "line": data.lines[rows]} | {
@@ -105,7 +105,7 @@ def _review(data: Dataset, found: Findings, worst: Places, threshold: float) -> 
         )
         fields |= {"expected": [float(f"{value:.4g}") for value in fields["expected"]], "cluster": found.labels[rows]}
     fields["residual"] = np.round(fields["residual"], 1)
-    places = [data.names.index(name) if name in data.names else -1 for name in found.columns]
+    places = [data.names.index(name) if name in data.names else -1 for name in found.names]
     body = (
         _row(
             values,

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.reductions import add_up
 from cellgmm_jax.core.ensemble import Membership, member_sum, to_components
-from cellgmm_jax.core.types import Cells, Memberships
+from cellgmm_jax.core.types import Cells, Responsibilities
 
 Levels = Float[Array, "n c K"]  # one-hot; all 0 where the cell is missing
 Chances = Float[Array, "G c K"]
@@ -73,13 +73,13 @@ def information(membership: Membership, weights: Array, chances: Chances, overal
     return jnp.clip(explained / jnp.maximum(-add_up(overall * log_overall, 1), 1e-9), 1e-3, 1)
 
 
-def level_prior(levels: Levels, chances: Chances) -> Memberships:
+def level_prior(levels: Levels, chances: Chances) -> Responsibilities:
     """What a row's levels add to each component's log weight."""
     return jnp.tensordot(levels, jnp.log(jnp.maximum(chances, 1e-30)), ((1, 2), (1, 2)))
 
 
 def shares_without(
-    membership: Membership, shares: Memberships, levels: Levels, chances: Chances
+    membership: Membership, shares: Responsibilities, levels: Levels, chances: Chances
 ) -> Float[Array, "G n c"]:
     """Each member's responsibilities, with each of a row's labels left out in turn."""
     own = jnp.einsum("nck,gck->gnc", levels, chances)
@@ -88,7 +88,7 @@ def shares_without(
 
 
 def judge_levels(
-    membership: Membership, weights: Array, counts: Chances, overall: Array, shares: Memberships, levels: Levels
+    membership: Membership, weights: Array, counts: Chances, overall: Array, shares: Responsibilities, levels: Levels
 ) -> tuple[Levels, Cells]:
     """The chance of each level of each cell given the rest of its row, and the log-odds that the cell is wrong.
 

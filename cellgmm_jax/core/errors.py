@@ -20,7 +20,7 @@ from cellgmm_jax.core.types import Cells, Scalar, Table
 
 LEAST_RATE, MOST_RATE = 1e-4, 0.25
 _CAUCHY_WIDTH = 4.0
-FARTHEST = 1e6
+LARGEST_CELL = 1e6
 # The own density is tabulated at equal steps of z / (|z| + _BEND), so that the steps widen in the tails.
 KNOTS, _BEND, _BANDWIDTH = 129, 4.0, 0.35
 _PRIOR_CELLS = 2.0  # made-up wrong cells of each kind, which steady their shares
@@ -71,7 +71,7 @@ def densities(profile: Profile, z: Cells) -> Densities:
     z, flat = z.astype(jnp.float32), profile.astype(jnp.float32).ravel()
     index, beyond = _knot_below(z)
     below, above = (flat.at[i].get(mode="promise_in_bounds") for i in (index, index + 1))
-    size = jnp.where(jnp.isnan(z), 0, jnp.minimum(jnp.abs(z), FARTHEST)) / _CAUCHY_WIDTH
+    size = jnp.where(jnp.isnan(z), 0, jnp.minimum(jnp.abs(z), LARGEST_CELL)) / _CAUCHY_WIDTH
     misplaced = jnp.where(jnp.abs(z) < 200, below + beyond * (above - below), 0)
     return Densities(misplaced, 1 / (jnp.pi * _CAUCHY_WIDTH * (1 + size**2)))
 

@@ -11,9 +11,9 @@ from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior, summed_uncertainty
 from cellgmm_jax.core.sweeps import Tile
-from cellgmm_jax.core.tails import FREEDOMS, freedom_scores, tightness
+from cellgmm_jax.core.tails import FREEDOMS, freedom_scores, precision_weights
 from cellgmm_jax.core.tiles import Rows, condition_rows, label_prior
-from cellgmm_jax.core.types import Cells, Mask, Matrices, Memberships, Scalar, Table
+from cellgmm_jax.core.types import Cells, Mask, Matrices, Responsibilities, Scalar, Table
 
 
 class Moments(NamedTuple):
@@ -36,7 +36,7 @@ class Description(NamedTuple):
     """What a mixture says about each row and cell."""
 
     log_likelihood: Float[Array, "n"]
-    responsibilities: Memberships
+    responsibilities: Responsibilities
     predictions: Cells
     variances: Cells
 
@@ -56,7 +56,7 @@ def tile_moments(
 ) -> Moments:
     """`weights` are the responsibilities, times the rows' own weights."""
     tails, distance, k = components.tails, conditional.distance, conditional.n_reliable
-    masses = weights * tightness(tails, distance, k)
+    masses = weights * precision_weights(tails, distance, k)
     weighted = stored(conditional.completed * masses[:, None])
     return Moments(
         log_likelihoods=add_up(jnp.where(weights == 0, 0, weights * log_likelihood), 1),
@@ -79,7 +79,7 @@ def gather_moments(table: Table, components: Components, local: Moments) -> Mome
     )
 
 
-def _prior(table: Table, components: Components) -> Memberships:
+def _prior(table: Table, components: Components) -> Responsibilities:
     """The responsibilities of rows with no cells."""
     weights = jnp.exp(components.log_weights)
     if table.labels is None:
@@ -88,17 +88,17 @@ def _prior(table: Table, components: Components) -> Memberships:
 
 
 def expect(
-    table: Table, components: Components, reliable: Mask, held: Memberships | None = None
-) -> tuple[Moments, Memberships]:
-    """Moments and responsibilities under a mask. Responsibilities that are `held` weight the moments."""
+    table: Table, components: Components, reliable: Mask, fixed: Responsibilities | None = None
+) -> tuple[Moments, Responsibilities]:
+    """Moments and responsibilities under a mask. Responsibilities that are `fixed` weight the moments."""
 
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, Moments]:
         responsibilities, log_likelihood = posterior(conditional)
-        weights = (responsibilities if held is None else rows.extras) * rows.weight
+        weights = (responsibilities if fixed is None else rows.extras) * rows.weight
         return responsibilities, tile_moments(components, conditional, weights, log_likelihood)
 
     responsibilities, moments = condition_rows(
-        read, components, table, reliable, held, _prior(table, components), no_moments(components)
+        read, components, table, reliable, fixed, _prior(table, components), no_moments(components)
     )
     return gather_moments(table, components, moments), responsibilities
 
@@ -142,7 +142,7 @@ def describe(table: Table, components: Components, reliable: Mask, by_label: boo
     prior, variances = _prior(table, components), components.marginal_sd**2
     if components.tails is not None:
         variances *= inflation(components.tails.freedom[..., None], jnp.zeros(()), jnp.zeros((), int))
-    shares = jnp.exp(components.log_weights) if table.labels is None else prior.T
-    cells = (jnp.broadcast_to(a.T, table.x.shape) for a in blend(shares, components.means, variances, by_label))
+    weights = jnp.exp(components.log_weights) if table.labels is None else prior.T
+    cells = (jnp.broadcast_to(a.T, table.x.shape) for a in blend(weights, components.means, variances, by_label))
     empty_rows = Description(jnp.zeros_like(table.x[:, 0]), prior, *cells)
     return condition_rows(read, components, table.replace(homes=None), reliable, outputs=empty_rows)[0]

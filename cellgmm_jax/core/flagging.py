@@ -150,13 +150,13 @@ def flag_columns(
     return lax.scan(decide, (reliable, *known), columns)[0][0]
 
 
-def budget_rule(table: Table, exactly_quota: Array | bool = False) -> ColumnRule:
+def budget_rule(table: Table, keeps_fewest: Array | bool = False) -> ColumnRule:
     """Keep the cells that gain nothing from a flag, and at least the column's quota."""
 
     def rule(column: Array, gain: Array) -> Array:
-        quota = table.quota[column]
-        binds = exactly_quota | (table.count(gain <= 0) < quota)
-        return when(binds, lambda _: smallest(gain, quota, table.axis, table.weights), gain <= 0)
+        min_kept = table.min_kept[column]
+        binds = keeps_fewest | (table.count(gain <= 0) < min_kept)
+        return when(binds, lambda _: smallest(gain, min_kept, table.axis, table.weights), gain <= 0)
 
     return rule
 
@@ -175,7 +175,7 @@ def _within_budget(
     """
 
     def overdraws(result: Flipped) -> Array:
-        return (table.count(result.reliable & table.present[:, None]) < table.quota).any()
+        return (table.count(result.reliable & table.present[:, None]) < table.min_kept).any()
 
     if paths.on_accelerator():  # a second copy of `flip` to compile, so that a batch need not pay for one member
         first = flip(blank.reliable, binds | is_idle)
@@ -195,15 +195,15 @@ def flip_and_trim(
 ) -> Flipped:
     """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
 
-    def flip(mask: Mask, held: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, _FLIPS, held | frozen, clears=True)
+    def flip(mask: Mask, is_fixed: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, _FLIPS, is_fixed | frozen, clears=True)
 
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
         gains = gains.astype(jnp.float32).T
         kept = lax.map(
             lambda column: smallest(column[0], column[1], table.axis, table.weights),
-            (gains, table.quota),
+            (gains, table.min_kept),
             batch_size=len(gains) if paths.on_accelerator() else None,
         )
         return flipped.reliable | (kept.T & ~frozen)
@@ -216,13 +216,13 @@ def flip_within_budget(
 ) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
-    def flip(mask: Mask, held: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, _FLIPS, held)
+    def flip(mask: Mask, is_fixed: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, _FLIPS, is_fixed)
 
     def by_columns(_: Flipped) -> Mask:
         return flag_columns(table, components, reliable, quick_surprise, Costs(penalty), budget_rule(table))
 
     # A column at its limit binds, unless that limit is all its cells and no row has yet tried to flag one.
     kept = table.count(reliable)
-    binds = ((kept <= table.quota) & (kept < table.count(table.observed))).any()
+    binds = ((kept <= table.min_kept) & (kept < table.count(table.observed))).any()
     return _within_budget(table, _unflipped(table, components, reliable), flip, by_columns, binds, is_idle)

@@ -19,12 +19,12 @@ from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.expectation import Description, describe
 from cellgmm_jax.core.smooth import smooth_description, smooth_moments
 from cellgmm_jax.core.types import Mask, Params, Table
-from cellgmm_jax.core.updates import Regularity, em_update
+from cellgmm_jax.core.updates import Regularization, em_update
 
 
 @jax.custom_jvp
 def with_implicit_derivative(
-    params: Params, table: Table, reliable: Mask, regularity: Regularity, freedom: Array | None
+    params: Params, table: Table, reliable: Mask, regularization: Regularization, freedom: Array | None
 ) -> Params:
     """`params` unchanged, but moving with the table and the regularity as the fixed point would."""
     return params
@@ -43,18 +43,18 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
 @with_implicit_derivative.defjvp
 @with_standard_settings
 def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Params, Params]:
-    _, table, reliable, regularity, freedom = primals
+    _, table, reliable, regularization, freedom = primals
     if table.axis is not None:
         raise NotImplementedError("A fit spread over a mesh has no derivative; leave out `mesh`.")
     params = with_implicit_derivative(*primals)
     flat, unflatten = ravel_pytree(params)
 
-    def update(flat: Array, table: Table, regularity: Regularity, freedom: Array | None) -> Array:
+    def update(flat: Array, table: Table, regularization: Regularization, freedom: Array | None) -> Array:
         params = unflatten(flat)
-        return ravel_pytree(em_update(params, smooth_moments(table, params, reliable, freedom), regularity))[0]
+        return ravel_pytree(em_update(params, smooth_moments(table, params, reliable, freedom), regularization))[0]
 
-    push = jax.jvp(functools.partial(update, flat), (table, regularity, freedom), (tangents[1], *tangents[3:]))[1]
-    contract = jax.linearize(lambda flat: update(flat, table, regularity, freedom), flat)[1]
+    push = jax.jvp(functools.partial(update, flat), (table, regularization, freedom), (tangents[1], *tangents[3:]))[1]
+    contract = jax.linearize(lambda flat: update(flat, table, regularization, freedom), flat)[1]
     return params, unflatten(lax.custom_linear_solve(lambda v: v - contract(v), push, _solve, _solve))
 
 

@@ -41,7 +41,7 @@ _TICKS = 2**29  # to a column; suspicion is added up in integers, whose sum does
 _MOST_LENIENCY, _LENIENT_LEVEL = 1.6, 0.005
 
 
-class Places(NamedTuple):
+class BinnedCells(NamedTuple):
     """All that the density reads of some cells."""
 
     fixed: Float[Array, "2 p n"]  # their densities under the two fixed kinds
@@ -49,10 +49,10 @@ class Places(NamedTuple):
     slope: ByColumn  # of the bent scale
 
 
-class Located(NamedTuple):
+class TrainingCells(NamedTuple):
     """The cells that the density is learned from."""
 
-    places: Places
+    binned: BinnedCells
     observed: ByColumn  # 1 or 0
     weights: Float[Array, "n"]  # 0 for an empty row
     votes: Float[Array, "n"]  # what a row counts for in a histogram
@@ -70,14 +70,17 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
     return ErrorModel(rates, errors.own_profile(table.x, table.weights), widths, heights)
 
 
-def _places(model: ErrorModel, z: Cells) -> Places:
-    scaled = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.FARTHEST, errors.FARTHEST).astype(jnp.float32) / _BEND
+def _binned(model: ErrorModel, z: Cells) -> BinnedCells:
+    scaled = (
+        jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.LARGEST_CELL, errors.LARGEST_CELL).astype(jnp.float32)
+        / _BEND
+    )
     stretch = jnp.sqrt(1 + scaled**2)
     bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
     middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]), np.int32)
     widths = jnp.asarray(model.widths, jnp.float32)[..., None]
     bins = jnp.round(2 * bent / widths).astype(jnp.int32) + middles[..., None]
-    return Places(jnp.stack(errors.densities(model.profile, z)).mT, bins, 1 / stretch)
+    return BinnedCells(jnp.stack(errors.densities(model.profile, z)).mT, bins, 1 / stretch)
 
 
 def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
@@ -90,12 +93,12 @@ def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
     return is_first[jnp.argsort(order)].astype(jnp.float32)
 
 
-def locate(model: ErrorModel, table: Table) -> Located:
+def training_cells(model: ErrorModel, table: Table) -> TrainingCells:
     weights = table.row_weights
-    places, observed = _places(model, table.x), table.observed.T.astype(jnp.float32)
-    unrelated = jnp.log((1 - _WILD_IN_A_STRAY) * places.fixed[0] + _WILD_IN_A_STRAY * places.fixed[1])
-    return Located(
-        places=places,
+    binned, observed = _binned(model, table.x), table.observed.T.astype(jnp.float32)
+    unrelated = jnp.log((1 - _WILD_IN_A_STRAY) * binned.fixed[0] + _WILD_IN_A_STRAY * binned.fixed[1])
+    return TrainingCells(
+        binned=binned,
         observed=observed,
         weights=weights,
         votes=_votes(table.x, weights > 0),
@@ -105,7 +108,7 @@ def locate(model: ErrorModel, table: Table) -> Located:
     )
 
 
-def odds_by_kind(model: ErrorModel, cells: Places) -> ByKind:
+def odds_by_kind(model: ErrorModel, cells: BinnedCells) -> ByKind:
     """e_k h_k(z) / (1 - e), for each kind's rate e_k and density h_k."""
     heights = jnp.asarray(model.heights, jnp.float32).ravel().at[cells.bins].get(mode="promise_in_bounds")
     learned = heights * cells.slope * (1 / jnp.asarray(model.widths, jnp.float32))[..., None]
@@ -118,11 +121,15 @@ def flag_cost(odds: ByKind) -> ByColumn:
 
 
 def cell_costs(model: ErrorModel, z: Cells) -> Cells:
-    return flag_cost(odds_by_kind(model, _places(model, z))).T
+    return flag_cost(odds_by_kind(model, _binned(model, z))).T
 
 
 def log_likelihood(
-    model: ErrorModel, components: Components, cells: Located, row_values: Float[Array, "n"], probability: ByColumn
+    model: ErrorModel,
+    components: Components,
+    cells: TrainingCells,
+    row_values: Float[Array, "n"],
+    probability: ByColumn,
 ) -> Scalar:
     """From each row's log-density in its kept cells less the costs of its flags, and each cell's chance of being wrong.
 
@@ -149,9 +156,9 @@ def leniency(components: Components, cost: Cells) -> Cells:
     return jnp.clip(cost - jnp.exp(components.log_weights[:, 0]) @ levels, 0, _MOST_LENIENCY)
 
 
-def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> ErrorModel:
+def with_suspects(model: ErrorModel, cells: TrainingCells, suspicion: ByColumn) -> ErrorModel:
     """With the histograms of these suspects. All three are made at once, side by side."""
-    p, suspicion, bins = len(suspicion), suspicion * cells.observed * cells.votes, cells.places.bins
+    p, suspicion, bins = len(suspicion), suspicion * cells.observed * cells.votes, cells.binned.bins
     totals, shared = add_up(suspicion, 1), _EDGES[2]
     tick = (totals[:, None] + 1) / _TICKS
     ticks = jnp.broadcast_to((suspicion / tick + 0.5).astype(jnp.int32), bins.shape)
@@ -168,7 +175,7 @@ def with_suspects(model: ErrorModel, cells: Located, suspicion: ByColumn) -> Err
     return model._replace(heights=jnp.concatenate([own, jnp.tile(pooled / (totals.sum() + 1), (p, 1))], 1))
 
 
-def with_rates(model: ErrorModel, cells: Located, odds: ByKind, probability: ByColumn) -> ErrorModel:
+def with_rates(model: ErrorModel, cells: TrainingCells, odds: ByKind, probability: ByColumn) -> ErrorModel:
     """One EM step, from each cell's probability of being wrong. All columns share the rates, so that a real cluster
     which differs in one column cannot pass cheaply for a kind of error.
     """

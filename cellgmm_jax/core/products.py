@@ -21,7 +21,7 @@ from cellgmm_jax.backend.loops import over_first
 from cellgmm_jax.backend.reductions import add_up, first_maximum, stored
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import Components
-from cellgmm_jax.core.errors import FARTHEST
+from cellgmm_jax.core.errors import LARGEST_CELL
 from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
 from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
@@ -65,7 +65,7 @@ def in_single_precision(tree: T) -> T:
 
 def in_spreads(table: Table, spread: Columns) -> Table:
     """As this kernel reads it. Clipping keeps the squares of wild cells finite."""
-    return in_single_precision(table.replace(x=jnp.clip(table.x / spread, -FARTHEST, FARTHEST)))
+    return in_single_precision(table.replace(x=jnp.clip(table.x / spread, -LARGEST_CELL, LARGEST_CELL)))
 
 
 def numbers_held(n: int, p: int, g: int) -> int:

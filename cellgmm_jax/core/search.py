@@ -28,7 +28,7 @@ from cellgmm_jax.core.tiles import Rows, Visited, condition_rows, label_prior, o
 from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Scalar, Table
 
 _SPARE_STEPS = 4  # beyond one flip a cell, for taking flags back
-_FARTHEST = 100.0  # marginal standard deviations; a cell this far is flagged, and clipping it saves digits
+_LARGEST_RESIDUAL = 100.0  # marginal standard deviations; a cell this far is flagged, and clipping it saves digits
 _SLACK = 3.0  # about what taking one flag back can gain
 _FAR = 6.635  # squared marginal standard deviations, which 1% of clean cells exceed
 _CLEAR_LEAD = 12.0  # nats by which a component must lead the screening to be a row's home
@@ -50,7 +50,9 @@ def _search(
 ) -> tuple[Bool[Array, "p rows"], Bool[Array, "G rows"], Workspace]:
     """The best mask and its component. `cutoff` decides the flips, and `charge` is a flag's cost in the contest."""
     marginal_sd = components.marginal_sd
-    distance = jnp.where(rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_FARTHEST, _FARTHEST), 0)
+    distance = jnp.where(
+        rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL), 0
+    )
     centred = distance * (marginal_sd / components.unit)
     missing = ~rows.observed & rows.live
     n_missing, cutoff = count(missing, 0), cutoff.astype(jnp.float32)
@@ -142,8 +144,13 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
         return search_at_penalty(table, components, penalty), jnp.full(len(table.x), -1, jnp.int32)
 
     def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        shares = posterior(conditional)[0]
-        home = add_up((shares > 1 - _DOUBT) * jnp.arange(1, len(shares) + 1, dtype=jnp.int32)[:, None], 0) - 1
+        responsibilities = posterior(conditional)[0]
+        home = (
+            add_up(
+                (responsibilities > 1 - _DOUBT) * jnp.arange(1, len(responsibilities) + 1, dtype=jnp.int32)[:, None], 0
+            )
+            - 1
+        )
         fits = count(rows.observed & ~rows.reliable, 0) <= _POOR_FIT * count(rows.observed, 0)
         return jnp.where(fits, home, -1), None
 

@@ -16,21 +16,21 @@ _LEAST_ROWS, _ROWS_PER_COLUMN = 30, 4  # that a covariance rests on, the pull in
 _PRIOR_ROWS = 8.0  # made-up rows in each component
 
 
-class Likeness(NamedTuple):
-    common: Float[Array, "p p"]  # the harmonic mean of the covariances
+class CommonCovariance(NamedTuple):
+    covariance: Float[Array, "p p"]  # the harmonic mean of the covariances
     divergence: Scalar  # the sum of twice its KL divergences from them
 
 
-def likeness(params: Params, inverted: Inverted | None = None) -> Likeness:
+def common_covariance(params: Params, inverted: Inverted | None = None) -> CommonCovariance:
     used = params.weights > 0
     precisions, log_dets = inverted or invert(params.covariances)
     common, log_det = invert(precisions.mean(0, where=used[:, None, None])[None])
-    return Likeness(common[0], jnp.where(used, log_dets + log_det, 0).sum())
+    return CommonCovariance(common[0], jnp.where(used, log_dets + log_det, 0).sum())
 
 
-def log_prior(alike: Likeness, shrinkage: Scalar) -> Scalar:
+def log_prior(common: CommonCovariance, shrinkage: Scalar) -> Scalar:
     """At most 0, and 0 when the covariances are equal. No change of units alters it."""
-    return -shrinkage * alike.divergence / 2
+    return -shrinkage * common.divergence / 2
 
 
 def _free_parameters(counts: Float[Array, "G"], p: int) -> Scalar:
@@ -49,22 +49,22 @@ def log_occam_factor(counts: Float[Array, "G"], p: int, shrinkage: Scalar) -> Sc
     return normaliser + _PRIOR_ROWS * xp.log(xp.where(used, counts * used.sum() / counts.sum(), 1)).sum()
 
 
-def revised_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
+def revised_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
     """One empirical-Bayes step: the covariances' effective parameters over their divergence.
 
     Rounded to a power of two, so that a small change in the data leaves it, and so the derivative, alone.
     Capped near the rows of an average component, since more adds little and slows EM.
     """
-    freedom = (counts / (counts + shrinkage + 1)).sum() * _free_parameters(counts, len(alike.common))
-    estimate = jnp.clip(freedom / jnp.maximum(alike.divergence, 1e-6), 1, counts.sum() / (counts > 0).sum())
+    freedom = (counts / (counts + shrinkage + 1)).sum() * _free_parameters(counts, len(common.covariance))
+    estimate = jnp.clip(freedom / jnp.maximum(common.divergence, 1e-6), 1, counts.sum() / (counts > 0).sum())
     return jnp.round(jnp.exp2(jnp.floor(jnp.log2(estimate) + 0.25)))
 
 
-def supported_shrinkage(alike: Likeness, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
+def supported_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
     """`revised_shrinkage`, but enough to give every covariance a least number of rows' worth.
 
     A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
     """
-    lacking = _LEAST_ROWS + _ROWS_PER_COLUMN * len(alike.common) - counts.min(where=counts > 0, initial=jnp.inf)
+    lacking = _LEAST_ROWS + _ROWS_PER_COLUMN * len(common.covariance) - counts.min(where=counts > 0, initial=jnp.inf)
     least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
-    return jnp.maximum(revised_shrinkage(alike, counts, shrinkage), least)
+    return jnp.maximum(revised_shrinkage(common, counts, shrinkage), least)

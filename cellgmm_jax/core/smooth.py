@@ -17,7 +17,7 @@ from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.expectation import Description, Moments, blend, inflation
-from cellgmm_jax.core.tails import student_tails, tail, tightness
+from cellgmm_jax.core.tails import precision_weights, student_tails, tail
 from cellgmm_jax.core.tiles import label_prior
 from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Matrices, Params, Table
 
@@ -49,7 +49,7 @@ class _Conditioned(NamedTuple):
     inverses: Inverses
     score: Float[Array, "G rows p"]  # the inverse blocks times the centred rows
     distance: Float[Array, "G rows"]
-    tightness: Float[Array, "G rows"]
+    precision_weights: Float[Array, "G rows"]
     joint: Float[Array, "G rows"]  # log weight plus log-density
 
 
@@ -63,8 +63,10 @@ def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array,
     joint = jnp.log(params.weights)[:, None] - (LOG_2PI * k.astype(x.dtype) + log_dets) / 2 + tail(tails, distance, k)
     if labels is not None:
         joint += label_prior(labels, g, joint.dtype)
-    log_likelihood, shares = jax.nn.logsumexp(joint, 0), jax.nn.softmax(joint, 0)
-    return _Conditioned(log_likelihood, shares, inverses, score, distance, tightness(tails, distance, k), joint)
+    log_likelihood, responsibilities = jax.nn.logsumexp(joint, 0), jax.nn.softmax(joint, 0)
+    return _Conditioned(
+        log_likelihood, responsibilities, inverses, score, distance, precision_weights(tails, distance, k), joint
+    )
 
 
 def derivative_numbers(n: int, p: int, g: int) -> int:
@@ -90,7 +92,7 @@ def smooth_moments(table: Table, params: Params, reliable: Mask, freedom: Array 
     def one_tile(x: Array, reliable: Array, row_weights: Array, labels: Array | None) -> Moments:
         rows = _condition(params, freedom, x, reliable, labels)
         weights, completed = row_weights * rows.responsibilities, rows.score @ covariances
-        counts, masses = weights.sum(1), weights * rows.tightness
+        counts, masses = weights.sum(1), weights * rows.precision_weights
         weighted = masses[..., None] * completed
         explained = covariances @ jnp.einsum("gt,gtab->gab", weights, rows.inverses) @ covariances
         uncertainty = counts[:, None, None] * covariances - explained

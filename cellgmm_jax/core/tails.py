@@ -45,7 +45,9 @@ def tail(tails: Tails | None, distance: Float[Array, "G rows"], k: Int[Array, "r
     return constant(tails, k) - (tails.freedom + k) / 2 * jnp.log1p(jnp.maximum(distance, 0) / tails.freedom)
 
 
-def tightness(tails: Tails | None, distance: Float[Array, "G rows"], k: Int[Array, "rows"]) -> Float[Array, "G rows"]:
+def precision_weights(
+    tails: Tails | None, distance: Float[Array, "G rows"], k: Int[Array, "rows"]
+) -> Float[Array, "G rows"]:
     """A t is a Gaussian whose precision is scaled at random. This is the scale expected of each row."""
     return jnp.ones_like(distance) if tails is None else (tails.freedom + k) / (tails.freedom + distance)
 

@@ -21,7 +21,7 @@ Scalar = Float[Array, ""]
 Cells = Float[Array, "n p"]
 Mask = Bool[Array, "n p"]
 Columns = Float[Array, "p"]
-Memberships = Float[Array, "n G"]
+Responsibilities = Float[Array, "n G"]
 Matrices = Float[Array, "G p p"]
 
 
@@ -76,7 +76,7 @@ class Fit(ByRows):
 
     params: Params
     reliable: Mask
-    responsibilities: Memberships
+    responsibilities: Responsibilities
     labels: Int[Array, "n"]
     imputed: Cells
     residuals: Cells
@@ -113,7 +113,7 @@ class Table:
 
     x: Cells
     present: Bool[Array, "n"]  # the rows that take part
-    quota: Int[Array, "p"]  # the fewest cells a column must keep, over all devices
+    min_kept: Int[Array, "p"]  # the fewest cells a column must keep, over all devices
     axis: Axis = dataclasses.field(default=None, metadata={"static": True})
     weights: Float[Array, "n"] | None = None
     labels: Int[Array, "n"] | None = None

@@ -12,11 +12,11 @@ from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import Moments
-from cellgmm_jax.core.shrinkage import Likeness, likeness
+from cellgmm_jax.core.shrinkage import CommonCovariance, common_covariance
 from cellgmm_jax.core.types import Columns, Matrices, Params, Scalar
 
 
-class Regularity(NamedTuple):
+class Regularization(NamedTuple):
     """What keeps covariances sound. A component of weight 0 is a spare slot, and takes no part."""
 
     max_ratio: Scalar
@@ -25,9 +25,9 @@ class Regularity(NamedTuple):
     tie_variances: Columns | None = None  # the least variance of each column given all the others
 
 
-def no_ratio(floor: Scalar) -> Regularity:
+def no_ratio(floor: Scalar) -> Regularization:
     """Only the floor, and the largest ratio that the precision allows."""
-    return Regularity(jnp.full_like(floor, jnp.inf), floor)
+    return Regularization(jnp.full_like(floor, jnp.inf), floor)
 
 
 def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
@@ -37,34 +37,41 @@ def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:
 
 
 def unbounded_update(
-    params: Params, moments: Moments, shrinkage: Scalar | None, alike: Likeness | None = None
+    params: Params, moments: Moments, shrinkage: Scalar | None, common: CommonCovariance | None = None
 ) -> Params:
     """Maximise the expected log-likelihood, plus the prior."""
     shift, scatter = recentred(moments)
     used, counts = moments.counts > 0, moments.counts
     if shrinkage is not None:
-        scatter, counts = scatter + shrinkage * (alike or likeness(params)).common, counts + shrinkage * used
+        scatter, counts = (
+            scatter + shrinkage * (common or common_covariance(params)).covariance,
+            counts + shrinkage * used,
+        )
     covariances = scatter / jnp.where(used, counts, 1)[:, None, None]
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
     return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)
 
 
-def within_bounds(params: Params, counts: Float[Array, "G"], regularity: Regularity) -> Params:
-    if regularity.shrinkage is not None:
-        counts = counts + regularity.shrinkage * (counts > 0)
-    covariances = constrain(params.covariances, counts, regularity.max_ratio, regularity.floor)
-    return params._replace(covariances=widened_for_ties(covariances, regularity))
+def within_bounds(params: Params, counts: Float[Array, "G"], regularization: Regularization) -> Params:
+    if regularization.shrinkage is not None:
+        counts = counts + regularization.shrinkage * (counts > 0)
+    covariances = constrain(params.covariances, counts, regularization.max_ratio, regularization.floor)
+    return params._replace(covariances=widened_for_ties(covariances, regularization))
 
 
-def em_update(params: Params, moments: Moments, regularity: Regularity, alike: Likeness | None = None) -> Params:
-    return within_bounds(unbounded_update(params, moments, regularity.shrinkage, alike), moments.counts, regularity)
+def em_update(
+    params: Params, moments: Moments, regularization: Regularization, common: CommonCovariance | None = None
+) -> Params:
+    return within_bounds(
+        unbounded_update(params, moments, regularization.shrinkage, common), moments.counts, regularization
+    )
 
 
-def widened_for_ties(covariances: Matrices, regularity: Regularity) -> Matrices:
+def widened_for_ties(covariances: Matrices, regularization: Regularization) -> Matrices:
     """Adding to a diagonal entry adds just that much to the column's variance given the others."""
-    if regularity.tie_variances is None:
+    if regularization.tie_variances is None:
         return covariances
-    shortfall = jnp.maximum(regularity.tie_variances - 1 / diagonals(invert(covariances)[0]), 0)
+    shortfall = jnp.maximum(regularization.tie_variances - 1 / diagonals(invert(covariances)[0]), 0)
     return covariances + shortfall[..., None] * jnp.eye(covariances.shape[-1], dtype=covariances.dtype)
 
 

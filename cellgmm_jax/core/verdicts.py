@@ -14,7 +14,7 @@ from cellgmm_jax.core.expectation import cell_moments
 from cellgmm_jax.core.flagging import best_flip
 from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Memberships, Table
+from cellgmm_jax.core.types import Cells, Mask, Responsibilities, Table
 
 _NEAR_MISS = 1.0  # in log-odds
 _MEDIAN_SMOOTHING = 1.5
@@ -28,7 +28,7 @@ class Case(NamedTuple):
     numeric: Bool[Array, "p"]  # the other columns are padding
     membership: Membership
     components: Components
-    log_prior: Memberships
+    log_prior: Responsibilities
     penalty: Cells
 
     @property
@@ -92,7 +92,7 @@ def weigh(case: Case) -> Cells:
 class Predicted(NamedTuple):
     centre: Cells
     sd: Cells
-    shares: Memberships
+    shares: Responsibilities
 
 
 def predict(case: Case, reliable: Mask) -> Predicted:

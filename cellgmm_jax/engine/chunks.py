@@ -15,7 +15,7 @@ from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.sharding import place
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.types import Params
 from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.engine.members import Members, Work
@@ -50,11 +50,11 @@ def _on_threads(members: Members, at_once: int) -> Generator[Any]:
     shared, own = jax.device_put(members.shared), jax.device_get(members.own)
 
     def fit(program: Callable[..., Any], index: int) -> Any:
-        found = jax.block_until_ready(program(shared, member(own, index)))
-        return member(jax.tree.map(np.asarray, found), None)  # `device_get` would add a tenth to a small fit
+        found = jax.block_until_ready(program(shared, take(own, index)))
+        return take(jax.tree.map(np.asarray, found), None)  # `device_get` would add a tenth to a small fit
 
     with workers(min(devices.cores() + 1, at_once)) as submit:  # a spare, to run while another is in Python
-        program = submit(_fit_one.prepared, members.call, shared, member(own, 0)).result()
+        program = submit(_fit_one.prepared, members.call, shared, take(own, 0)).result()
         pending = [submit(fit, program, index) for index in range(members.size)][::-1]
         while pending:
             yield pending.pop().result()
@@ -67,11 +67,11 @@ def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | No
     width = -(-members.size // (n_chunks * n_devices))
     shared, own = jax.device_get((members.shared, members.own))
     for first in range(0, members.size, width * n_devices):
-        chunk = shared, member(own, np.minimum(first + np.arange(width * n_devices), members.size - 1))
+        chunk = shared, take(own, np.minimum(first + np.arange(width * n_devices), members.size - 1))
         if mesh is not None:
             chunk = place(chunk[0], mesh, spread=False), place(chunk[1], mesh, spread=True)
         fits = _fit_chunk(members.call, width if vectorised else None, mesh, *chunk)
-        yield member(jax.device_get(fits), slice(members.size - first))
+        yield take(jax.device_get(fits), slice(members.size - first))
 
 
 def memory_of_fit(work: Callable[..., Any], table_shape: tuple[int, int], *args: Any) -> int:
@@ -88,7 +88,7 @@ def memory_of_fit(work: Callable[..., Any], table_shape: tuple[int, int], *args:
 
 def _memory_of_one(members: Members) -> int:
     def first(shared: Any, own: Any) -> Any:
-        return members.call(shared, member(own, 0))
+        return members.call(shared, take(own, 0))
 
     return members.memory or memory_of_fit(first, members.table_shape, members.shared, members.own)
 

@@ -14,7 +14,7 @@ from cellgmm_jax.backend.reductions import add_up, count, first_maximum, stored
 from cellgmm_jax.core import categories, doubts, errors
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.ensemble import Membership
-from cellgmm_jax.core.types import ByRows, Cells, Mask, Memberships, Params, Scalar, Table
+from cellgmm_jax.core.types import ByRows, Cells, Mask, Params, Responsibilities, Scalar, Table
 from cellgmm_jax.core.verdicts import Case, predict, weigh
 from cellgmm_jax.starts.survey import Survey
 
@@ -52,7 +52,7 @@ class Verdict(NamedTuple):
     centre: Cells  # of each numeric cell's prediction; this and the next two are in working units
     sd: Cells
     wrong_density: Cells
-    shares: Memberships
+    shares: Responsibilities
 
 
 @jax.tree_util.register_dataclass

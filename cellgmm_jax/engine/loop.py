@@ -36,7 +36,7 @@ def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> 
     return Iterate(
         params=choose(is_sound(status), step.params, state.params),
         reliable=step.reliable,
-        held=step.held,
+        carry=step.carry,
         recent=jnp.stack([state.recent[1], step.objective]),
         history=record(state.history, state.n_iter, step.objective),
         n_iter=state.n_iter + 1,
@@ -56,14 +56,14 @@ def _leave(method: Stages, problem: Problem, run: Run) -> Run:
 def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:
     """Go on until the last stage ends, or for `allowance` iterations."""
 
-    def one_stage(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, left = carry
+    def one_stage(counted: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, left = counted
 
         def enter(state: Iterate) -> Iterate:
             return method.enter(problem, run._replace(current=state))
 
-        def one_iteration(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-            return _iterate(method, problem, carry[0], run.stage), carry[1] - (allowance is not None)
+        def one_iteration(counted: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+            return _iterate(method, problem, counted[0], run.stage), counted[1] - (allowance is not None)
 
         # Only a run that is paused can stand within a stage, and the test for that costs a copy of the rows.
         state = enter(run.current) if allowance is None else when(run.current.has_ended, enter, run.current)

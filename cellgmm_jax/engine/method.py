@@ -16,7 +16,7 @@ RUNNING = -1
 
 Options = TypeVar("Options")  # the user's numbers, which are traced
 Setup = TypeVar("Setup")  # what `begin` works out once, such as the starts
-Held = TypeVar("Held")  # what one iteration hands to the next, beside the parameters and the mask
+Carry = TypeVar("Carry")  # what one iteration hands to the next, beside the parameters and the mask
 Result = TypeVar("Result", default=Fit)
 
 
@@ -30,12 +30,12 @@ class Problem(NamedTuple, Generic[Options, Setup]):
     setup: Setup
 
 
-class Iterate(NamedTuple, Generic[Held]):
+class Iterate(NamedTuple, Generic[Carry]):
     """The state of one stage."""
 
     params: Params
     reliable: Mask
-    held: Held
+    carry: Carry
     recent: Float[Array, "2"]  # the last two objectives
     history: Float[Array, "history"]
     n_iter: Int[Array, ""]
@@ -47,32 +47,32 @@ class Iterate(NamedTuple, Generic[Held]):
         return self.status != RUNNING
 
 
-class Step(NamedTuple, Generic[Held]):
+class Step(NamedTuple, Generic[Carry]):
     """What one iteration produced."""
 
     params: Params
     reliable: Mask
-    held: Held
+    carry: Carry
     objective: Scalar  # of the new mask, at the parameters before the update
     counts: Float[Array, "G"]
     converged: Bool[Array, ""]
 
 
-class Run(NamedTuple, Generic[Held]):
+class Run(NamedTuple, Generic[Carry]):
     """A fit under way."""
 
     stage: Int[Array, ""]  # the one under way or next to begin; `n_stages` when all are done
-    current: Iterate[Held]  # the stage under way, or else the one just ended
-    best: Iterate[Held]  # of those ended, as `Stages.remember` keeps it
+    current: Iterate[Carry]  # the stage under way, or else the one just ended
+    best: Iterate[Carry]  # of those ended, as `Stages.remember` keeps it
     best_score: Scalar
 
 
-def fresh(params: Params, reliable: Mask, held: Held) -> Iterate[Held]:
+def fresh(params: Params, reliable: Mask, carry: Carry) -> Iterate[Carry]:
     unknown = jnp.full(HISTORY_LENGTH, jnp.nan, params.means.dtype)
-    return Iterate(params, reliable, held, unknown[:2], unknown, jnp.int32(0), jnp.int32(RUNNING))
+    return Iterate(params, reliable, carry, unknown[:2], unknown, jnp.int32(0), jnp.int32(RUNNING))
 
 
-def skipped(state: Iterate[Held]) -> Iterate[Held]:
+def skipped(state: Iterate[Carry]) -> Iterate[Carry]:
     """A first state that ends its stage at once, and does not compete."""
     return state._replace(status=jnp.int32(Status.CONVERGED), recent=jnp.full_like(state.recent, -jnp.inf))
 
@@ -81,37 +81,37 @@ def is_sound(status: Array) -> Array:
     return status <= Status.ITERATION_LIMIT
 
 
-class Stages(abc.ABC, Generic[Options, Setup, Held]):
+class Stages(abc.ABC, Generic[Options, Setup, Carry]):
     """What the loop runs: a sequence of stages, each of which iterates a flagging step and an update.
 
     A subclass is a frozen dataclass of whatever fixes the compiled code.
     """
 
     @abc.abstractmethod
-    def blank(self, problem: Problem[Options, Setup]) -> Iterate[Held]:
+    def blank(self, problem: Problem[Options, Setup]) -> Iterate[Carry]:
         """The state before the first stage."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Step[Held]:
+    def step(self, problem: Problem[Options, Setup], state: Iterate[Carry], stage: Array) -> Step[Carry]:
         """One iteration."""
 
     @property
     def n_stages(self) -> int:
         return 1
 
-    def enter(self, problem: Problem[Options, Setup], run: Run[Held]) -> Iterate[Held]:
+    def enter(self, problem: Problem[Options, Setup], run: Run[Carry]) -> Iterate[Carry]:
         """The first state of `run.stage`."""
-        return fresh(run.current.params, run.current.reliable, run.current.held)
+        return fresh(run.current.params, run.current.reliable, run.current.carry)
 
     def max_iter(self, problem: Problem[Options, Setup], stage: Array) -> Array:
         """The most iterations of a stage; by default the option of that name."""
         return problem.options.max_iter  # type: ignore[attr-defined]
 
-    def score(self, problem: Problem[Options, Setup], state: Iterate[Held], stage: Array) -> Scalar:
+    def score(self, problem: Problem[Options, Setup], state: Iterate[Carry], stage: Array) -> Scalar:
         """How an ended stage competes to be `Run.best`: the highest wins, and -inf does not compete."""
         return state.recent[1]
 
-    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+    def remember(self, state: Iterate[Carry]) -> Iterate[Carry]:
         """What is worth keeping of the best stage."""
         return state
 
@@ -120,7 +120,7 @@ class Stages(abc.ABC, Generic[Options, Setup, Held]):
         return stage + 1
 
 
-class Method(Stages[Options, Setup, Held], Generic[Options, Setup, Held, Result]):
+class Method(Stages[Options, Setup, Carry], Generic[Options, Setup, Carry, Result]):
     """Stages that lead from a user's data to a result. It must write the four abstract hooks."""
 
     result_type: ClassVar[Any] = Fit  # says which fields stay spread over a mesh
@@ -130,7 +130,7 @@ class Method(Stages[Options, Setup, Held], Generic[Options, Setup, Held, Result]
         """Choose the working units and the starts."""
 
     @abc.abstractmethod
-    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Held]) -> Result:
+    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Carry]) -> Result:
         """The result, in the data's units."""
 
     @property

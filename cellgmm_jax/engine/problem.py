@@ -43,7 +43,7 @@ def tame(table: Table, units: Units) -> Mask:
 def budgeted(table: Table, units: Units, share: ArrayLike, of_rows: bool = False) -> Table:
     """Require each column to keep a share of its observed cells or of the rows, but never a wild cell."""
     base = table.count(table.present if of_rows else table.observed)
-    return table.replace(quota=jnp.minimum(at_least(share, base), table.count(tame(table, units))))
+    return table.replace(min_kept=jnp.minimum(at_least(share, base), table.count(tame(table, units))))
 
 
 def has_sound_rows(data: Data, n_components: ArrayLike, axis: Axis) -> Array:

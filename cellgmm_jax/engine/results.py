@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.implicit import differentiable_description, with_implicit_derivative
-from cellgmm_jax.core.shrinkage import likeness, log_prior
-from cellgmm_jax.core.types import Cells, Fit, Mask, Memberships, Params, Scalar, Status, Table
-from cellgmm_jax.core.updates import Regularity
+from cellgmm_jax.core.shrinkage import common_covariance, log_prior
+from cellgmm_jax.core.types import Cells, Fit, Mask, Params, Responsibilities, Scalar, Status, Table
+from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.engine.loop import record
 from cellgmm_jax.engine.method import Iterate, Problem, is_sound
 from cellgmm_jax.engine.problem import tame
@@ -22,7 +22,7 @@ class RowResults(NamedTuple):
     """The fields of a `Fit` that describe rows and cells."""
 
     reliable: Mask
-    responsibilities: Memberships
+    responsibilities: Responsibilities
     labels: Int[Array, "n"]
     imputed: Cells
     residuals: Cells
@@ -56,17 +56,17 @@ def conclude(
     x: Cells,
     state: Iterate,
     penalty: Cells,
-    regularity: Regularity,
+    regularization: Regularization,
     by_label: bool = False,
     freedom: Scalar | None = None,
 ) -> Fit:
     """The last E-step, so that labels match the parameters, and the return to the data's units."""
     table, units = problem.table, problem.units
-    params = with_implicit_derivative(state.params, table, state.reliable, regularity, freedom)
+    params = with_implicit_derivative(state.params, table, state.reliable, regularization, freedom)
     rows, row_log_likelihood = report(x, table, units, params, state.reliable, by_label, freedom)
     objective = table.sum(row_log_likelihood) - total_penalty(table, state.reliable, penalty)
-    if regularity.shrinkage is not None:
-        objective += log_prior(likeness(params), regularity.shrinkage)
+    if regularization.shrinkage is not None:
+        objective += log_prior(common_covariance(params), regularization.shrinkage)
     # Kept and flagged cells both gain log(scale), the one in its density and the other in its penalty.
     log_scale = jnp.log(units.scale)
     held_scale = lax.stop_gradient(log_scale)
@@ -77,7 +77,7 @@ def conclude(
     return Fit(
         params=params,
         penalty=jnp.broadcast_to(penalty + held_scale, x.shape),
-        shrinkage=jnp.zeros_like(objective) if regularity.shrinkage is None else regularity.shrinkage,
+        shrinkage=jnp.zeros_like(objective) if regularization.shrinkage is None else regularization.shrinkage,
         objective=objective - jacobian,
         history=lax.stop_gradient(record(state.history, state.n_iter - 1, objective) - jacobian),
         n_iter=state.n_iter,

@@ -15,7 +15,7 @@ from cellgmm_jax.backend.lapack import cholesky, invert_lower
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
-from cellgmm_jax.core.shrinkage import likeness, log_prior
+from cellgmm_jax.core.shrinkage import common_covariance, log_prior
 from cellgmm_jax.core.smooth import smooth_moments
 from cellgmm_jax.core.types import Data, Fit, Params, unbudgeted
 from cellgmm_jax.engine import options as check
@@ -83,7 +83,7 @@ def _standard_errors(fit: Fit, data: Data) -> Params:
 
     def objective(flat: Array) -> Array:
         return smooth_moments(table, moved(flat), fit.reliable, fit.degrees_of_freedom).log_likelihood + log_prior(
-            likeness(moved(flat)), fit.shrinkage
+            common_covariance(moved(flat)), fit.shrinkage
         )
 
     identity = jnp.eye(len(origin), dtype=x.dtype)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool
 from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, propose
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.expectation import Moments
-from cellgmm_jax.core.shrinkage import Likeness
+from cellgmm_jax.core.shrinkage import CommonCovariance
 from cellgmm_jax.core.types import Fit, Mask, Params, Scalar, Table
-from cellgmm_jax.core.updates import Regularity, em_update, unbounded_update, within_bounds
+from cellgmm_jax.core.updates import Regularization, em_update, unbounded_update, within_bounds
 from cellgmm_jax.engine.method import Iterate, Problem
 
 
@@ -23,10 +23,10 @@ class Flagged(NamedTuple):
     reliable: Mask
     moments: Moments
     objective: Scalar
-    regularity: Regularity
+    regularization: Regularization
     freedom: Scalar | None
     tol: Scalar
-    alike: Likeness  # of the parameters
+    common: CommonCovariance  # of the parameters
     may_leap: Bool[Array, ""] | bool = False  # the mask is fixed, and iterations are left to take a bad leap back
 
     @property
@@ -61,7 +61,7 @@ class Update(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class EM(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: None) -> Updated:
-        params = em_update(state.params, flagged.moments, flagged.regularity, flagged.alike)
+        params = em_update(state.params, flagged.moments, flagged.regularization, flagged.common)
         level = aitken_converged(state.recent, flagged.objective, flagged.tol, *flagged.size)
         return Updated(params, None, flagged.objective, level & settled(state.params, params, flagged.tol))
 
@@ -75,12 +75,12 @@ class AcceleratedEM(Update):
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
         counts = flagged.moments.counts
-        plain = unbounded_update(state.params, flagged.moments, flagged.regularity.shrinkage, flagged.alike)
+        plain = unbounded_update(state.params, flagged.moments, flagged.regularization.shrinkage, flagged.common)
         image, as_params = ravel_pytree(plain)
         trail, accepted = observe(memory, image, flagged.objective)
         level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, *flagged.size)
         trail, proposed = propose(trail)
         keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
         trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
-        params = within_bounds(as_params(trail.point), counts, flagged.regularity)
+        params = within_bounds(as_params(trail.point), counts, flagged.regularization)
         return Updated(params, trail, trail.objective, level & settled(state.params, params, flagged.tol))

@@ -7,8 +7,8 @@ import numpy as np
 
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.core.types import Data, Fit, Params
-from cellgmm_jax.engine.new_rows import Standard
-from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_standard
+from cellgmm_jax.engine.new_rows import FittedMixture
+from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_mixture
 from cellgmm_jax.methods.cellmcd import MARGINAL_LIMIT, plan_cellmcd, robust_units
 
 _robust_units = compiled()(robust_units)
@@ -50,9 +50,9 @@ class CellMCD(GaussianEstimator):
             "_mcd_scales": np.stack([location, scale]),
         }
 
-    def _standard(self) -> Standard:
+    def _fitted_mixture(self) -> FittedMixture:
         params = Params._make(np.asarray(a)[None] for a in (1.0, self.location_, self.raw_covariance_))
-        return level_standard(params, self._mcd_scales, self.alpha, limit=MARGINAL_LIMIT)
+        return level_mixture(params, self._mcd_scales, self.alpha, limit=MARGINAL_LIMIT)
 
     def _flags_allowed(self) -> np.ndarray:
         """Marginal outliers are flagged even past the budget."""

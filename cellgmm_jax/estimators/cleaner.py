@@ -115,8 +115,8 @@ class CellCleaner(CellwiseEstimator):
         self.log_odds_, self.probability_, self.flagged_ = judgement.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, judgement.unusual
         self.predictions_, self.imputed_ = (
-            as_cells(found.kinds, found.predictions),
-            as_cells(found.kinds, found.imputed),
+            as_cells(found.columns, found.predictions),
+            as_cells(found.columns, found.imputed),
         )
 
     def _assemble(self, x: Values, kinds: list[Column], rows: Any, judgement: Judgement) -> Findings:
@@ -134,7 +134,7 @@ class CellCleaner(CellwiseEstimator):
         found = Findings(
             x=x,
             rows=range(len(x)) if rows is None else rows,
-            kinds=kinds,
+            columns=kinds,
             modelled=modelled,
             flagged=flagged,
             predictions=predictions,
@@ -173,7 +173,7 @@ class CellCleaner(CellwiseEstimator):
     def _cleaned(self, X: Any, found: Findings) -> Any:
         changes, replaced = {}, found.replaced
         for j in np.flatnonzero(replaced.any(0)):
-            rows, column = np.flatnonzero(replaced[:, j]), found.kinds[j]
+            rows, column = np.flatnonzero(replaced[:, j]), found.columns[j]
             values = found.predictions[rows, j]
             changes[int(j)] = Changes(rows, list(map(column.shown, values)) if found.is_label(j) else values)
         return with_changes(X, changes)
@@ -203,4 +203,4 @@ class CellCleaner(CellwiseEstimator):
                 drawn = draws.complete_cleaned(random, part.model, part.pack(x, len(x)), shares)[:, used]
                 cells = np.ix_(rows, part.columns[used])
                 table[cells] = np.where(found.replaced[cells], drawn, table[cells])
-        return np.stack([as_cells(found.kinds, table) for table in tables])
+        return np.stack([as_cells(found.columns, table) for table in tables])

@@ -42,7 +42,7 @@ def _gatherings(found: Findings, widths: Float[np.ndarray, "3 p"], logged: Seque
         narrow, wide = (_gathering(values, width * found.scales[1, j]) for width in widths[:2, j])
         if len(gathered := narrow if 2 * len(narrow) >= len(wide) else wide):
             n_equal = np.sum(gathered == (middle := float(gathered[len(gathered) // 2])))
-            middle = float(np.exp(middle)) if found.columns[j] in logged else middle
+            middle = float(np.exp(middle)) if found.names[j] in logged else middle
             if 2 * n_equal > len(gathered):
                 count, place = n_equal, f"are {brief(middle)}"
             else:

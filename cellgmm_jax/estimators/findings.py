@@ -12,7 +12,7 @@ from cellgmm_jax.tables.columns import Column, Kind
 
 Values = Float[np.ndarray, "n p"]
 Flags = Bool[np.ndarray, "n p"]
-Places = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
+CellIndex = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
 
 
 class Explanations(NamedTuple):
@@ -28,7 +28,7 @@ class Findings(NamedTuple):
 
     x: Values
     rows: Sequence[Any]
-    kinds: list[Column]
+    columns: list[Column]
     modelled: Bool[np.ndarray, "p"]
     flagged: Flags
     predictions: Values
@@ -43,12 +43,12 @@ class Findings(NamedTuple):
     low: Values | None = None
     high: Values | None = None
     unusual: Bool[np.ndarray, "n"] | None = None
-    explain: Callable[[Places], Explanations] | None = None
+    explain: Callable[[CellIndex], Explanations] | None = None
     notes: Sequence[str] = ()
 
     @property
-    def columns(self) -> list[Any]:
-        return [column.name for column in self.kinds]
+    def names(self) -> list[Any]:
+        return [column.name for column in self.columns]
 
     @property
     def missing(self) -> Flags:
@@ -70,19 +70,19 @@ class Findings(NamedTuple):
     def labels(self) -> np.ndarray:
         return np.zeros(len(self.x), int) if self.responsibilities is None else self.responsibilities.argmax(1)
 
-    def worst_first(self) -> Places:
+    def worst_first(self) -> CellIndex:
         """The flagged cells: by their odds of being wrong for a cleaner, and by their residuals for a mixture."""
         cells = np.nonzero(self.flagged)
         keys = [-np.abs(self.residuals[cells])] + ([] if self.log_odds is None else [-self.log_odds[cells]])
         order = np.lexsort(keys)
         return cells[0][order], cells[1][order]
 
-    def shown(self, values: Values, cells: Places) -> list[Any]:
+    def shown(self, values: Values, cells: CellIndex) -> list[Any]:
         """Those cells of `values`, with labels by name."""
-        return [self.kinds[j].shown(value) for j, value in zip(cells[1], values[cells].tolist(), strict=True)]
+        return [self.columns[j].shown(value) for j, value in zip(cells[1], values[cells].tolist(), strict=True)]
 
     def is_label(self, j: int | np.integer) -> bool:
-        return self.kinds[j].kind == Kind.LABELS
+        return self.columns[j].kind == Kind.LABELS
 
     def distinct_names(self, rows: Iterable[Any]) -> list[str]:
         """A name that several rows share is followed by the row's number, from 1."""
@@ -91,7 +91,7 @@ class Findings(NamedTuple):
 
     def column_name(self, j: int | np.integer) -> str:
         """For a sentence, in which a bare number would be taken for a value."""
-        name = self.kinds[j].name
+        name = self.columns[j].name
         return name if isinstance(name, str) else f"column {name}"
 
     def only_modelled(self) -> "Findings":
@@ -110,5 +110,7 @@ class Findings(NamedTuple):
         )
         arrays = {name: a[..., kept] for name, a in self._asdict().items() if name in by_column and a is not None}
         return (
-            self if self.modelled.all() else self._replace(kinds=[self.kinds[j] for j in kept], explain=None, **arrays)
+            self
+            if self.modelled.all()
+            else self._replace(columns=[self.columns[j] for j in kept], explain=None, **arrays)
         )

@@ -19,7 +19,7 @@ from cellgmm_jax.core.updates import count_parameters
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.memory import check_room
-from cellgmm_jax.engine.new_rows import Judged, Standard, judge, reliable_cells
+from cellgmm_jax.engine.new_rows import FittedMixture, ScoredRows, judge, reliable_cells
 from cellgmm_jax.estimators import draws, inputs, reports
 from cellgmm_jax.estimators.base import CellwiseEstimator
 from cellgmm_jax.estimators.findings import Findings, Values
@@ -34,10 +34,10 @@ _FAILURES = {
 _ROWS_FOR_THRESHOLDS = 32768
 
 
-def level_standard(params: Params, scales: np.ndarray, alpha: float, **more: Any) -> Standard:
+def level_mixture(params: Params, scales: np.ndarray, alpha: float, **more: Any) -> FittedMixture:
     """New rows are judged by equation 12."""
     centre, spread = scales
-    return Standard(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
+    return FittedMixture(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
 
 
 def flags_allowed(x: Values, min_reliable: Any, of_rows: bool) -> np.ndarray:
@@ -64,7 +64,7 @@ class GaussianEstimator(CellwiseEstimator):
         """The fit, and the subclass's own fitted attributes."""
         raise NotImplementedError
 
-    def _standard(self) -> Standard:
+    def _fitted_mixture(self) -> FittedMixture:
         raise NotImplementedError
 
     def _predicts_by_label(self) -> bool:
@@ -142,58 +142,65 @@ class GaussianEstimator(CellwiseEstimator):
             )
         return self
 
-    def _in_chunks(self, program: Callable[..., T], x: Values, standard: Standard) -> T:
+    def _in_chunks(self, program: Callable[..., T], x: Values, mixture: FittedMixture) -> T:
         (n, p), dtype = x.shape, inputs.as_dtype(self.dtype)
         size = min(inputs.padded_length(n), inputs.CHUNK)
-        screened = not isinstance(standard.rule, LevelRule) and is_worth_screening((n, p), len(standard.params.weights))
-        standard = jax.tree.map(lambda a: np.asarray(a, dtype), standard)
+        screened = not isinstance(mixture.rule, LevelRule) and is_worth_screening((n, p), len(mixture.params.weights))
+        mixture = jax.tree.map(lambda a: np.asarray(a, dtype), mixture)
         with inputs.computing(dtype), np.errstate(over="ignore"):
             check_room(n, p, 8 * 8 * n * p)
             return inputs.by_chunks(
-                lambda rows: program(screened, inputs.pad_rows(x[rows].astype(dtype), size), standard), n, size
+                lambda rows: program(screened, inputs.pad_rows(x[rows].astype(dtype), size), mixture), n, size
             )
 
-    def _standard_within_budget(self) -> Standard:
+    def _mixture_within_budget(self) -> FittedMixture:
         """Where the fit used up a column's budget, a new cell needs as much evidence as the last that was flagged."""
-        standard, allowed = self._standard(), self._flags_allowed()
+        mixture, allowed = self._fitted_mixture(), self._flags_allowed()
         least: Any = np.where(allowed > 0, -np.inf, np.inf)
-        standard = standard._replace(least_gain=-np.inf * abs(least))
+        mixture = mixture._replace(least_gain=-np.inf * abs(least))
         if (full := (self.flagged_.sum(0) >= allowed) & (allowed > 0)).any():
             x = self._x[:: 1 + len(self._x) // _ROWS_FOR_THRESHOLDS]
-            gains = -np.sort(-self._in_chunks(self._judge_chunk, x, standard).gain, 0)
+            gains = -np.sort(-self._in_chunks(self._judge_chunk, x, mixture).gain, 0)
             for j in np.flatnonzero(full):
                 least[j] = gains[max(int(allowed[j] * len(x) / len(self._x)) - 1, 0), j]
-        return standard._replace(least_gain=least)
+        return mixture._replace(least_gain=least)
 
-    def _judge_chunk(self, screened: bool, x: Values, standard: Standard) -> Judged:
-        return judge(self._predicts_by_label(), screened, x, standard)
+    def _judge_chunk(self, screened: bool, x: Values, mixture: FittedMixture) -> ScoredRows:
+        return judge(self._predicts_by_label(), screened, x, mixture)
 
-    def _judge(self, X: Any) -> tuple[Values, Judged]:
+    def _judge(self, X: Any) -> tuple[Values, ScoredRows]:
         x = as_numbers(self._read_new(X))
-        return x, self._in_chunks(self._judge_chunk, x, self._standard_within_budget())
+        return x, self._in_chunks(self._judge_chunk, x, self._mixture_within_budget())
 
     def _findings(self, X: Any = None) -> Findings:
         check_is_fitted(self)
-        standard = self._standard()
+        mixture = self._fitted_mixture()
         cells: tuple[Any, ...]
         if X is None:
-            x, rows, shares = self._x, self._rows, self._responsibilities
+            x, rows, responsibilities = self._x, self._rows, self._responsibilities
             cells = self.flagged_, self.predictions_, self.residuals_
         else:
             frame = read_frame(X)
             (x, judged), rows = self._judge(frame), frame.rows
             cells = ~judged.rows.reliable & ~np.isnan(x), judged.rows.predictions, judged.rows.residuals
-            shares = np.asarray(judged.rows.responsibilities)
-        kinds = [Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)]
-        rows, scales = range(len(x)) if rows is None else list(rows), np.stack([standard.centre, standard.spread])
+            responsibilities = np.asarray(judged.rows.responsibilities)
+        columns = [Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)]
+        rows, scales = range(len(x)) if rows is None else list(rows), np.stack([mixture.centre, mixture.spread])
         return Findings(
-            x, rows, kinds, np.ones(len(kinds), bool), *cells, scales, params=standard.params, responsibilities=shares
+            x,
+            rows,
+            columns,
+            np.ones(len(columns), bool),
+            *cells,
+            scales,
+            params=mixture.params,
+            responsibilities=responsibilities,
         )  # type: ignore[call-arg,misc]
 
     def flag(self, X: Any) -> Bool[np.ndarray, "n p"]:
         """Which cells of new rows are observed and not trusted."""
         x = as_numbers(self._read_new(X))
-        return ~np.asarray(self._in_chunks(reliable_cells, x, self._standard_within_budget())) & ~np.isnan(x)
+        return ~np.asarray(self._in_chunks(reliable_cells, x, self._mixture_within_budget())) & ~np.isnan(x)
 
     def transform(self, X: Any) -> Values:
         """New rows, with their flagged and missing cells imputed."""
@@ -212,7 +219,7 @@ class GaussianEstimator(CellwiseEstimator):
         """The Bayesian information criterion, from `score_samples`. Lower is better."""
         x, judged = self._judge(X)
         n_fitted, n = ((~np.isnan(a)).any(1).sum() for a in (self._x, x))
-        size = count_parameters(self._standard().params.weights * n_fitted, x.shape[1], self._shrinkage)
+        size = count_parameters(self._fitted_mixture().params.weights * n_fitted, x.shape[1], self._shrinkage)
         return float(-2 * judged.score.sum() + size * np.log(max(n, 1)))
 
     def summary(self) -> str:
@@ -224,17 +231,17 @@ class GaussianEstimator(CellwiseEstimator):
     def sample(self, n_samples: int = 1, random_state: Any = 0) -> tuple[Values, np.ndarray]:
         """Clean rows drawn from the fitted model, and their components."""
         check_is_fitted(self)
-        standard, n = self._standard(), check.whole_number("n_samples", n_samples)
-        return draws.sample(check_random_state(random_state), standard.params, standard.freedom, n)
+        mixture, n = self._fitted_mixture(), check.whole_number("n_samples", n_samples)
+        return draws.sample(check_random_state(random_state), mixture.params, mixture.freedom, n)
 
     def sample_imputations(
         self, X: Any = None, n_draws: int = 5, random_state: Any = 0
     ) -> Float[np.ndarray, "draws n p"]:
         """Copies of the training table or of `X`, with flagged and missing cells drawn given the reliable ones."""
-        found, standard, random = self._findings(X), self._standard(), check_random_state(random_state)
+        found, mixture, random = self._findings(X), self._fitted_mixture(), check_random_state(random_state)
 
         def draw() -> Values:
             labels = draws.choose(random, found.responsibilities)
-            return draws.complete(random, standard.params, standard.freedom, found.x, ~found.replaced, labels)
+            return draws.complete(random, mixture.params, mixture.freedom, found.x, ~found.replaced, labels)
 
         return np.stack([draw() for _ in range(check.whole_number("n_draws", n_draws))])

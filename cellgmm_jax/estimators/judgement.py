@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.engine.cleaning import CERTAIN, CHUNK
 from cellgmm_jax.estimators import inputs
 from cellgmm_jax.estimators.findings import Values
@@ -88,7 +88,7 @@ def _judge_some(parts: list[Part], x: Values) -> Judgement:
         cells, j = (rows, numeric[places]), numeric[places]
         suspects = Suspects(
             numbers[rows, places],
-            member(survey.straightening, j),
+            take(survey.straightening, j),
             survey.per_unit[j],
             survey.bounds[0, j],
             verdict.centre[cells],

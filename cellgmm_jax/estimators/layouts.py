@@ -167,7 +167,7 @@ def put_together(kind: str, model: Any, values: dict[str, Any], archive: Mapping
         _under(arrays, "") | {attribute: values[name] for name, attribute in _VALUES.items() if name in values}
     )
     if kind != "CellCleaner":
-        return _check_sound(model._standard().params)
+        return _check_sound(model._fitted_mixture().params)
     described = list(zip(model._columns, model._x.T, values["kinds"], values["cells"], strict=True))
     model._kinds = [Column(name, Kind(k[0]), x, k[1], cells, k[2]) for name, x, k, cells in described]
     model._roles = [Role(*k[3:]) for k in values["kinds"]]

@@ -10,17 +10,17 @@ from jaxtyping import Float, Int
 from scipy.special import expit
 
 from cellgmm_jax.backend.progress import tqdm
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.rules import ErrorRule
 from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job
-from cellgmm_jax.engine.new_rows import Standard
+from cellgmm_jax.engine.new_rows import FittedMixture
 from cellgmm_jax.engine.problem import PUBLISHED_SHARE, default_share
 from cellgmm_jax.estimators import inputs, selection
 from cellgmm_jax.estimators.error_notes import describe_errors
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_standard
+from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_mixture
 from cellgmm_jax.methods.cellgmm import METHODS, PUBLISHED_ALPHA, plan_cellgmm, with_spare_slots
 from cellgmm_jax.methods.robgmm import plan_robgmm
 
@@ -29,9 +29,9 @@ _LONGEST_WITH_SPARE_SLOTS = 20_000
 _SAMPLED_ROWS = 2**17  # of a table over twice as long; the others are judged on every core, as new rows are
 
 
-def _error_standard(params: Params, scales: np.ndarray, errors: Any, freedom: Any) -> Standard:
+def _error_mixture(params: Params, scales: np.ndarray, errors: Any, freedom: Any) -> FittedMixture:
     centre, spread = scales
-    return Standard(params, centre, spread, ErrorRule(errors), freedom)
+    return FittedMixture(params, centre, spread, ErrorRule(errors), freedom)
 
 
 class _Mixture(GaussianEstimator):
@@ -152,7 +152,7 @@ class CellGMM(_Mixture):
         key, n = inputs.as_key(self.random_state), len(data.x)
         fit, is_plain = None, self.method == "refined" and self.alpha is None and data.weights is data.labels is None
         if is_plain and n > 2 * _SAMPLED_ROWS and isinstance(self.start, Params | None):
-            sample = member(data, np.sort(np.random.default_rng(key).choice(n, _SAMPLED_ROWS, replace=False)))
+            sample = take(data, np.sort(np.random.default_rng(key).choice(n, _SAMPLED_ROWS, replace=False)))
             fit, table = self._fit_rows(key, sample, scales, most)
             fit = self._extended(fit, sample.x, data.x, scales)
         if fit is None:
@@ -171,8 +171,8 @@ class CellGMM(_Mixture):
         flagged = (~fit.reliable & ~np.isnan(sample)).sum(0)
         if fit.status > Status.ITERATION_LIMIT or (flagged >= 0.9 * self._budget(sample, fit.error_rate)).any():
             return None
-        standard = _error_standard(fit.params, scales, fit._errors, fit.degrees_of_freedom)
-        rows, score, gain = self._in_chunks(self._judge_chunk, x, standard)
+        mixture = _error_mixture(fit.params, scales, fit._errors, fit.degrees_of_freedom)
+        rows, score, gain = self._in_chunks(self._judge_chunk, x, mixture)
         objective = score.sum() - (x.size - np.isnan(x).sum()) * np.log1p(-np.asarray(fit.error_rate))
         probability = expit(gain, out=gain)
         return dataclasses.replace(fit, objective=objective, probability=probability, **rows._asdict())
@@ -192,7 +192,7 @@ class CellGMM(_Mixture):
         # Under one objective a sketch of each candidate is enough, and in a long table so is a sample of the rows.
         compared = data
         if alpha is None and n > _LONGEST_WITH_SPARE_SLOTS:
-            compared = member(data, np.sort(np.random.default_rng(key).permutation(n)[:_LONGEST_WITH_SPARE_SLOTS]))
+            compared = take(data, np.sort(np.random.default_rng(key).permutation(n)[:_LONGEST_WITH_SPARE_SLOTS]))
 
         def fit_with(g: int, rows: Data = compared, sketch: bool = alpha is None) -> Fit:
             job = self._plan(key, rows, n_components=g, method="refined", **default)
@@ -217,11 +217,11 @@ class CellGMM(_Mixture):
             )
         return fit, table
 
-    def _standard(self) -> Standard:
+    def _fitted_mixture(self) -> FittedMixture:
         if self._errors is not None and self.alpha is None:
-            return _error_standard(self._mixture(), self._scales, self._errors, self.degrees_of_freedom_)
+            return _error_mixture(self._mixture(), self._scales, self._errors, self.degrees_of_freedom_)
         alpha = PUBLISHED_ALPHA if self.alpha is None else self.alpha
-        return level_standard(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
+        return level_mixture(self._mixture(), self._scales, alpha, freedom=self.degrees_of_freedom_)
 
     def _padded_length(self, n: int) -> int:
         """The default's search spends as long on padding as on real rows."""
@@ -286,7 +286,7 @@ class RobGMM(_Mixture):
         fit = self._run(job, len(data.x))
         return fit, self._attributes(fit)
 
-    def _standard(self) -> Standard:
+    def _fitted_mixture(self) -> FittedMixture:
         # A discovery rate belongs to a whole column, so a new cell meets the level that the training cells met.
         share = max(self.flagged_.sum(), self._x.shape[1]) / (~np.isnan(self._x)).sum()
-        return level_standard(self._mixture(), self._scales, self.alpha * share)
+        return level_mixture(self._mixture(), self._scales, self.alpha * share)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.types import Data
 from cellgmm_jax.engine.cleaning import CHUNK, CleanerModel, Verdict, judge_chunk
 from cellgmm_jax.engine.driver import Job, run
@@ -35,7 +35,7 @@ class Part(NamedTuple):
     def judge(self, x: Values) -> Verdict:
         """At most a chunk of rows."""
         packed = self.pack(x, CHUNK)
-        return member(jax.device_get(judge_chunk(self.model, packed, np.arange(CHUNK) < len(x))), slice(len(x)))
+        return take(jax.device_get(judge_chunk(self.model, packed, np.arange(CHUNK) < len(x))), slice(len(x)))
 
     def verdict(self, x: Values) -> Verdict:
         return inputs.by_chunks(lambda rows: self.judge(x[rows]), len(x), CHUNK)
@@ -65,7 +65,7 @@ def _related_groups(x: Values, columns: np.ndarray, n_groups: int) -> list[np.nd
 def _alone(model: CleanerModel, index: int, slots: Any = slice(None)) -> CleanerModel:
     """With one member's vote only, and only those slots."""
     membership = model.membership & (np.arange(len(model.membership)) == index)[:, None]
-    kept = member((model.params, model.freedom, model.counts), slots)
+    kept = take((model.params, model.freedom, model.counts), slots)
     return model._replace(membership=membership[:, slots], params=kept[0], freedom=kept[1], counts=kept[2])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cellgmm_jax.estimators.findings import Explanations, Findings, Places
+from cellgmm_jax.estimators.findings import CellIndex, Explanations, Findings
 from cellgmm_jax.estimators.judgement import Judgement
 from cellgmm_jax.estimators.parts import Part
 from cellgmm_jax.estimators.reports import brief
@@ -74,7 +74,7 @@ def _for_labels(
     return np.where(np.isfinite(strength) & (strength >= np.minimum(strength[:, :1], strength[:, :1] / 3)), best, -1)
 
 
-def _witnesses(part: Part, found: Findings, cells: Places) -> Witnesses:
+def _witnesses(part: Part, found: Findings, cells: CellIndex) -> Witnesses:
     """As columns of the table; -2 for a code for missing."""
     survey, each = part.model.survey, np.arange(len(cells[0]))
     own, packed, p = (
@@ -96,13 +96,13 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: Places) -> Explanations:
+def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: CellIndex) -> Explanations:
     witnesses = np.full((len(cells[0]), _MOST_WITNESSES), -1)
     for part in parts:
         ours = np.flatnonzero(np.isin(cells[1], part.columns))
         for some in np.array_split(ours, 1 + len(ours) // _CELLS_AT_ONCE) if len(ours) else []:
             witnesses[some] = _witnesses(part, found, (cells[0][some], cells[1][some]))
-    names, reasons = [found.column_name(j) for j in range(len(found.kinds))], []
+    names, reasons = [found.column_name(j) for j in range(len(found.columns))], []
     slips, suggestions = [SLIPS[slip] for slip in judgement.slips[cells]], judgement.suggestions[cells].tolist()
     described = zip(
         cells[1],
@@ -124,7 +124,7 @@ def explain(parts: list[Part], judgement: Judgement, found: Findings, cells: Pla
         else:
             why = f"{guess}, given {_listed([names[k] for k in others if k >= 0])}"
         reasons.append(
-            f"{names[j]}{'' if isinstance(found.kinds[j].name, str) else ' is'} {brief(value)}; {why}"
+            f"{names[j]}{'' if isinstance(found.columns[j].name, str) else ' is'} {brief(value)}; {why}"
             + (f"; perhaps {brief(suggestion)} ({slip})" if slip else "")
         )
     return Explanations(reasons, slips, suggestions)

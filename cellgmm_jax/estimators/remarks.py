@@ -24,7 +24,7 @@ def _codes(found: Findings, part: Part) -> list[str]:
             for code, count in zip(codes, counts, strict=True)
         ]
     for place in np.flatnonzero(survey.swamped):
-        column, value = found.kinds[part.columns[place]], float(survey.values[place, 0])
+        column, value = found.columns[part.columns[place]], float(survey.values[place, 0])
         share = np.mean(column.values == value)
         lines += [
             f"{found.column_name(part.columns[place])}: {share:.0%} of the cells are {brief(value)}, "
@@ -57,7 +57,7 @@ def _relations(found: Findings, part: Part) -> list[str]:
 
 
 def remarks(found: Findings, parts: list[Part], roles: list[Role]) -> list[str]:
-    described = list(zip(found.kinds, roles, strict=True))
+    described = list(zip(found.columns, roles, strict=True))
     lines = []
     if found.unusual is not None and found.unusual.any():
         rows = np.flatnonzero(found.unusual)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.estimators.findings import Findings, Places
+from cellgmm_jax.estimators.findings import CellIndex, Findings
 
 
 class Text(str):
@@ -20,11 +20,11 @@ def brief(value: Any) -> str:
     return "" if value != value else f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-def cell_fields(found: Findings, cells: Places) -> dict[str, Any]:
+def cell_fields(found: Findings, cells: CellIndex) -> dict[str, Any]:
     """The columns of `flagged_cells`."""
     fields = {
         "row": [found.rows[i] for i in cells[0].tolist()],
-        "column": [found.kinds[j].name for j in cells[1]],
+        "column": [found.columns[j].name for j in cells[1]],
         "value": found.shown(found.x, cells),
         "expected": found.shown(found.predictions, cells),
     }

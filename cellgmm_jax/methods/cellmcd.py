@@ -95,19 +95,19 @@ class _CellMcd(Method[_Options, _Setup, Costs]):
         order = jnp.argsort(table.count(state.reliable), stable=True).astype(jnp.int32)
         components = prepare(state.params)
         reliable = flag_columns(
-            table, components, state.reliable, weighted_surprise, state.held, budget_rule(table), order
+            table, components, state.reliable, weighted_surprise, state.carry, budget_rule(table), order
         )
         moments = expect(table, components, reliable)[0]
-        objective = moments.log_likelihood - total_penalty(problem.table, reliable, state.held.penalty)
+        objective = moments.log_likelihood - total_penalty(problem.table, reliable, state.carry.penalty)
         params = em_update(state.params, moments, no_ratio(options.min_eigenvalue))
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
         converged = jnp.abs(params.covariances - state.params.covariances).max() <= tol
-        return Step(params, reliable, state.held, objective, moments.counts, converged)
+        return Step(params, reliable, state.carry, objective, moments.counts, converged)
 
     def finish(self, problem: _Problem, data: Data, run: Run[Costs]) -> Fit:
         state = run.current
         return rescale_objective(
-            conclude(problem, data.x, state, state.held.penalty, no_ratio(problem.options.min_eigenvalue)), -2
+            conclude(problem, data.x, state, state.carry.penalty, no_ratio(problem.options.min_eigenvalue)), -2
         )
 
 

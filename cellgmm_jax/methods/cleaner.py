@@ -81,7 +81,7 @@ class _Setup(NamedTuple):
     seeds: Float[Array, "stages G"]
 
 
-class _Held(NamedTuple):
+class _Carry(NamedTuple):
     freedom: Float[Array, "G"]
     counts: categories.Chances
     rates: errors.Rates
@@ -103,7 +103,7 @@ def _fingerprints(a: Float[Array, "n d"]) -> Float[Array, "n"]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
+class _Ensemble(Method[CleanerOptions, _Setup, _Carry, Any]):
     slots: int
     n_numeric: int  # the leading columns, which may hold numbers
     n_levels: int
@@ -165,25 +165,25 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
         units = working_units(jnp.zeros(p, dtype), jnp.ones(p, dtype))
         return Problem(Table(z, weights > 0, jnp.zeros(p, jnp.int32), None, weights), units, valid, options, setup)
 
-    def blank(self, problem: _Problem) -> Iterate[_Held]:
+    def blank(self, problem: _Problem) -> Iterate[_Carry]:
         z, g, p, rate = problem.table.x, self.slots, self.n_numeric, problem.options.error_rate
         reliable, zeros = first_mask(problem.table), jnp.zeros((g, p, p), z.dtype)
         counts = jnp.zeros((g, *problem.setup.overall.shape), z.dtype)
         rates = jnp.full(2, 0.01 if rate is None else rate / 2, z.dtype)
-        held = _Held(jnp.full(g, 8, z.dtype), counts, rates, jnp.where(reliable, z, 0))
-        return fresh(Params(zeros[:, 0, 0], zeros[:, 0], zeros), reliable, held)
+        carry = _Carry(jnp.full(g, 8, z.dtype), counts, rates, jnp.where(reliable, z, 0))
+        return fresh(Params(zeros[:, 0, 0], zeros[:, 0], zeros), reliable, carry)
 
-    def enter(self, problem: _Problem, run: Run[_Held]) -> Iterate[_Held]:
-        setup, weights, held = problem.setup, problem.setup.weights, run.current.held
-        rows, labels = jnp.clip(held.completed, -5, 5), setup.levels * setup.informs[:, None]
+    def enter(self, problem: _Problem, run: Run[_Carry]) -> Iterate[_Carry]:
+        setup, weights, carry = problem.setup, problem.setup.weights, run.current.carry
+        rows, labels = jnp.clip(carry.completed, -5, 5), setup.levels * setup.informs[:, None]
         features = jnp.concatenate([rows, labels.reshape(len(rows), -1)], 1)
         shares = kmeans_shares(setup.seeds[run.stage], features, weights, setup.membership) * weights
         params = first_params(setup.membership, rows, weights, shares, setup.floor, setup.survey.numeric)
         counts = categories.level_counts(setup.levels, shares, setup.informs)
-        return fresh(params, run.current.reliable, held._replace(counts=counts))
+        return fresh(params, run.current.reliable, carry._replace(counts=counts))
 
-    def step(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Step[_Held]:
-        table, setup, held, numeric = problem.table, problem.setup, state.held, problem.setup.survey.numeric
+    def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
+        table, setup, carry, numeric = problem.table, problem.setup, state.carry, problem.setup.survey.numeric
         votes = component_votes(setup.membership)[:, None]
 
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
@@ -197,35 +197,35 @@ class _Ensemble(Method[CleanerOptions, _Setup, _Held, Any]):
             return (rows.reliable ^ flip, opinions.surprise, shares, completed), moments
 
         components, log_prior = (
-            prepare(state.params, held.freedom),
-            categories.level_prior(setup.levels, categories.level_chances(held.counts, setup.overall)),
+            prepare(state.params, carry.freedom),
+            categories.level_prior(setup.levels, categories.level_chances(carry.counts, setup.overall)),
         )
-        extras = log_prior, errors.flag_cost(setup.wrong, held.rates)
-        outputs = state.reliable, jnp.zeros_like(table.x, jnp.float32), jnp.zeros_like(log_prior), held.completed
+        extras = log_prior, errors.flag_cost(setup.wrong, carry.rates)
+        outputs = state.reliable, jnp.zeros_like(table.x, jnp.float32), jnp.zeros_like(log_prior), carry.completed
         (reliable, surprise, shares, completed), moments = condition_rows(
             read, components, table, state.reliable, extras, outputs, no_moments(components), padding=count(~numeric, 0)
         )
         moments = gather_moments(table, components, moments)
         params, freedom = ensemble_update(setup.membership, state.params, moments, setup.floor, numeric)
-        rates, numbers = held.rates, table.replace(x=jnp.where(numeric, table.x, jnp.nan))
+        rates, numbers = carry.rates, table.replace(x=jnp.where(numeric, table.x, jnp.nan))
         if problem.options.error_rate is None:
             rates = errors.revised_rates(numbers, setup.wrong, surprise, rates, 2, _MOST_MISPLACED)
-        held = _Held(freedom, categories.level_counts(setup.levels, shares.T, setup.informs), rates, completed)
+        carry = _Carry(freedom, categories.level_counts(setup.levels, shares.T, setup.informs), rates, completed)
         # There is no one objective, and a component that empties is dropped and not a failure.
-        return Step(params, reliable, held, rates.sum(), jnp.ones_like(freedom), jnp.bool_(False))
+        return Step(params, reliable, carry, rates.sum(), jnp.ones_like(freedom), jnp.bool_(False))
 
-    def finish(self, problem: _Problem, data: Data, run: Run[_Held]) -> Any:
-        setup, held = problem.setup, run.current.held
-        references = jnp.stack([problem.table.x, held.completed]).at[:, setup.references].get(mode="fill")
+    def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Any:
+        setup, carry = problem.setup, run.current.carry
+        references = jnp.stack([problem.table.x, carry.completed]).at[:, setup.references].get(mode="fill")
         return CleanerModel(
             setup.survey,
             setup.membership,
             run.current.params,
-            held.freedom,
-            held.counts,
+            carry.freedom,
+            carry.counts,
             setup.overall,
             setup.profile,
-            held.rates,
+            carry.rates,
             references,
         )
 
@@ -267,7 +267,7 @@ class _Cleaner(_Ensemble):
     def cost(self, n: int, p: int) -> int:
         return super().cost(n, p) + n * self.slots * p // 4
 
-    def finish(self, problem: _Problem, data: Data, run: Run[_Held]) -> Cleaned:
+    def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Cleaned:
         model, x = super().finish(problem, data, run), data.x
         verdict = judge_long(model, x)
         probability = jnp.where(verdict.log_odds > -CERTAIN, jax.nn.sigmoid(verdict.log_odds), 0)

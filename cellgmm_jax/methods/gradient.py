@@ -13,11 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
 from cellgmm_jax.backend.settings import with_standard_settings
-from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.backend.trees import choose, take
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import scaled_tolerance
 from cellgmm_jax.core.implicit import without_derivative
-from cellgmm_jax.core.shrinkage import likeness, log_prior
+from cellgmm_jax.core.shrinkage import common_covariance, log_prior
 from cellgmm_jax.core.smooth import derivative_numbers, smooth_moments
 from cellgmm_jax.core.types import Data, Fit, Params, Scalar, Status
 from cellgmm_jax.core.updates import widened_for_ties
@@ -79,8 +79,8 @@ class _Descent(Update):
         return jnp.asarray(0 if self.extra_loss is None else self.extra_loss(params), params.means.dtype)
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: _Memory) -> Updated:
-        table, regularity, counts = flagged.table, flagged.regularity, flagged.moments.counts
-        shrinkage = jnp.asarray(0 if regularity.shrinkage is None else regularity.shrinkage)
+        table, regularization, counts = flagged.table, flagged.regularization, flagged.moments.counts
+        shrinkage = jnp.asarray(0 if regularization.shrinkage is None else regularization.shrinkage)
         anchor, n_rows, to_data = problem.setup.start, counts.sum(), problem.units.to_data
         optimizer, places = optax.with_extra_args_support(self.optimizer), jnp.cumsum(table.present)
 
@@ -90,14 +90,14 @@ class _Descent(Update):
             if self.batch_size is not None:
                 key = jax.random.fold_in(problem.setup.key, memory.steps)
                 index = jnp.searchsorted(places, jax.random.randint(key, (self.batch_size,), 0, places[-1]) + 1)
-                x, present, weights, labels, reliable = member(
+                x, present, weights, labels, reliable = take(
                     (table.x, table.present, table.weights, table.labels, reliable), index
                 )
                 rows = table.replace(x=x, present=present, weights=weights, labels=labels)
 
             def loss(free: _Free) -> Scalar:
                 params = _decode(free, anchor)
-                prior = log_prior(likeness(params), shrinkage) - self._extra(to_data(params))
+                prior = log_prior(common_covariance(params), shrinkage) - self._extra(to_data(params))
                 log_likelihood = smooth_moments(rows, params, reliable, flagged.freedom).log_likelihood
                 return -log_likelihood / rows.count(rows.present) - prior / n_rows
 
@@ -107,13 +107,13 @@ class _Descent(Update):
 
         free, memory = lax.fori_loop(0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), memory))
         params = _decode(free, anchor)
-        covariances = constrain(params.covariances, counts + shrinkage, regularity.max_ratio, regularity.floor)
+        covariances = constrain(params.covariances, counts + shrinkage, regularization.max_ratio, regularization.floor)
         objective = flagged.objective - self._extra(to_data(state.params))
         # An optimiser can overshoot, so only two still iterations in a row count as convergence.
         noise = 4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective)
         still = jnp.abs(objective - state.recent) <= jnp.maximum(scaled_tolerance(problem.options.tol, n_rows), noise)
         return Updated(
-            params._replace(covariances=widened_for_ties(covariances, regularity)), memory, objective, still.all()
+            params._replace(covariances=widened_for_ties(covariances, regularization)), memory, objective, still.all()
         )
 
     def conclude(self, fit: Fit) -> Fit:

@@ -22,9 +22,9 @@ from cellgmm_jax.core.convergence import tolerance_for_long_tables
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_and_trim
 from cellgmm_jax.core.search import search_rows
-from cellgmm_jax.core.shrinkage import likeness, log_prior, supported_shrinkage
+from cellgmm_jax.core.shrinkage import common_covariance, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
-from cellgmm_jax.core.updates import Regularity
+from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.results import conclude
@@ -40,7 +40,7 @@ _SETTLING_TOLERANCE = 1e-3  # of the objective, for each cell
 _SETTLING_ITERATIONS, _SKETCH_ITERATIONS = 20, 2
 
 
-class Found(NamedTuple):
+class BestTrial(NamedTuple):
     """By the best trial, in working units."""
 
     params: Params
@@ -59,14 +59,14 @@ class Setup(NamedTuple):
     seeds: Float[Array, "G tries candidates"]
     floor: Scalar
     key: PRNGKeyArray
-    found: Any = None  # `Found`, after the trials
+    trial: Any = None  # `BestTrial`, after the trials
 
     @property
     def start(self) -> Params:
-        return self.found.params
+        return self.trial.params
 
 
-class Held(NamedTuple):
+class Carry(NamedTuple):
     shrinkage: Scalar
     freedom: Scalar | None
     memory: Any  # the update's own
@@ -77,7 +77,7 @@ LearnedProblem = Problem[RefinedOptions, Setup]
 
 
 @dataclasses.dataclass(frozen=True)
-class Learned(Method[RefinedOptions, Setup, Held]):
+class Learned(Method[RefinedOptions, Setup, Carry]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
     estimates_freedom: bool = False
@@ -108,9 +108,9 @@ class Learned(Method[RefinedOptions, Setup, Held]):
     def for_opening(self, problem: LearnedProblem) -> trials.TrialProblem:
         return self.opening.pose(problem._replace(table=problem.setup.pilot.table), problem.setup.seeds)
 
-    def take_over(self, problem: LearnedProblem, run: Run[trials.Held]) -> LearnedProblem:
+    def take_over(self, problem: LearnedProblem, run: Run[trials.Carry]) -> LearnedProblem:
         table, units = lax.stop_gradient((problem.table, problem.units))
-        best = run.best.held
+        best = run.best.carry
         params, tuning = jax.tree.map(lambda a: a.astype(table.x.dtype), (run.best.params, best.tuning))
         tuning = tuning._replace(errors=best.tuning.errors, tie_variances=tuning.tie_variances * units.spread**2)
         params = units.from_spreads(params)
@@ -123,68 +123,70 @@ class Learned(Method[RefinedOptions, Setup, Held]):
             reliable, homes = jax.tree.map(
                 lambda a, b: a.at[pilot.places].set(b, mode="drop"), searched, (reliable, homes)
             )
-        found = Found(params, tuning, reliable, homes if self.screened else None, penalty)
-        return refined.with_budgets(problem._replace(setup=problem.setup._replace(found=found)), found.error_rate)
+        trial = BestTrial(params, tuning, reliable, homes if self.screened else None, penalty)
+        return refined.with_budgets(problem._replace(setup=problem.setup._replace(trial=trial)), trial.error_rate)
 
-    def blank(self, problem: LearnedProblem) -> Iterate[Held]:
-        found, options = problem.setup.found, problem.options
-        freedom = found.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
-        memory, surprise = self.update.begin(found.params, None), jnp.zeros_like(found.penalty, jnp.float32)
-        shrinkage = found.tuning.shrinkage if options.shrinkage is None else options.shrinkage
-        return fresh(found.params, found.reliable, Held(shrinkage, freedom, memory, surprise))
+    def blank(self, problem: LearnedProblem) -> Iterate[Carry]:
+        trial, options = problem.setup.trial, problem.options
+        freedom = trial.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
+        memory, surprise = self.update.begin(trial.params, None), jnp.zeros_like(trial.penalty, jnp.float32)
+        shrinkage = trial.tuning.shrinkage if options.shrinkage is None else options.shrinkage
+        return fresh(trial.params, trial.reliable, Carry(shrinkage, freedom, memory, surprise))
 
-    def enter(self, problem: LearnedProblem, run: Run[Held]) -> Iterate[Held]:
-        params, reliable, held, *_ = run.current
-        return fresh(params, reliable, held._replace(memory=self.update.begin(params, held.memory)))
+    def enter(self, problem: LearnedProblem, run: Run[Carry]) -> Iterate[Carry]:
+        params, reliable, carry, *_ = run.current
+        return fresh(params, reliable, carry._replace(memory=self.update.begin(params, carry.memory)))
 
     def max_iter(self, problem: LearnedProblem, stage: Array) -> Array:
         options = problem.options
         settling = jnp.minimum(options.max_iter, jnp.where(options.sketch, _SKETCH_ITERATIONS, _SETTLING_ITERATIONS))
         return jnp.where(stage == _FINAL, options.max_iter, settling)
 
-    def _regularity(self, problem: LearnedProblem, held: Held) -> Regularity:
+    def _regularization(self, problem: LearnedProblem, carry: Carry) -> Regularization:
         setup = problem.setup
-        return Regularity(problem.options.max_ratio, setup.floor, held.shrinkage, setup.found.tuning.tie_variances)
+        return Regularization(problem.options.max_ratio, setup.floor, carry.shrinkage, setup.trial.tuning.tie_variances)
 
-    def step(self, problem: LearnedProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
-        found, options, held, final = problem.setup.found, problem.options, state.held, stage == _FINAL
+    def step(self, problem: LearnedProblem, state: Iterate[Carry], stage: Array) -> Step[Carry]:
+        trial, options, carry, final = problem.setup.trial, problem.options, state.carry, stage == _FINAL
         # Lenient flags tighten the covariances, which would earn more flags, so they are chosen once.
-        frozen, params, whole = final & (state.n_iter > 0), state.params, problem.table.replace(homes=found.homes)
+        frozen, params, whole = final & (state.n_iter > 0), state.params, problem.table.replace(homes=trial.homes)
         table = refined.pilot_in_place(whole, problem.setup.pilot, ~final & jnp.logical_not(options.sketch))
         inverted = invert(params.covariances)
-        components, alike = prepare(params, held.freedom, inverted), likeness(params, inverted)
+        components, common = prepare(params, carry.freedom, inverted), common_covariance(params, inverted)
         if options.shrinkage is None:
-            revised = supported_shrinkage(alike, params.weights * table.count(table.present), held.shrinkage)
-            held = held._replace(shrinkage=jnp.where(frozen, held.shrinkage, revised))
+            revised = supported_shrinkage(common, params.weights * table.count(table.present), carry.shrinkage)
+            carry = carry._replace(shrinkage=jnp.where(frozen, carry.shrinkage, revised))
 
-        threshold = found.penalty - final * learned_errors.leniency(components, found.penalty)
+        threshold = trial.penalty - final * learned_errors.leniency(components, trial.penalty)
         reliable, surprise, moments = flip_and_trim(
             table, components, state.reliable, threshold, frozen, state.has_ended
         )
-        penalties = total_penalty(table, reliable, found.penalty)
-        objective = moments.log_likelihood - penalties + log_prior(alike, held.shrinkage)
+        penalties = total_penalty(table, reliable, trial.penalty)
+        objective = moments.log_likelihood - penalties + log_prior(common, carry.shrinkage)
 
         n_cells = moments.counts.sum() * table.x.shape[1]
         settled = ~final & (objective - state.recent[1] < _SETTLING_TOLERANCE * n_cells)
         tol = tolerance_for_long_tables(options.tol, table, moments.counts)
-        may_leap, regularity = frozen & (state.n_iter + 2 < options.max_iter), self._regularity(problem, held)
-        flagged = Flagged(table, reliable, moments, objective, regularity, held.freedom, tol, alike, may_leap)
-        updated = self.update(problem, state, flagged, held.memory)
+        may_leap, regularization = frozen & (state.n_iter + 2 < options.max_iter), self._regularization(problem, carry)
+        flagged = Flagged(table, reliable, moments, objective, regularization, carry.freedom, tol, common, may_leap)
+        updated = self.update(problem, state, flagged, carry.memory)
         if self.estimates_freedom:
-            held = held._replace(freedom=choose(final, held.freedom, refined.likeliest_freedom(moments)))
-        held = held._replace(memory=updated.memory, surprise=surprise)
-        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged | settled)
+            carry = carry._replace(freedom=choose(final, carry.freedom, refined.likeliest_freedom(moments)))
+        carry = carry._replace(memory=updated.memory, surprise=surprise)
+        return Step(updated.params, reliable, carry, updated.objective, moments.counts, updated.converged | settled)
 
-    def remember(self, state: Iterate[Held]) -> Any:
+    def remember(self, state: Iterate[Carry]) -> Any:
         """Nothing: these stages do not compete."""
         return None
 
     def following(self, problem: LearnedProblem, stage: Array) -> Array:
         return jnp.where(problem.options.sketch, self.n_stages, stage + 1)
 
-    def finish(self, problem: LearnedProblem, data: Data, run: Run[Held]) -> Fit:
-        state, held, found = run.current, run.current.held, problem.setup.found
-        fit = conclude(problem, data.x, state, found.penalty, self._regularity(problem, held), freedom=held.freedom)
-        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(held.surprise - found.penalty), 0)
-        rate, errors = found.error_rate, found.tuning.errors
+    def finish(self, problem: LearnedProblem, data: Data, run: Run[Carry]) -> Fit:
+        state, carry, trial = run.current, run.current.carry, problem.setup.trial
+        fit = conclude(
+            problem, data.x, state, trial.penalty, self._regularization(problem, carry), freedom=carry.freedom
+        )
+        probability = jnp.where(problem.table.observed, jax.nn.sigmoid(carry.surprise - trial.penalty), 0)
+        rate, errors = trial.error_rate, trial.tuning.errors
         return dataclasses.replace(self.update.conclude(fit), probability=probability, error_rate=rate, _errors=errors)

@@ -14,14 +14,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.sharding import Axis
-from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.backend.trees import choose, take
 from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.evidence import neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.search import search_at_level
-from cellgmm_jax.core.shrinkage import likeness, log_prior, revised_shrinkage
+from cellgmm_jax.core.shrinkage import common_covariance, log_prior, revised_shrinkage
 from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
-from cellgmm_jax.core.updates import Regularity
+from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.engine.loop import after_opening
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
@@ -71,10 +71,10 @@ class Setup(NamedTuple):
 
     @property
     def start(self) -> Params:
-        return member(self.starts, 0)
+        return take(self.starts, 0)
 
 
-class Held(NamedTuple):
+class Carry(NamedTuple):
     tuning: Tuning
     memory: Any  # the update's own
     penalty: Cells
@@ -84,7 +84,7 @@ LevelProblem = Problem[RefinedOptions, Setup]
 
 
 @dataclasses.dataclass(frozen=True)
-class Level(Method[RefinedOptions, Setup, Held]):
+class Level(Method[RefinedOptions, Setup, Carry]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
     stages: tuple[Stage, ...]
@@ -118,7 +118,7 @@ class Level(Method[RefinedOptions, Setup, Held]):
             found = kmedians.best_starts(seeds, scaled, eligible, self.n_starts, diagonal=False)
             starts = jax.vmap(units.from_spreads)(found.params)
         else:
-            starts = member(units.to_working(options.start), None)
+            starts = take(units.to_working(options.start), None)
         tuning = Tuning(jnp.zeros_like(options.tol), refined.first_freedom(options, self.estimates_freedom))
         # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
         spread = jnp.sqrt(diagonals(starts.covariances[0]).max(0))
@@ -133,10 +133,10 @@ class Level(Method[RefinedOptions, Setup, Held]):
         pilot = problem.setup.pilot._replace(places=jnp.arange(len(problem.setup.pilot.places)))
         return problem._replace(table=pilot.table, setup=problem.setup._replace(pilot=pilot))
 
-    def take_over(self, problem: LevelProblem, run: Run[Held]) -> LevelProblem:
+    def take_over(self, problem: LevelProblem, run: Run[Carry]) -> LevelProblem:
         state = run.best if self.apart[-1].competes else run.current
         return problem._replace(
-            setup=problem.setup._replace(starts=member(state.params, None), tuning=state.held.tuning)
+            setup=problem.setup._replace(starts=take(state.params, None), tuning=state.carry.tuning)
         )
 
     def _stage(self, number: Array) -> Stage:
@@ -147,60 +147,64 @@ class Level(Method[RefinedOptions, Setup, Held]):
             return problem.table
         return refined.pilot_in_place(problem.table, problem.setup.pilot, jnp.asarray(stage.on_pilot))
 
-    def _regularity(self, problem: LevelProblem, tuning: Tuning) -> Regularity:
-        return Regularity(problem.options.max_ratio, problem.setup.floor, tuning.shrinkage)
+    def _regularization(self, problem: LevelProblem, tuning: Tuning) -> Regularization:
+        return Regularization(problem.options.max_ratio, problem.setup.floor, tuning.shrinkage)
 
-    def blank(self, problem: LevelProblem) -> Iterate[Held]:
+    def blank(self, problem: LevelProblem) -> Iterate[Carry]:
         x, setup = problem.table.x, problem.setup
-        held = Held(setup.tuning, self.update.begin(setup.start, None), jnp.zeros_like(x))
-        return fresh(setup.start, jnp.zeros(x.shape, bool), held)
+        carry = Carry(setup.tuning, self.update.begin(setup.start, None), jnp.zeros_like(x))
+        return fresh(setup.start, jnp.zeros(x.shape, bool), carry)
 
-    def enter(self, problem: LevelProblem, run: Run[Held]) -> Iterate[Held]:
+    def enter(self, problem: LevelProblem, run: Run[Carry]) -> Iterate[Carry]:
         setup, options, stage = problem.setup, problem.options, self._stage(run.stage)
         table = self._table(problem, stage)
-        best, last = ((state.params, state.held.tuning) for state in (run.best, run.current))
-        new = member(setup.starts, jnp.maximum(stage.origin, 0)), setup.tuning
+        best, last = ((state.params, state.carry.tuning) for state in (run.best, run.current))
+        new = take(setup.starts, jnp.maximum(stage.origin, 0)), setup.tuning
         params, tuning = choose(stage.origin == _BEST, best, choose(stage.origin == _LAST, last, new))
-        estimated = revised_shrinkage(likeness(params), params.weights * table.count(table.present), tuning.shrinkage)
+        estimated = revised_shrinkage(
+            common_covariance(params), params.weights * table.count(table.present), tuning.shrinkage
+        )
         tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
         reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), jnp.asarray(options.alpha))
-        return fresh(params, reliable, Held(tuning, self.update.begin(params, run.current.held.memory), penalty))
+        return fresh(params, reliable, Carry(tuning, self.update.begin(params, run.current.carry.memory), penalty))
 
     def max_iter(self, problem: LevelProblem, stage: Array) -> Array:
         planned, most = self._stage(stage), problem.options.max_iter
         return jnp.where(planned.final, most, jnp.minimum(most, planned.iterations))
 
-    def step(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
-        planned, params, held, tuning = self._stage(stage), state.params, state.held, state.held.tuning
+    def step(self, problem: LevelProblem, state: Iterate[Carry], stage: Array) -> Step[Carry]:
+        planned, params, carry, tuning = self._stage(stage), state.params, state.carry, state.carry.tuning
         table, inverted = self._table(problem, planned), invert(params.covariances)
-        components, alike = prepare(params, tuning.freedom, inverted), likeness(params, inverted)
-        reliable, _, moments = flip_within_budget(table, components, state.reliable, held.penalty, state.has_ended)
-        penalties = total_penalty(table, reliable, held.penalty)
-        objective = moments.log_likelihood - penalties + log_prior(alike, tuning.shrinkage)
+        components, common = prepare(params, tuning.freedom, inverted), common_covariance(params, inverted)
+        reliable, _, moments = flip_within_budget(table, components, state.reliable, carry.penalty, state.has_ended)
+        penalties = total_penalty(table, reliable, carry.penalty)
+        objective = moments.log_likelihood - penalties + log_prior(common, tuning.shrinkage)
         tol = jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE)
-        regularity = self._regularity(problem, tuning)
-        flagged = Flagged(table, reliable, moments, objective, regularity, tuning.freedom, tol, alike)
-        updated = self.update(problem, state, flagged, held.memory)
+        regularization = self._regularization(problem, tuning)
+        flagged = Flagged(table, reliable, moments, objective, regularization, tuning.freedom, tol, common)
+        updated = self.update(problem, state, flagged, carry.memory)
         if self.estimates_freedom:
             tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, refined.likeliest_freedom(moments)))
-        held = held._replace(tuning=tuning, memory=updated.memory)
-        return Step(updated.params, reliable, held, updated.objective, moments.counts, updated.converged)
+        carry = carry._replace(tuning=tuning, memory=updated.memory)
+        return Step(updated.params, reliable, carry, updated.objective, moments.counts, updated.converged)
 
-    def score(self, problem: LevelProblem, state: Iterate[Held], stage: Array) -> Scalar:
+    def score(self, problem: LevelProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         planned = self._stage(stage)
-        refund = state.held.penalty - neutral_charge(problem.setup.spread, jnp.asarray(problem.options.alpha))
+        refund = state.carry.penalty - neutral_charge(problem.setup.spread, jnp.asarray(problem.options.alpha))
         score = state.recent[1] + total_penalty(self._table(problem, planned), state.reliable, refund)
         return jnp.where(planned.competes, score, -jnp.inf)
 
-    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+    def remember(self, state: Iterate[Carry]) -> Iterate[Carry]:
         """No rows: the next stage begins from parameters alone."""
-        return state._replace(reliable=state.reliable[:0], held=Held(state.held.tuning, None, state.held.penalty[:0]))
+        return state._replace(
+            reliable=state.reliable[:0], carry=Carry(state.carry.tuning, None, state.carry.penalty[:0])
+        )
 
-    def finish(self, problem: LevelProblem, data: Data, run: Run[Held]) -> Fit:
-        state, tuning = run.current, run.current.held.tuning
-        regularity = self._regularity(problem, tuning)
+    def finish(self, problem: LevelProblem, data: Data, run: Run[Carry]) -> Fit:
+        state, tuning = run.current, run.current.carry.tuning
+        regularization = self._regularization(problem, tuning)
         return self.update.conclude(
-            conclude(problem, data.x, state, state.held.penalty, regularity, freedom=tuning.freedom)
+            conclude(problem, data.x, state, state.carry.penalty, regularization, freedom=tuning.freedom)
         )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.backend.trees import choose, take
 from cellgmm_jax.core.components import Components, prepare
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, total_penalty, weighted_surprise
@@ -18,7 +18,7 @@ from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
-from cellgmm_jax.core.updates import Regularity, em_update
+from cellgmm_jax.core.updates import Regularization, em_update
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh, is_sound
 from cellgmm_jax.engine.options import in_range
@@ -53,17 +53,17 @@ class _Setup(NamedTuple):
 _Problem = Problem[PublishedOptions, _Setup]
 
 
-class _Held(NamedTuple):
+class _Carry(NamedTuple):
     costs: Costs
     start: Array  # which one the stage began at
 
 
-def _regularity(problem: _Problem) -> Regularity:
-    return Regularity(problem.options.max_ratio, problem.setup.floor)
+def _regularization(problem: _Problem) -> Regularization:
+    return Regularization(problem.options.max_ratio, problem.setup.floor)
 
 
 @dataclasses.dataclass(frozen=True)
-class Published(Method[PublishedOptions, _Setup, _Held]):
+class Published(Method[PublishedOptions, _Setup, _Carry]):
     """One stage for each start. Equation 12 needs an unpenalized fit, so it adds a stage from the best start."""
 
     n_components: int
@@ -101,7 +101,7 @@ class Published(Method[PublishedOptions, _Setup, _Held]):
                 if options.start_mask is None
                 else options.start_mask
             )
-            return member(params, None), mask & usable
+            return take(params, None), mask & usable
         keys = jax.random.split(key, 2 + self.n_starts)
         uniforms = jax.random.uniform(keys[0], (pilot_size(table.x.shape[1]),), jnp.float32)
 
@@ -111,7 +111,7 @@ class Published(Method[PublishedOptions, _Setup, _Held]):
         settings = (
             self.n_components,
             options.trims,
-            Regularity(lax.stop_gradient(options.max_ratio), floor),
+            Regularization(lax.stop_gradient(options.max_ratio), floor),
             self.effort,
         )
         mask = initial_mask(keys[1], jnp.where(usable, table.x, jnp.nan), pilot(usable), *settings)
@@ -121,47 +121,47 @@ class Published(Method[PublishedOptions, _Setup, _Held]):
     def _is_penalized(self, problem: _Problem, stage: Array) -> Array:
         return (stage == self.n_starts) | (problem.options.penalty is not None)
 
-    def blank(self, problem: _Problem) -> Iterate[_Held]:
-        params, x = member(problem.setup.starts, 0), problem.table.x
+    def blank(self, problem: _Problem) -> Iterate[_Carry]:
+        params, x = take(problem.setup.starts, 0), problem.table.x
         costs = Costs(jnp.zeros_like(x), jnp.tile(params.weights, (len(x), 1)))
-        return fresh(params, problem.setup.mask, _Held(costs, jnp.int32(0)))
+        return fresh(params, problem.setup.mask, _Carry(costs, jnp.int32(0)))
 
-    def enter(self, problem: _Problem, run: Run[_Held]) -> Iterate[_Held]:
+    def enter(self, problem: _Problem, run: Run[_Carry]) -> Iterate[_Carry]:
         stage = run.stage
         options, best, derives = problem.options, run.best, stage == self.n_starts
-        start = jnp.where(derives, best.held.start, stage)
-        params, mask = member(problem.setup.starts, start), problem.setup.mask
+        start = jnp.where(derives, best.carry.start, stage)
+        params, mask = take(problem.setup.starts, start), problem.setup.mask
         given = (0 if options.penalty is None else options.penalty) - jnp.log(problem.units.scale)
-        derived = best.held.costs.weights @ component_penalties(prepare(best.params), options.alpha)
+        derived = best.carry.costs.weights @ component_penalties(prepare(best.params), options.alpha)
         costs = Costs(jnp.where(derives, derived, given), expect(problem.table, prepare(params), mask)[1])
-        return fresh(params, mask, _Held(costs, start))
+        return fresh(params, mask, _Carry(costs, start))
 
-    def step(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Step[_Held]:
-        table, costs, penalized = problem.table, state.held.costs, self._is_penalized(problem, stage)
+    def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
+        table, costs, penalized = problem.table, state.carry.costs, self._is_penalized(problem, stage)
 
         def statistic(*tile: Components | Rows | Conditional) -> Array:
             return lax.cond(penalized, weighted_surprise, mixture_surprise, *tile)
 
-        rule = budget_rule(table, exactly_quota=~penalized)
+        rule = budget_rule(table, keeps_fewest=~penalized)
         components = prepare(state.params)
         reliable = flag_columns(table, components, state.reliable, statistic, costs, rule)
         moments, responsibilities = expect(table, components, reliable)
         objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
-        updated, tol = em_update(state.params, moments, _regularity(problem)), problem.options.tol
+        updated, tol = em_update(state.params, moments, _regularization(problem)), problem.options.tol
         level = aitken_converged(state.recent, objective, tol, moments.counts.sum(), table.x.shape[1])
         return Step(
             updated,
             reliable,
-            state.held._replace(costs=costs._replace(weights=responsibilities)),
+            state.carry._replace(costs=costs._replace(weights=responsibilities)),
             objective,
             moments.counts,
             level & settled(state.params, updated, tol),
         )
 
-    def score(self, problem: _Problem, state: Iterate[_Held], stage: Array) -> Scalar:
+    def score(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Scalar:
         return jnp.where(stage == self.n_starts, -jnp.inf, state.recent[1])
 
-    def finish(self, problem: _Problem, data: Data, run: Run[_Held]) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Fit:
         # A penalty derived from a failed fit means nothing, so that failure is the result.
         state = choose(self.derives_penalty & is_sound(run.best.status), run.current, run.best)
-        return conclude(problem, data.x, state, state.held.costs.penalty, _regularity(problem), by_label=True)
+        return conclude(problem, data.x, state, state.carry.costs.penalty, _regularization(problem), by_label=True)

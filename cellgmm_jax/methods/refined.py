@@ -71,8 +71,8 @@ def pilot_in_place(table: Table, pilot: Pilot, wanted: Array) -> Table:
     if pilot.is_whole(table):
         return table
     in_pilot = jnp.zeros_like(table.present).at[pilot.places].set(True, mode="drop")
-    present, quota = choose(wanted, (in_pilot, pilot.table.quota), (table.present, table.quota))
-    return table.replace(present=present, quota=quota)
+    present, min_kept = choose(wanted, (in_pilot, pilot.table.min_kept), (table.present, table.min_kept))
+    return table.replace(present=present, min_kept=min_kept)
 
 
 def first_freedom(options: RefinedOptions, is_estimated: bool) -> Scalar | None:

@@ -60,11 +60,11 @@ def fdr_thresholds(table: Table, alpha: Scalar) -> Float[Array, "p n"]:
     return chi2_cutoff(alpha * jnp.minimum(ranks / table.count(table.observed)[:, None], 1))
 
 
-def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], quota: Array) -> Bool[Array, "n"]:
+def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], min_kept: Array) -> Bool[Array, "n"]:
     """Equations 30 and 31: flag the number of largest statistics that gains most over their thresholds."""
     observed = (~jnp.isnan(statistics)).sum(dtype=jnp.int32)
     gains = jnp.cumsum(jnp.minimum(-sort(-statistics), _CERTAIN) - thresholds)
-    gains = jnp.where(jnp.arange(len(gains)) < observed - quota, gains, -jnp.inf)
+    gains = jnp.where(jnp.arange(len(gains)) < observed - min_kept, gains, -jnp.inf)
     return smallest(statistics, observed - jnp.where(gains.max() > 0, gains.argmax().astype(jnp.int32) + 1, 0))
 
 
@@ -106,9 +106,11 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
             uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)
             rows = subsample(uniforms, table.replace(x=jnp.where(usable, table.x, jnp.nan))).table.x
             params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
-            regularity = no_ratio(options.min_eigenvalue)
+            regularization = no_ratio(options.min_eigenvalue)
             params = params._replace(
-                covariances=constrain(params.covariances, params.weights, regularity.max_ratio, regularity.floor)
+                covariances=constrain(
+                    params.covariances, params.weights, regularization.max_ratio, regularization.floor
+                )
             )
         return params
 
@@ -128,7 +130,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
 
         def rule(column: Array, found: Array) -> Array:
             statistics = found if calibrated else (found - offset[column]) / weight
-            return keep_by_fdr(statistics, thresholds[column], table.quota[column])
+            return keep_by_fdr(statistics, thresholds[column], table.min_kept[column])
 
         statistic = calibrated_statistic if calibrated else mixture_surprise
         components = prepare(params)
@@ -154,7 +156,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
     def finish(self, problem: _Problem, data: Data, run: Run[Cells]) -> Fit:
         state = run.current
         return rescale_objective(
-            conclude(problem, data.x, state, state.held, no_ratio(problem.options.min_eigenvalue)), -1
+            conclude(problem, data.x, state, state.carry, no_ratio(problem.options.min_eigenvalue)), -1
         )
 
 

@@ -71,14 +71,14 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
         return fresh(best.params, problem.table.observed, best)
 
     def step(self, problem: _Problem, state: Iterate[tclust.Clusters], stage: Array) -> Step[tclust.Clusters]:
-        clusters = tclust.concentrate(problem.setup.trimming, state.held)
+        clusters = tclust.concentrate(problem.setup.trimming, state.carry)
         counts = clusters.params.weights * problem.setup.trimming.n_kept
         still = clusters.objective <= state.recent[1]
         return Step(clusters.params, state.reliable, clusters, clusters.objective, counts, still)
 
     def finish(self, problem: _Problem, data: Data, run: Run[tclust.Clusters]) -> Fit:
         x, state, units = data.x, run.current, problem.units
-        members, objective = tclust.assign(problem.setup.trimming, state.held)
+        members, objective = tclust.assign(problem.setup.trimming, state.carry)
         fields = report(x, problem.table, units, state.params, tame(problem.table, units), by_label=True)[0]._asdict()
         kept = members.any(0)
         reliable = jnp.broadcast_to(kept[:, None], x.shape)

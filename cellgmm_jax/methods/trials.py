@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.loops import when
 from cellgmm_jax.backend.reductions import add_up, diagonals, stored
-from cellgmm_jax.backend.trees import choose, member
+from cellgmm_jax.backend.trees import choose, take
 from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.convergence import sampling_noise
 from cellgmm_jax.core.learned_errors import ByColumn
-from cellgmm_jax.core.shrinkage import likeness, log_occam_factor, log_prior, supported_shrinkage
+from cellgmm_jax.core.shrinkage import common_covariance, log_occam_factor, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
 from cellgmm_jax.core.updates import unbounded_update
 from cellgmm_jax.engine.method import Iterate, Problem, Run, Stages, Step, fresh, skipped
@@ -50,12 +50,12 @@ class Tuning(NamedTuple):
 class Setup(NamedTuple):
     starts: Starts
     seeds: Float[Array, "tries G"]
-    cells: learned_errors.Located
+    cells: learned_errors.TrainingCells
     ties: ties.Ties
     tuning: Tuning
 
 
-class Held(NamedTuple):
+class Carry(NamedTuple):
     tuning: Tuning
     masks: products.Masks
     responsibilities: Float[Array, "G n"]
@@ -67,13 +67,13 @@ class Held(NamedTuple):
 TrialProblem = Problem[RefinedOptions, Setup]
 
 
-def _is_sure(suspicion: ByColumn, cells: learned_errors.Located) -> Array:
+def _is_sure(suspicion: ByColumn, cells: learned_errors.TrainingCells) -> Array:
     wrong_calls = jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion
     return add_up(stored(wrong_calls * cells.observed), 0) @ cells.weights < 0
 
 
 @dataclasses.dataclass(frozen=True)
-class Trials(Stages[RefinedOptions, Setup, Held]):
+class Trials(Stages[RefinedOptions, Setup, Carry]):
     slots: int  # components, spare ones included, so that one compilation serves any smaller number
     n_starts: int  # 0 when the start is given
     estimates_freedom: bool
@@ -97,42 +97,42 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
                 seeds, table, eligible, self.n_starts, diagonal=True, n_used=self._n_used(options)
             )
         else:
-            starts = member(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
+            starts = take(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
         tied = ties.find_ties(table)
         errors = learned_errors.first_model(table, tied.steps)
         shrinkage = jnp.zeros(()) if options.shrinkage is None else options.shrinkage
         tuning = Tuning(errors, shrinkage, first_freedom(options, self.estimates_freedom), jnp.zeros_like(tied.steps))
         starts, tuning = products.in_single_precision((starts, tuning))
-        setup = Setup(starts, seeds[..., 0].T, learned_errors.locate(errors, table), tied, tuning)
+        setup = Setup(starts, seeds[..., 0].T, learned_errors.training_cells(errors, table), tied, tuning)
         return Problem(table, units, problem.valid, options, setup)
 
-    def blank(self, problem: TrialProblem) -> Iterate[Held]:
+    def blank(self, problem: TrialProblem) -> Iterate[Carry]:
         setup, zeros = problem.setup, jnp.zeros((self.slots, *problem.table.x.T.shape), jnp.float32)
-        masks, later = products.Masks(zeros, zeros), member(setup.starts, jnp.zeros(2, int))
-        held = Held(setup.tuning, masks, zeros[:, 0], zeros[0], to_beat=jnp.float32(0), later_starts=later)
-        return fresh(member(setup.starts.params, 0), jnp.zeros(0, bool), held)
+        masks, later = products.Masks(zeros, zeros), take(setup.starts, jnp.zeros(2, int))
+        carry = Carry(setup.tuning, masks, zeros[:, 0], zeros[0], to_beat=jnp.float32(0), later_starts=later)
+        return fresh(take(setup.starts.params, 0), jnp.zeros(0, bool), carry)
 
-    def _later_starts(self, problem: TrialProblem, best: Held) -> Starts:
+    def _later_starts(self, problem: TrialProblem, best: Carry) -> Starts:
         cleaned = products.over_components(best.masks.filled, best.responsibilities).T
         eligible = kmedians.eligibility(problem.table, self.slots, problem.options.n_components)
         return partition_starts(
             problem.setup.seeds, cleaned, eligible, best.tuning.tie_variances, best.responsibilities
         )
 
-    def enter(self, problem: TrialProblem, run: Run[Held]) -> Iterate[Held]:
-        setup, later, best = problem.setup, run.current.held.later_starts, run.best
+    def enter(self, problem: TrialProblem, run: Run[Carry]) -> Iterate[Carry]:
+        setup, later, best = problem.setup, run.current.carry.later_starts, run.best
         if self.n_stages > 2:
-            later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, best.held), later)
+            later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, best.carry), later)
         start = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
         # A column's good tails can vouch for each other as errors. So if much is in doubt, try again with no suspects.
         is_retrial = run.stage == self.n_stages - 1
-        params, repeated = choose(is_retrial, Starts(best.params, _is_sure(best.held.suspicion, setup.cells)), start)
+        params, repeated = choose(is_retrial, Starts(best.params, _is_sure(best.carry.suspicion, setup.cells)), start)
 
         masks = products.first_masks(prepare(params), problem.table.x.T)
         is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
         suspicion = jnp.where(is_retrial, 0, jnp.maximum(is_far, _FIRST_SUSPICION))
-        held = Held(setup.tuning, masks, run.current.held.responsibilities, suspicion, run.best_score, later)
-        state = fresh(params, run.current.reliable, held)
+        carry = Carry(setup.tuning, masks, run.current.carry.responsibilities, suspicion, run.best_score, later)
+        state = fresh(params, run.current.reliable, carry)
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
     def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
@@ -141,48 +141,50 @@ class Trials(Stages[RefinedOptions, Setup, Held]):
         in_sketch = jnp.clip(_SKETCH_WORK // jnp.asarray(options.n_components), _SKETCH_ITERATIONS, _ITERATIONS)
         return jnp.minimum(options.max_iter, jnp.where(options.sketch, in_sketch, _ITERATIONS))
 
-    def step(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Step[Held]:
-        table, setup, params, held = problem.table, problem.setup, state.params, state.held
-        errors, shrinkage, freedom, _ = held.tuning
+    def step(self, problem: TrialProblem, state: Iterate[Carry], stage: Array) -> Step[Carry]:
+        table, setup, params, carry = problem.table, problem.setup, state.params, state.carry
+        errors, shrinkage, freedom, _ = carry.tuning
         inverted, counts = invert(params.covariances), params.weights * setup.cells.n_rows
-        components, alike = prepare(params, freedom, inverted), likeness(params, inverted)
+        components, common = prepare(params, freedom, inverted), common_covariance(params, inverted)
         if problem.options.shrinkage is None:
-            shrinkage = supported_shrinkage(alike, counts, shrinkage)
+            shrinkage = supported_shrinkage(common, counts, shrinkage)
 
-        errors = learned_errors.with_suspects(errors, setup.cells, held.suspicion)
-        odds = learned_errors.odds_by_kind(errors, setup.cells.places)
+        errors = learned_errors.with_suspects(errors, setup.cells, carry.suspicion)
+        odds = learned_errors.odds_by_kind(errors, setup.cells.binned)
         cost = learned_errors.flag_cost(odds)
-        expected = products.flip_and_expect(table, components, cost, held.masks, self._n_used(problem.options))
+        expected = products.flip_and_expect(table, components, cost, carry.masks, self._n_used(problem.options))
         masks, moments, responsibilities, probability, row_values = expected
         objective = learned_errors.log_likelihood(errors, components, setup.cells, row_values, probability)
-        objective += log_prior(alike, shrinkage) + log_occam_factor(counts, len(alike.common), shrinkage)
+        objective += log_prior(common, shrinkage) + log_occam_factor(counts, len(common.covariance), shrinkage)
 
         is_sure = _is_sure(probability, setup.cells)
         # Damped, or doubtful flags and the histograms chase each other.
-        suspicion = jnp.where(is_sure, probability, (held.suspicion + probability) / 2)
+        suspicion = jnp.where(is_sure, probability, (carry.suspicion + probability) / 2)
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
         tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
         freedom = likeliest_freedom(moments) if self.estimates_freedom else freedom
         tuning = Tuning(errors, shrinkage, freedom, tie_variances)
-        params = unbounded_update(params, moments, shrinkage, alike)
+        params = unbounded_update(params, moments, shrinkage, common)
         ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
         tolerance = jnp.where(is_sure, _TOLERANCE, _TOLERANCE_IN_DOUBT)
-        is_level = pace < tolerance * sampling_noise(counts, len(alike.common))
-        done = is_level | (objective + jnp.minimum(left, _HOPE) * pace < held.to_beat)
-        held = held._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
-        return Step(params, state.reliable, held, objective, moments.counts, done)
+        is_level = pace < tolerance * sampling_noise(counts, len(common.covariance))
+        done = is_level | (objective + jnp.minimum(left, _HOPE) * pace < carry.to_beat)
+        carry = carry._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
+        return Step(params, state.reliable, carry, objective, moments.counts, done)
 
-    def score(self, problem: TrialProblem, state: Iterate[Held], stage: Array) -> Scalar:
+    def score(self, problem: TrialProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         """The objective. A mixture with a tiny component wins only if all have one."""
         counts = state.params.weights * problem.setup.cells.n_rows
         return state.recent[1] - jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0)
 
-    def remember(self, state: Iterate[Held]) -> Iterate[Held]:
+    def remember(self, state: Iterate[Carry]) -> Iterate[Carry]:
         unwanted: dict[str, Any] = dict.fromkeys(["to_beat", "later_starts"])
-        return state._replace(held=state.held._replace(**unwanted), history=state.history[:0], recent=state.recent[:0])
+        return state._replace(
+            carry=state.carry._replace(**unwanted), history=state.history[:0], recent=state.recent[:0]
+        )
 
     def following(self, problem: TrialProblem, stage: Array) -> Array:
         """One component needs one start, and a sketch only the first k-medians start of each kind."""

@@ -42,7 +42,7 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
         _colours(found, chosen), aspect="auto", interpolation="nearest", extent=(-0.5, p - 0.5, shown - 0.5, -0.5)
     )
     ax.set_xticks(
-        range(p), [plain(name, 24) for name in found.columns], rotation=45 if p < 25 else 90, ha="left", fontsize=8
+        range(p), [plain(name, 24) for name in found.names], rotation=45 if p < 25 else 90, ha="left", fontsize=8
     )
     ax.xaxis.tick_top()
     ax.vlines(np.arange(p) + 0.5, -0.5, shown - 0.5, color="white", linewidth=1)

@@ -58,7 +58,7 @@ def residual_plot(
     x, y, name = (
         drawable(choices[one_of("against", against, list(choices))]),
         drawable(found.residuals[:, j]),
-        plain(found.columns[j]),
+        plain(found.names[j]),
     )
     ax = axes_or_new(ax)
     _points(ax, found, x, y, found.flagged[:, j])
@@ -81,7 +81,7 @@ def prediction_plot(model: CellwiseEstimator, column: Any, *, n_labels: int = 5,
     x, y, ax = found.predictions[:, j], drawable(found.x[:, j]), axes_or_new(ax)
     _points(ax, found, x, y, found.flagged[:, j])
     ax.axline((x.mean(), x.mean()), slope=1, **_GUIDE)
-    ax.set(xlabel=f"predicted {plain(found.columns[j])}", ylabel=plain(found.columns[j]))
+    ax.set(xlabel=f"predicted {plain(found.names[j])}", ylabel=plain(found.names[j]))
     return _finish(ax, found, x, y, [j], n_labels)
 
 
@@ -90,7 +90,7 @@ def bivariate_plot(model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 
     found = drawn_findings(model)
     pair = [column_index(found, x), column_index(found, y)]
     if pair[0] == pair[1]:
-        raise ValueError(f"x and y must be two different columns; both are {found.columns[pair[0]]!r}.")
+        raise ValueError(f"x and y must be two different columns; both are {found.names[pair[0]]!r}.")
     values, ax = drawable(found.x[:, pair]), axes_or_new(ax)
     flagged = found.flagged[:, pair].any(1) & ~np.isnan(values).any(1)
     _points(ax, found, values[:, 0], values[:, 1], flagged)
@@ -103,7 +103,7 @@ def bivariate_plot(model: CellwiseEstimator, x: Any, y: Any, *, n_labels: int = 
     for index, (mean, covariance) in enumerate(components):
         ellipse = mean[pair, None] + np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
         ax.plot(*ellipse, color=cluster_style(index)["color"], linewidth=1.2)
-    ax.set(xlabel=plain(found.columns[pair[0]]), ylabel=plain(found.columns[pair[1]]))
+    ax.set(xlabel=plain(found.names[pair[0]]), ylabel=plain(found.names[pair[1]]))
     return _finish(ax, found, values[:, 0], values[:, 1], pair, n_labels)
 
 
@@ -112,7 +112,7 @@ def pairs_plot(
 ) -> np.ndarray:
     """Every pair of `columns` (by default the first five) by cluster, on a square array of axes."""
     found = drawn_findings(model)
-    chosen = [column_index(found, column) for column in (found.columns[:5] if columns is None else columns)]
+    chosen = [column_index(found, column) for column in (found.names[:5] if columns is None else columns)]
     size, values = len(chosen), drawable(found.x)
     if axes is None:
         from matplotlib import pyplot
@@ -139,7 +139,7 @@ def pairs_plot(
             _points(ax, found, values[:, j], values[:, i], found.flagged[:, i] | found.flagged[:, j], size=7)
             extremity = np.where(found.flagged[:, [i, j]], np.abs(found.residuals[:, [i, j]]), 0).max(1)
             name_extremes(ax, found, values[:, j], values[:, i], extremity, n_labels * (down > across))
-        ax.set(xlabel=plain(found.columns[j]) * (down == size - 1), ylabel=plain(found.columns[i]) * (across == 0))
+        ax.set(xlabel=plain(found.names[j]) * (down == size - 1), ylabel=plain(found.names[i]) * (across == 0))
         ax.tick_params(labelsize=7)
     if size > 1:
         axes[0][-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, markerscale=2)

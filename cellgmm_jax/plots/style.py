@@ -42,11 +42,11 @@ def plain(name: Any, longest: int = 32) -> str:
 
 
 def column_index(found: Findings, column: Any) -> int:
-    if column in found.columns:
-        return found.columns.index(column)
-    if isinstance(column, numbers.Integral) and 0 <= int(column) < len(found.columns):
+    if column in found.names:
+        return found.names.index(column)
+    if isinstance(column, numbers.Integral) and 0 <= int(column) < len(found.names):
         return int(column)
-    raise ValueError(f"There is no column {column!r} in the model. Give a position or one of {found.columns}.")
+    raise ValueError(f"There is no column {column!r} in the model. Give a position or one of {found.names}.")
 
 
 def drawable(values: np.ndarray) -> np.ndarray:

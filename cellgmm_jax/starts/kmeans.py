@@ -29,9 +29,9 @@ def kmeans_start(key: PRNGKeyArray, x: Cells, scale: Columns, g: int, n_tries: i
         return (first_maximum(-distances(centres)) & present).astype(x.dtype)
 
     def improve(_: int, centres: Array) -> Array:
-        members = members_of(centres)
-        counts = members @ (metric > 0).astype(x.dtype)
-        return jnp.where(counts > 0, members @ rows / counts, centres)
+        assigned = members_of(centres)
+        counts = assigned @ (metric > 0).astype(x.dtype)
+        return jnp.where(counts > 0, assigned @ rows / counts, centres)
 
     def one_try(uniforms: Array) -> tuple[Array, Scalar]:
         seeds = lax.scan(add_seed, jnp.full_like(x[:, 0], jnp.inf), (jnp.arange(g) == 0, uniforms))[1]
@@ -40,6 +40,6 @@ def kmeans_start(key: PRNGKeyArray, x: Cells, scale: Columns, g: int, n_tries: i
 
     tries, losses = jax.vmap(one_try)(jax.random.uniform(key, (n_tries, g), jnp.float32))
     centres = tries[losses.argmin()]
-    members = members_of(centres)
-    centred, counts = jnp.nan_to_num(x - centres[:, None]), jnp.maximum(members.sum(1), 1)
-    return Params(counts / counts.sum(), centres, (members[..., None] * centred).mT @ centred / counts[:, None, None])
+    assigned = members_of(centres)
+    centred, counts = jnp.nan_to_num(x - centres[:, None]), jnp.maximum(assigned.sum(1), 1)
+    return Params(counts / counts.sum(), centres, (assigned[..., None] * centred).mT @ centred / counts[:, None, None])

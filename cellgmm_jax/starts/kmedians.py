@@ -31,7 +31,7 @@ _CAP = 4.0  # where the squared loss stops rising, in the same units
 _SQUARED_TRIES = 6
 _SMOOTHING = 0.1  # of the medians, in the same units
 _SAME_PARTITION = 0.9  # share of rows
-_FAR = 2.5  # in robust standard deviations within the clusters
+_INLIER_RADIUS = 2.5  # in robust standard deviations within the clusters
 _LEAST_EIGENVALUE = 0.02  # of the pooled correlations
 _TIGHT = 0.5  # of the variances, in a diagonal start: a flag is sooner taken back than a hidden outlier is found
 
@@ -43,7 +43,7 @@ class Starts(NamedTuple):
 
 class _Clustering(NamedTuple):
     centres: Centres
-    members: Bool[Array, "G n"]
+    assigned: Bool[Array, "G n"]
     demerits: Float[Array, "2"]  # the loss, and how little the least distinct cluster stands apart
 
 
@@ -98,21 +98,21 @@ def _kmedians(
     def improve(_: int, state: _Clustering) -> _Clustering:
         losses = over_first(n_used, lambda centres: _losses(columns, centres, squared), state.centres)
         losses = jnp.where(eligible, losses, 1)
-        members, least = first_maximum(-losses) & eligible, losses.min(0)
-        gap = filled - state.centres.T @ members.astype(known.dtype)
+        assigned, least = first_maximum(-losses) & eligible, losses.min(0)
+        gap = filled - state.centres.T @ assigned.astype(known.dtype)
         weight = known / (jnp.abs(gap) + _SMOOTHING)
-        pull, total = (members.astype(known.dtype) @ a.T for a in (weight * gap, weight))
-        margin = jnp.where(members, jnp.where(members, 1, losses).min(0) - least, 0)
-        separation = (add_up(margin, 1) / (count(members, 1) + 2)).min(where=eligible.any(1), initial=1)
+        pull, total = (assigned.astype(known.dtype) @ a.T for a in (weight * gap, weight))
+        margin = jnp.where(assigned, jnp.where(assigned, 1, losses).min(0) - least, 0)
+        separation = (add_up(margin, 1) / (count(assigned, 1) + 2)).min(where=eligible.any(1), initial=1)
         demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
-        return _Clustering(state.centres + pull / jnp.maximum(total, 1e-9), members, demerits)
+        return _Clustering(state.centres + pull / jnp.maximum(total, 1e-9), assigned, demerits)
 
     return lax.fori_loop(0, _ITERATIONS, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
 
 
 def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
     """Pooled from the cells near their centre."""
-    near = jnp.abs(residuals) <= _FAR * spread
+    near = jnp.abs(residuals) <= _INLIER_RADIUS * spread
     residuals = jnp.where(near, residuals, 0)
     # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
     squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
@@ -122,25 +122,25 @@ def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array
 
 
 def _mixture_around(
-    columns: ByColumn, centres: Centres, members: Float[Array, "G n"], used: Array, diagonal: bool
+    columns: ByColumn, centres: Centres, assigned: Float[Array, "G n"], used: Array, diagonal: bool
 ) -> Params:
     """With covariances in proportion to one shape."""
-    residuals = columns - centres.T @ members
+    residuals = columns - centres.T @ assigned
     # A cluster's size is a geometric mean, which a few far cells barely move; one made-up row steadies it.
     known = ~jnp.isnan(residuals)
     logs = jnp.where(known, jnp.log(jnp.minimum(jnp.abs(residuals), 30) + 0.01), 0)
-    sums, cells = jnp.stack([logs.sum(0), known.sum(0, dtype=logs.dtype)]) @ members.T
+    sums, cells = jnp.stack([logs.sum(0), known.sum(0, dtype=logs.dtype)]) @ assigned.T
     size = jnp.exp((sums - cells * sums.sum() / cells.sum()) / (cells + len(columns)))
-    residuals = residuals / (size @ members)
+    residuals = residuals / (size @ assigned)
     spread = jnp.maximum(MAD_TO_SD * median(jnp.abs(residuals)), 1e-3)[:, None]
-    weights = jnp.where(used, add_up(members, 1) + 1, 0)
+    weights = jnp.where(used, add_up(assigned, 1) + 1, 0)
     shape = _TIGHT * jnp.diag(spread[:, 0] ** 2) if diagonal else _correlated(residuals, spread)
     return Params(weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * shape)
 
 
-def agreement(members: Float[Array, "*batch G n"], others: Float[Array, "*batch G n"]) -> Float[Array, "*batch"]:
+def agreement(assigned: Float[Array, "*batch G n"], others: Float[Array, "*batch G n"]) -> Float[Array, "*batch"]:
     """How many rows two partitions place alike, whatever the order of their clusters."""
-    overlap = members @ others.mT
+    overlap = assigned @ others.mT
     return jnp.minimum(overlap.max(-2).sum(-1), overlap.max(-1).sum(-1))
 
 
@@ -178,7 +178,7 @@ def best_starts(
         known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
         seeds = jnp.where((eligible & (table.labels >= 0)).any(1)[:, None], known, seeds)
     tries = jax.vmap(_kmedians, (None, 0, None, 0, None))(columns, seeds, eligible, squared, n_used)
-    members = tries.members.astype(columns.dtype)
+    assigned = tries.assigned.astype(columns.dtype)
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
         is_squared = diagonal & (turn == 1)  # the second start is the one of least squared loss
@@ -186,8 +186,8 @@ def best_starts(
         demerit += repeats * demerit.max()
         demerit = demerit if squared is None else jnp.where(squared == is_squared, demerit, jnp.inf)
         best = demerit.argmin()
-        shared = agreement(members, members[best])
-        start = _mixture_around(columns, tries.centres[best], members[best], used, diagonal), repeats[best] > 0
+        shared = agreement(assigned, assigned[best])
+        start = _mixture_around(columns, tries.centres[best], assigned[best], used, diagonal), repeats[best] > 0
         return repeats + (shared > _SAME_PARTITION * shared[best]) + (index == best), start
 
     starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + diagonal))[1]

@@ -28,8 +28,8 @@ def _half_whitened(rows: Cells, total: Float[Array, "p p"]) -> Cells:
 def _small_groups(uniforms: Float[Array, "K"], rows: Cells, present: Bool[Array, "n"]) -> Float[Array, "K n"]:
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         means = state[1]
-        members = (first_maximum(means @ rows.T - add_up(means**2, 1)[:, None] / 2) & present).astype(rows.dtype)
-        return members, members @ rows / jnp.maximum(add_up(members, 1), 1)[:, None]
+        assigned = (first_maximum(means @ rows.T - add_up(means**2, 1)[:, None] / 2) & present).astype(rows.dtype)
+        return assigned, assigned @ rows / jnp.maximum(add_up(assigned, 1), 1)[:, None]
 
     seeds = rows[draw_rows(uniforms, present.astype(uniforms.dtype))]
     return lax.fori_loop(0, _ITERATIONS, improve, (jnp.zeros((len(seeds), len(rows)), rows.dtype), seeds))[0]

@@ -33,11 +33,11 @@ def partition_starts(
     total = rows.T @ rows / n
     ridge = jnp.diag(least_variances + _RIDGE * jnp.diag(total))
 
-    def mixture(members: Float[Array, "G n"]) -> Params:
-        counts = add_up(members, 1)
-        means = members @ rows / jnp.maximum(counts, 1)[:, None]
-        residuals = rows - members.T @ means
-        scatters = (members[:, None] * residuals.T) @ residuals
+    def mixture(assigned: Float[Array, "G n"]) -> Params:
+        counts = add_up(assigned, 1)
+        means = assigned @ rows / jnp.maximum(counts, 1)[:, None]
+        residuals = rows - assigned.T @ means
+        scatters = (assigned[:, None] * residuals.T) @ residuals
         weights = jnp.where(used, counts + 1, 0)
         covariances = (scatters + pull * scatters.sum(0) / n) / (counts + pull)[:, None, None] + ridge
         return Params(weights / weights.sum(), means + centre, covariances)

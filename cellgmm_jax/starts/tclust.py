@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.order import order_statistics
 from cellgmm_jax.backend.reductions import add_up, count
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.constraints import bounded_spectra, eigenvalue_bound_numbers
 from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar
 
@@ -52,10 +52,10 @@ def _products(rows: Array) -> Array | None:
     return (rows[:, None] * rows).reshape(-1, rows.shape[1]) if rows.size * len(rows) <= _MOST_PRODUCTS else None
 
 
-def _sums(rows: Float[Array, "1+p n"], members: Float[Array, "G n"]) -> Sums:
+def _sums(rows: Float[Array, "1+p n"], assigned: Float[Array, "G n"]) -> Sums:
     if (products := _products(rows)) is None:
-        return (members[:, None] * rows) @ rows.T
-    return (members @ products.T).reshape(len(members), len(rows), -1)
+        return (assigned[:, None] * rows) @ rows.T
+    return (assigned @ products.T).reshape(len(assigned), len(rows), -1)
 
 
 def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
@@ -88,8 +88,8 @@ def assign(problem: Trimming, clusters: Clusters) -> tuple[Members, Scalar]:
 
 
 def concentrate(problem: Trimming, clusters: Clusters) -> Clusters:
-    members, objective = assign(problem, clusters)
-    return estimate(problem, _sums(problem.rows, members.astype(problem.rows.dtype)), objective)
+    assigned, objective = assign(problem, clusters)
+    return estimate(problem, _sums(problem.rows, assigned.astype(problem.rows.dtype)), objective)
 
 
 def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finalists: int, n_steps: int) -> Clusters:
@@ -114,8 +114,8 @@ def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finali
     ranks = jax.random.uniform(key, (n_starts, g, len(problem.rows)), jnp.float32) * problem.rows[0].sum()
     drawn = jnp.argsort(problem.rows[0] == 0)[ranks.astype(jnp.int32)]
     screened, losses = jax.vmap(screen)(drawn)
-    finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(member(screened, jnp.argsort(losses)[:n_finalists]))
-    return member(finalists, losses.argmin())
+    finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(take(screened, jnp.argsort(losses)[:n_finalists]))
+    return take(finalists, losses.argmin())
 
 
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.order import quantile
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.components import invert
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.types import Cells, Mask, Params, Scalar
-from cellgmm_jax.core.updates import Regularity
+from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.starts import tclust
 
 _MOST_AT_ONCE, _MOST_DENSITIES = 24, 2**23  # on an accelerator: TCLUSTs side by side, and their rows' log-densities
@@ -63,7 +63,7 @@ def _in_rounds(n_fits: int, at_once: int) -> Int[np.ndarray, "rounds size"]:
 
 @paths.by_device
 def initial_mask(
-    key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort
+    key: PRNGKeyArray, x: Cells, pilot: Cells, g: int, trims: Trims, regularization: Regularization, effort: Effort
 ) -> Mask:
     """Algorithm 1: flag the cells farthest from clusters of single columns, then of pairs of columns."""
 
@@ -71,7 +71,7 @@ def initial_mask(
         """For each cell, the sum over its groups of columns of the squared distance to the nearest cluster."""
 
         def distances(columns: Array, key: PRNGKeyArray) -> Float[Array, "n"]:
-            params = _fit(key, pilot[:, columns], g, trims.trim, trims.tclust_ratio, regularity.floor, effort)
+            params = _fit(key, pilot[:, columns], g, trims.trim, trims.tclust_ratio, regularization.floor, effort)
             centred = cells[:, columns].T - params.means[..., None]
             squared = ((invert(params.covariances)[0] @ centred) * centred).sum(1)
             nearest = jnp.where(params.weights[:, None] > 0, squared, jnp.inf).min(0)
@@ -84,7 +84,7 @@ def initial_mask(
             return total + jnp.where(takes_part[:, None], jax.vmap(distances)(columns, keys)[..., None], 0).sum(0), None
 
         rounds = _in_rounds(len(groups), fits_at_once(len(cells), g, effort))
-        fits = member((groups, jax.random.split(key, len(groups))), np.minimum(rounds, len(groups) - 1))
+        fits = take((groups, jax.random.split(key, len(groups))), np.minimum(rounds, len(groups) - 1))
         total = lax.scan(add, jnp.zeros_like(cells), (*fits, rounds < len(groups)))[0]
         return jnp.where(jnp.isnan(cells), jnp.nan, total)
 
@@ -126,14 +126,16 @@ def _group_centres(
 
 
 @paths.by_device
-def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity: Regularity, effort: Effort) -> Params:
+def initial_params(
+    key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularization: Regularization, effort: Effort
+) -> Params:
     """Step 2.1 and Algorithm 2, on rows whose flagged cells are NaN: cluster random subsets of the columns,
     then cluster their centres.
     """
     p = x.shape[1]
 
     def fit_subset(key: PRNGKeyArray, columns: Array) -> tuple[Array, Array]:
-        params = _fit(key, x[:, columns], g, trims.subset_trim, trims.tclust_ratio, regularity.floor, effort)
+        params = _fit(key, x[:, columns], g, trims.subset_trim, trims.tclust_ratio, regularization.floor, effort)
         found = jnp.where(params.weights > 0, 0, jnp.nan)[:, None].astype(x.dtype)
         means = jnp.full((g, p), jnp.nan, x.dtype).at[:, columns].set(params.means + found)
         covariances = jnp.full((g, p, p), jnp.nan, x.dtype).at[:, columns[:, None], columns].set(params.covariances)
@@ -149,10 +151,12 @@ def initial_params(key: PRNGKeyArray, x: Cells, g: int, trims: Trims, regularity
     groups, totals = jax.vmap(_group_centres, (None, 0, None, None))(
         centres, means[: effort.n_centre_starts], trims.centre_trim, effort.n_centre_steps
     )
-    groups = member(groups, totals.argmin())
+    groups = take(groups, totals.argmin())
     means = jnp.nan_to_num(_mean_by_group(groups, centres))
     covariances = _mean_by_group(groups, covariances.reshape(-1, p, p))
     covariances = jnp.where(jnp.isnan(covariances), jnp.eye(p, dtype=x.dtype), covariances)
     nearest = jnp.nansum((x - means[:, None]) ** 2, 2).argmin(0)
     counts = jnp.maximum(((nearest == jnp.arange(g)[:, None]) & ~jnp.isnan(x).all(1)).sum(1, dtype=x.dtype), 1)
-    return Params(counts / counts.sum(), means, constrain(covariances, counts, regularity.max_ratio, regularity.floor))
+    return Params(
+        counts / counts.sum(), means, constrain(covariances, counts, regularization.max_ratio, regularization.floor)
+    )

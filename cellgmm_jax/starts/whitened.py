@@ -42,10 +42,10 @@ def whitened_partition(
         means, shared = state[1:]
         slopes = means @ invert(shared)[0]
         merit = slopes @ rows.T - add_up(slopes * means, 2)[..., None] / 2
-        members = (first_maximum(jnp.where(eligible, merit, -jnp.inf)) & eligible).astype(rows.dtype)
-        sums = members @ rows
-        means = sums / jnp.maximum(add_up(members, 2), 1)[..., None]
-        return members, means, total - sums.mT @ means / n
+        assigned = (first_maximum(jnp.where(eligible, merit, -jnp.inf)) & eligible).astype(rows.dtype)
+        sums = assigned @ rows
+        means = sums / jnp.maximum(add_up(assigned, 2), 1)[..., None]
+        return assigned, means, total - sums.mT @ means / n
 
     seeds = rows[jax.vmap(draw_rows, (1, 0), 1)(uniforms, eligible.astype(uniforms.dtype))]
     # Every other try begins in a line across a gap, which random seeds seldom find among many columns.
@@ -53,5 +53,5 @@ def whitened_partition(
     seeds = seeds.at[::2].set(places[:, None] * _across_a_gap(rows, total, seeds[::2, 0])[:, None] + seeds[::2] / 10)
     nobody = jnp.zeros((len(seeds), *eligible.shape), rows.dtype)
     first = nobody, seeds, jnp.broadcast_to(total, (len(seeds), *total.shape))
-    members, _, shared = lax.fori_loop(0, _ITERATIONS, improve, first)
-    return members[jnp.nanargmin(invert(shared)[1])]
+    assigned, _, shared = lax.fori_loop(0, _ITERATIONS, improve, first)
+    return assigned[jnp.nanargmin(invert(shared)[1])]

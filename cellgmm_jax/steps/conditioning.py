@@ -14,7 +14,7 @@ from cellgmm_jax.core.implicit import differentiable_description
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.smooth import smooth_description, smooth_surprise
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Memberships, Params, Table
+from cellgmm_jax.core.types import Cells, Mask, Params, Responsibilities, Table
 from cellgmm_jax.steps.calls import short_step
 from cellgmm_jax.steps.inputs import Given, checked, in_working_units
 
@@ -22,7 +22,7 @@ from cellgmm_jax.steps.inputs import Given, checked, in_working_units
 class Conditioned(NamedTuple):
     """`condition` gives the formulas."""
 
-    responsibilities: Memberships
+    responsibilities: Responsibilities
     log_density: Float[Array, "n"]
     mean: Cells
     spread: Cells
@@ -44,7 +44,7 @@ def _cell_surprise_jvp(primals: tuple, tangents: tuple) -> tuple[Cells, Cells]:
 
 
 @jax.custom_jvp
-def responsibilities_of(table: Table, params: Params, reliable: Mask) -> Memberships:
+def responsibilities_of(table: Table, params: Params, reliable: Mask) -> Responsibilities:
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
         return posterior(conditional)[0], None
 
@@ -54,7 +54,7 @@ def responsibilities_of(table: Table, params: Params, reliable: Mask) -> Members
 
 @responsibilities_of.defjvp
 @with_standard_settings
-def _responsibilities_jvp(primals: tuple, tangents: tuple) -> tuple[Memberships, Memberships]:
+def _responsibilities_jvp(primals: tuple, tangents: tuple) -> tuple[Responsibilities, Responsibilities]:
     change = jax.jvp(functools.partial(smooth_description, freedom=None, by_label=False), primals, tangents)[1]
     return responsibilities_of(*primals), change.responsibilities
 

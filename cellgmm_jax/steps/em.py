@@ -12,8 +12,8 @@ from cellgmm_jax.core.arguments import as_float, as_numbers, with_shape
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.expectation import Moments, expect
 from cellgmm_jax.core.smooth import smooth_description, smooth_moments
-from cellgmm_jax.core.types import Mask, Matrices, Memberships, Params, Scalar, Table
-from cellgmm_jax.core.updates import Regularity, em_update, recentred
+from cellgmm_jax.core.types import Mask, Matrices, Params, Responsibilities, Scalar, Table
+from cellgmm_jax.core.updates import Regularization, em_update, recentred
 from cellgmm_jax.steps.calls import compiled_step, once_for_each_type, option, short_step
 from cellgmm_jax.steps.inputs import Given, checked, in_working_units, spoilt_unless
 
@@ -24,19 +24,19 @@ class Statistics(NamedTuple):
     counts: Float[Array, "G"]
     means: Float[Array, "G p"]
     scatters: Matrices
-    responsibilities: Memberships
+    responsibilities: Responsibilities
     log_likelihood: Scalar
 
 
 @jax.custom_jvp
-def expected(table: Table, params: Params, reliable: Mask) -> tuple[Moments, Memberships]:
+def expected(table: Table, params: Params, reliable: Mask) -> tuple[Moments, Responsibilities]:
     return expect(table, prepare(params), reliable)
 
 
 @expected.defjvp
 @with_standard_settings
 def _expected_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    def smooth(table: Table, params: Params, reliable: Mask) -> tuple[Moments, Memberships]:
+    def smooth(table: Table, params: Params, reliable: Mask) -> tuple[Moments, Responsibilities]:
         described = smooth_description(table, params, reliable, None, False)
         return smooth_moments(table, params, reliable), described.responsibilities
 
@@ -74,7 +74,9 @@ def _m_step(counts: Float[Array, "G"], means: Float[Array, "G p"], scatters: Mat
     # The sums are about the new means already. The floor matters only if every eigenvalue is nearly 0.
     moments = Moments(counts, counts, counts, jnp.zeros_like(means), scatters, jnp.zeros_like(scatters))
     floor = jnp.finfo(means.dtype).eps ** 2 * diagonals(scatters).max() / counts.sum()
-    params = em_update(Params(counts, means, scatters), moments, Regularity(max_ratio, jax.lax.stop_gradient(floor)))
+    params = em_update(
+        Params(counts, means, scatters), moments, Regularization(max_ratio, jax.lax.stop_gradient(floor))
+    )
     return spoilt_unless(params, max_ratio=max_ratio)
 
 

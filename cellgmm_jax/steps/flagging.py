@@ -12,7 +12,7 @@ from cellgmm_jax.core.arguments import as_float, fitting, with_shape
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, weighted_surprise
 from cellgmm_jax.core.flagging import Costs, budget_rule, costs_and_gains, flag_columns
-from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Memberships, Params, Scalar, unbudgeted
+from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Params, Responsibilities, Scalar, unbudgeted
 from cellgmm_jax.engine.problem import PUBLISHED_SHARE, budgeted
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.ties import find_ties
@@ -52,11 +52,11 @@ def _error_penalty(given: Given) -> Cells:
     surprise = cell_surprise(table, params, reliable) + jnp.log(units.scale / robust.scale)
     scaled = products.in_spreads(unbudgeted(robust.convert(given.x)), robust.spread)
     first = learned_errors.first_model(scaled, find_ties(scaled).steps)
-    cells, surprise = learned_errors.locate(first, scaled), surprise.T.astype(jnp.float32)
+    cells, surprise = learned_errors.training_cells(first, scaled), surprise.T.astype(jnp.float32)
 
     def one_round(_: int, state: tuple[ErrorModel, learned_errors.ByColumn]) -> tuple:
         model = learned_errors.with_suspects(state[0], cells, state[1])
-        odds = learned_errors.odds_by_kind(model, cells.places)
+        odds = learned_errors.odds_by_kind(model, cells.binned)
         probability = jax.nn.sigmoid(surprise - learned_errors.flag_cost(odds))
         return learned_errors.with_rates(model, cells, odds, probability), probability
 
@@ -78,30 +78,30 @@ def error_penalty(params: Params, x: Float[ArrayLike, "n p"], reliable: Bool[Arr
 
 
 @short_step
-def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, held: Memberships | None) -> Mask:
-    given, penalty, min_reliable, held = lax.stop_gradient((given, penalty, min_reliable, held))
+def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, fixed: Responsibilities | None) -> Mask:
+    given, penalty, min_reliable, fixed = lax.stop_gradient((given, penalty, min_reliable, fixed))
     params, table, reliable, units = in_working_units(given)
     table, components = budgeted(table, units, min_reliable, of_rows=True), prepare(params)
     if penalty is None:
-        costs, rule = Costs(jnp.zeros_like(table.x)), budget_rule(table, exactly_quota=True)
+        costs, rule = Costs(jnp.zeros_like(table.x)), budget_rule(table, keeps_fewest=True)
         return flag_columns(table, components, reliable, mixture_surprise, costs, rule)
-    costs, gains = Costs(jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), held), None
-    if held is None:
+    costs, gains = Costs(jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), fixed), None
+    if fixed is None:
         costs, gains = costs_and_gains(table, components, reliable, weighted_surprise, costs.penalty)
     return flag_columns(table, components, reliable, weighted_surprise, costs, budget_rule(table), gains=gains)
 
 
 @once_for_each_type
 def _checked_with_costs(
-    params: Any, x: Any, reliable: Any, penalty: Any, held: Any
-) -> tuple[Given, Cells | None, Memberships | None]:
+    params: Any, x: Any, reliable: Any, penalty: Any, fixed: Any
+) -> tuple[Given, Cells | None, Responsibilities | None]:
     given = checked(params, x, reliable)
     (n, p), dtype = given.x.shape, given.x.dtype
     if penalty is not None:
         penalty = as_float(fitting("penalty", penalty, (n, p)), dtype)
-    if held is not None:
-        held = as_float(with_shape("responsibilities", held, (n, len(given.params.means))), dtype)
-    return given, penalty, held
+    if fixed is not None:
+        fixed = as_float(with_shape("responsibilities", fixed, (n, len(given.params.means))), dtype)
+    return given, penalty, fixed
 
 
 def w_step(
@@ -127,5 +127,5 @@ def w_step(
         responsibilities: The z, which stay fixed through the step. By default those at `params` and `reliable`. The
             authors' program takes those of the last E-step.
     """
-    given, penalty, held = _checked_with_costs(params, x, reliable, penalty, responsibilities)
-    return _w_step(given, penalty, option("min_reliable", min_reliable, given.x.dtype), held)
+    given, penalty, fixed = _checked_with_costs(params, x, reliable, penalty, responsibilities)
+    return _w_step(given, penalty, option("min_reliable", min_reliable, given.x.dtype), fixed)

@@ -10,7 +10,7 @@ from cellgmm_jax.backend.order import quantile
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.types import Cells, Mask, Memberships, unbudgeted
+from cellgmm_jax.core.types import Cells, Mask, Responsibilities, unbudgeted
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.kmedians import draw_rows
 from experiments.rivals.mixtures import fit_from_params
@@ -18,7 +18,7 @@ from experiments.rivals.mixtures import fit_from_params
 _TEMPERATURE = 0.1  # a swap that loses L is accepted in iteration t with probability t ** (-L / _TEMPERATURE)
 
 
-def _from_kept_cells(x: Cells, kept: Mask, shares: Memberships, max_ratio: ArrayLike) -> Params:
+def _from_kept_cells(x: Cells, kept: Mask, shares: Responsibilities, max_ratio: ArrayLike) -> Params:
     """Snipped cells are left out and not imputed, so each covariance comes from the rows that have both its cells."""
     weights, ones = shares.T[..., None] * kept, kept.astype(x.dtype)
     means = (weights * jnp.where(kept, x, 0)).sum(1) / jnp.maximum(weights.sum(1), 1e-9)

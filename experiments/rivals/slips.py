@@ -22,7 +22,7 @@ from cellgmm_jax.core.flagging import budget_rule, flag_columns
 from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells
-from cellgmm_jax.core.updates import Regularity, em_update
+from cellgmm_jax.core.updates import Regularization, em_update
 from cellgmm_jax.engine.driver import run
 from cellgmm_jax.engine.method import Iterate, Problem, Step
 from cellgmm_jax.methods.cellgmm import plan_cellgmm
@@ -51,7 +51,7 @@ class _Slipped(Published):
     def step(self, problem: Problem, state: Iterate, stage: Array) -> Step:
         table, costs, params, penalized = (
             problem.table,
-            state.held.costs,
+            state.carry.costs,
             state.params,
             self._is_penalized(problem, stage),
         )
@@ -65,7 +65,7 @@ class _Slipped(Published):
             read = costs._replace(penalty=jnp.take_along_axis(costs.penalty, jnp.cumsum(table.observed, 0) - 1, 0))
         components = prepare(params)
         reliable = flag_columns(table, components, state.reliable, statistic, read, budget_rule(table, ~penalized))
-        moments, shares = expect(table, components, reliable)
+        moments, responsibilities = expect(table, components, reliable)
         objective, empty = (
             moments.log_likelihood - total_penalty(table, reliable, costs.penalty),
             table.present & ~reliable.any(1),
@@ -74,12 +74,12 @@ class _Slipped(Published):
             moments = _with_scrambled_means(moments, params, empty, problem.units.location / problem.units.scale)
         if "weights" in self.slips:
             objective += empty @ jnp.log(recycled(params.weights, empty).sum(1))
-        updated = em_update(params, moments, Regularity(problem.options.max_ratio, problem.setup.floor))
+        updated = em_update(params, moments, Regularization(problem.options.max_ratio, problem.setup.floor))
         converged = aitken_converged(
             state.recent, objective, problem.options.tol, moments.counts.sum(), table.x.shape[1]
         )
-        held = state.held._replace(costs=costs._replace(weights=shares))
-        return Step(updated, reliable, held, objective, moments.counts, converged)
+        carry = state.carry._replace(costs=costs._replace(weights=responsibilities))
+        return Step(updated, reliable, carry, objective, moments.counts, converged)
 
 
 def fit_with_slips(

@@ -15,7 +15,7 @@ from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.rules import LevelRule
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.engine.driver import planned_job
-from cellgmm_jax.engine.new_rows import Standard, judge
+from cellgmm_jax.engine.new_rows import FittedMixture, judge
 from cellgmm_jax.engine.sensitivity import call_fit
 from cellgmm_jax.methods.cellmcd import robust_units
 from cellgmm_jax.simulate import Sample
@@ -31,7 +31,7 @@ from experiments.rivals.two_step import fit_2sgs
 def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
     """The refined method's search at the true parameters, flagging about `alpha` of the clean cells."""
     centre, spread = median_and_spread(x)
-    standard = Standard(start, centre, spread, LevelRule(jnp.asarray(alpha)))
+    standard = FittedMixture(start, centre, spread, LevelRule(jnp.asarray(alpha)))
     reliable = judge(False, False, x, standard).rows.reliable
     return fit_from_params(x, start, reliable, reliable)
 

@@ -14,7 +14,7 @@ import cellgmm_jax as cg
 from cellgmm_jax import simulate
 from cellgmm_jax.backend.cache import disk_cache
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from experiments.designs import DESIGNS, draw_samples, example_of
 from experiments.measures import measure
 from experiments.rivals.covariances import ESTIMATORS
@@ -36,9 +36,9 @@ def _seconds(study: Study, method: Method, count: int) -> float:
         return method.fit(key, x, truth=start)
 
     def run(count: int) -> float:
-        began, (x, truth) = time.perf_counter(), member((samples.x, samples.params), slice(count))
+        began, (x, truth) = time.perf_counter(), take((samples.x, samples.params), slice(count))
         if method.entry["fit"] in ESTIMATORS:
-            jax.block_until_ready([fit(keys[0], table, member(truth, 0)) for table in x])
+            jax.block_until_ready([fit(keys[0], table, take(truth, 0)) for table in x])
         else:
             jax.block_until_ready(cg.fit_batch(fit, keys[:count], x, start=truth))
         return (time.perf_counter() - began) / count

@@ -8,7 +8,7 @@ import pytest
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend import paths
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.factors import UNROLLED_DEPTH
 from cellgmm_jax.core.search import is_worth_screening
 from cellgmm_jax.core.tiles import shallow_and_deep_widths
@@ -64,8 +64,8 @@ def test_single_fits_and_batches_equal_those_of_the_cpu_path(name):
         assert_trees_close(results("map"), expected, tol)
         assert_trees_close(results("auto"), expected, tol)
     if "min_reliable" in options:
-        kept, quota = member(expected[0], 1).sum(0), np.ceil(0.93 * np.isfinite(xs[1]).sum(0))
-        assert (kept == quota).any()
+        kept, min_kept = take(expected[0], 1).sum(0), np.ceil(0.93 * np.isfinite(xs[1]).sum(0))
+        assert (kept == min_kept).any()
 
 
 def test_new_rows_and_derivatives_equal_those_of_the_cpu_path(sample):

@@ -28,8 +28,12 @@ def learned_odds(z, suspicion, new):
     """Of the three histograms, at the cells of `new`."""
     table = unbudgeted(z.astype(jnp.float32))
     model = learned_errors.first_model(table, jnp.zeros(z.shape[1], jnp.float32))
-    model = learned_errors.with_suspects(model, learned_errors.locate(model, table), suspicion.T.astype(jnp.float32))
-    odds = learned_errors.odds_by_kind(model, learned_errors.locate(model, unbudgeted(new.astype(jnp.float32))).places)
+    model = learned_errors.with_suspects(
+        model, learned_errors.training_cells(model, table), suspicion.T.astype(jnp.float32)
+    )
+    odds = learned_errors.odds_by_kind(
+        model, learned_errors.training_cells(model, unbudgeted(new.astype(jnp.float32))).places
+    )
     return (odds * ((1 - model.rates.sum()) / model.rates)[:, None, None])[2:].mT
 
 
@@ -71,7 +75,7 @@ def test_copies_of_a_row_do_not_vouch_for_each_other():
 def trial_objective(params, z, row_values, probability):
     params, table = products.in_single_precision((params, unbudgeted(z)))
     model = learned_errors.first_model(table, jnp.zeros(z.shape[1], jnp.float32))
-    cells = learned_errors.locate(model, table)
+    cells = learned_errors.training_cells(model, table)
     found = learned_errors.log_likelihood(model, prepare(params), cells, row_values, probability.T)
     return found, model.rates.sum(), cells.as_strays
 
@@ -149,14 +153,14 @@ def trimmed(table, params, reliable, penalty, frozen=False):
     return flip_and_trim(table, prepare(params), reliable, penalty, jnp.asarray(frozen))
 
 
-@given(seed=seeds, quota=st.integers(10, 30))
-def test_trimming_holds_the_budget_and_returns_its_moments(seed, quota):
+@given(seed=seeds, min_kept=st.integers(10, 30))
+def test_trimming_holds_the_budget_and_returns_its_moments(seed, min_kept):
     random = np.random.default_rng(seed)
     params, x = plain.random_mixture(random, 2, 3), 3 * random.normal(size=(30, 3))
-    table, penalty = Table(x, np.ones(30, bool), np.full(3, quota, np.int32)), random.uniform(1, 8, (30, 3))
-    before = random.random((30, 3)).argsort(0) < random.integers(quota, 31)
+    table, penalty = Table(x, np.ones(30, bool), np.full(3, min_kept, np.int32)), random.uniform(1, 8, (30, 3))
+    before = random.random((30, 3)).argsort(0) < random.integers(min_kept, 31)
     after = trimmed(table, params, before, penalty)
-    assert after.reliable.sum(0).min() >= quota
+    assert after.reliable.sum(0).min() >= min_kept
     np.testing.assert_allclose(after.moments.log_likelihood, plain.log_likelihood(params, x, after.reliable), rtol=1e-9)
     np.testing.assert_array_equal(trimmed(table, params, before, penalty, True).reliable, before)
 

@@ -75,18 +75,20 @@ def flagged(table, params, reliable, penalty, flips):
 
 
 @pytest.mark.parametrize("flips", [1, 3])
-@given(seed=seeds, quota=st.integers(10, 30))
-def test_flagging_gains_holds_the_budget_and_returns_its_moments(flips, seed, quota):
+@given(seed=seeds, min_kept=st.integers(10, 30))
+def test_flagging_gains_holds_the_budget_and_returns_its_moments(flips, seed, min_kept):
     random = np.random.default_rng(seed)
     params, x, penalty = (
         plain.random_mixture(random, 2, 3),
         3 * random.normal(size=(30, 3)),
         random.uniform(1, 8, (30, 3)),
     )
-    before = random.random((30, 3)).argsort(0) < random.integers(quota, 31)
-    after, moments = flagged(Table(x, np.ones(30, bool), np.full(3, quota, np.int32)), params, before, penalty, flips)
+    before = random.random((30, 3)).argsort(0) < random.integers(min_kept, 31)
+    after, moments = flagged(
+        Table(x, np.ones(30, bool), np.full(3, min_kept, np.int32)), params, before, penalty, flips
+    )
     gained = [plain.log_likelihood(params, x, mask) - penalty[~np.asarray(mask)].sum() for mask in (before, after)]
-    assert after.sum(0).min() >= quota
+    assert after.sum(0).min() >= min_kept
     assert gained[1] >= gained[0] - 1e-9
     np.testing.assert_allclose(moments.log_likelihood, plain.log_likelihood(params, x, after), rtol=1e-9)
 

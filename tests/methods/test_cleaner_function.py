@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from experiments import awkward_tables
 from tests.support import KEY
 
@@ -18,7 +18,7 @@ def test_alone_in_a_batch_and_under_jit_and_vmap_in_single_precision():
     chex.assert_shape([batch.probability, batch.low, batch.imputed], TABLES.shape)
     assert batch.flagged[BAD].all() and batch.flagged[~BAD].sum() <= 3 and not batch.status.any()
     np.testing.assert_array_equal(batch.imputed[~batch.flagged], TABLES[~batch.flagged])
-    chex.assert_trees_all_close(member(batch, 1), cg.fit_cleaner(KEY, TABLES[1]), atol=1e-9)
+    chex.assert_trees_all_close(take(batch, 1), cg.fit_cleaner(KEY, TABLES[1]), atol=1e-9)
     mapped = jax.jit(jax.vmap(cg.fit_cleaner, (None, 0)))(KEY, TABLES.astype(np.float32))
     assert mapped.imputed.dtype == np.float32 and np.abs(mapped.probability - batch.probability).mean() < 1e-3
 

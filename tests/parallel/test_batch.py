@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from cellgmm_jax.engine.chunks import members_at_once
 from cellgmm_jax.engine.members import sort_arguments
 from tests.support import KEY, assert_trees_close, draw
@@ -26,7 +26,7 @@ def test_members_equal_single_fits_and_a_failure_stays_alone(settings):
         x = np.pad(tables[index], ((0, 9 * index), (0, 0)), constant_values=np.nan)
         alone = cg.fit_cellgmm(KEYS[index], x, 2, alpha=alphas[index])
         labels = np.where(np.arange(256) < len(tables[index]), alone.labels, -1)
-        assert_trees_close(member(fits, index), dataclasses.replace(alone, labels=labels))
+        assert_trees_close(take(fits, index), dataclasses.replace(alone, labels=labels))
 
 
 def test_only_padding_has_no_label(sample):
@@ -111,4 +111,4 @@ def test_a_penalty_for_as_many_members_as_columns_must_say_which(sample):
 def test_rbg_keys_give_the_fits_that_they_give_alone(sample):
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 2)
     fits = cg.fit_batch(cg.fit_tclust, keys, sample.x, n_components=2)
-    assert_trees_close(member(fits, 1), cg.fit_tclust(keys[1], sample.x, 2))
+    assert_trees_close(take(fits, 1), cg.fit_tclust(keys[1], sample.x, 2))

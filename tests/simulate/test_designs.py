@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import chi2, multivariate_normal
 
 from cellgmm_jax import Params, simulate
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from tests.support import KEY, assert_trees_close, draw
 
 KINDS = "uniform", "shift", "structural", "constant", "wild", "rows"
@@ -102,7 +102,7 @@ def test_random_outliers_are_in_their_range_and_outside_every_ellipsoid(clean, k
 def test_structural_outliers_lie_along_an_axis_of_their_own_cells(clean, axis, place):
     found = spoilt(clean, "structural", gamma=3, axis=axis)
     for row in np.flatnonzero(found.outlying.any(1)):
-        cells, (_, mean, covariance) = found.outlying[row], member(clean.params, clean.labels[row])
+        cells, (_, mean, covariance) = found.outlying[row], take(clean.params, clean.labels[row])
         gap, block = (found.x[row] - mean)[cells], covariance[np.ix_(cells, cells)]
         np.testing.assert_allclose(block @ gap, np.linalg.eigvalsh(block)[place] * gap, atol=1e-9)
         assert gap @ np.linalg.solve(block, gap) == pytest.approx(9 * cells.sum())
@@ -129,7 +129,7 @@ def test_a_whole_design_works_under_jit_and_vmap():
         return simulate.remove(next(keys), sample, share)
 
     arguments = jax.random.split(KEY), np.array([0.01, 0.1]), np.array([0.02, 0.05])
-    assert_trees_close(member(jax.jit(jax.vmap(design))(*arguments), 1), design(*member(arguments, 1)), 1e-6)
+    assert_trees_close(take(jax.jit(jax.vmap(design))(*arguments), 1), design(*take(arguments, 1)), 1e-6)
 
 
 @pytest.mark.parametrize(

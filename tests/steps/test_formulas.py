@@ -106,7 +106,7 @@ def test_m_step_clips_the_eigenvalues_where_it_loses_least(sample, ratio):
 def test_w_step(case, cost, min_reliable):
     params, x, reliable = case
     penalty = None if cost is None else cost + np.log(SCALE) + np.random.default_rng(0).normal(size=x.shape)
-    z, mask, quota = responsibilities(*case), reliable.copy(), int(np.ceil(min_reliable * 256))
+    z, mask, min_kept = responsibilities(*case), reliable.copy(), int(np.ceil(min_reliable * 256))
 
     def gain(i, j):
         if penalty is None:
@@ -116,9 +116,9 @@ def test_w_step(case, cost, min_reliable):
 
     for j in range(5):
         gains = np.array([np.inf if np.isnan(x[i, j]) else gain(i, j) for i in range(256)])
-        mask[:, j] = (gains <= np.sort(gains)[quota - 1]) | (penalty is not None and gains <= 0)
+        mask[:, j] = (gains <= np.sort(gains)[min_kept - 1]) | (penalty is not None and gains <= 0)
     np.testing.assert_array_equal(steps.w_step(params, x, reliable, penalty, min_reliable), mask)
-    assert (mask.sum(0) == quota).any() == (cost != 4)
+    assert (mask.sum(0) == min_kept).any() == (cost != 4)
 
 
 def test_error_penalty_is_the_cost_of_the_default_method(sample):

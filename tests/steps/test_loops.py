@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 import cellgmm_jax as cg
 from cellgmm_jax import steps
-from cellgmm_jax.backend.trees import member
+from cellgmm_jax.backend.trees import take
 from tests.support import KEY, agreement, assert_trees_close, draw, reference
 
 
@@ -67,7 +67,7 @@ def test_scan_vmap_and_fit_batch_give_what_a_python_loop_does(batched):
     keys, tables = jax.random.split(KEY, 3), np.stack([draw(seed).x for seed in range(3)])
     found = batched(keys, tables)
     for index in range(3):
-        assert_trees_close(member(found, index), in_python(keys[index], tables[index]), 1e-6)
+        assert_trees_close(take(found, index), in_python(keys[index], tables[index]), 1e-6)
 
 
 @pytest.mark.slow
