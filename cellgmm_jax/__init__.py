@@ -4,19 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cellgmm_jax.cleaner.estimator import CellCleaner
+    from cellgmm_jax.cleaner.function import fit_cleaner
+    from cellgmm_jax.cleaner.transformer import RobustPowerTransformer
     from cellgmm_jax.core.density import log_likelihood, masked_logpdf
     from cellgmm_jax.core.types import Fit, Params, Status
     from cellgmm_jax.engine.alignment import align
     from cellgmm_jax.engine.batch import fit_batch
     from cellgmm_jax.engine.sensitivity import cell_influence, standard_errors
+    from cellgmm_jax.estimators.base import load
+    from cellgmm_jax.estimators.cellgmm import CellGMM
     from cellgmm_jax.estimators.cellmcd import CellMCD
-    from cellgmm_jax.estimators.cleaner import CellCleaner
-    from cellgmm_jax.estimators.mixtures import CellGMM, RobGMM
-    from cellgmm_jax.estimators.power import RobustPowerTransformer
-    from cellgmm_jax.estimators.storage import load
+    from cellgmm_jax.estimators.mixtures import RobGMM
     from cellgmm_jax.methods.cellgmm import fit_cellgmm
     from cellgmm_jax.methods.cellmcd import fit_cellmcd
-    from cellgmm_jax.methods.cleaner import fit_cleaner
     from cellgmm_jax.methods.gradient import fit_gradient, gradient_init, gradient_step
     from cellgmm_jax.methods.robgmm import fit_robgmm
     from cellgmm_jax.methods.tclust import fit_tclust
@@ -60,12 +61,13 @@ _MODULES = {
     "engine.sensitivity": ["cell_influence", "standard_errors"],
     "engine.alignment": ["align"],
     "engine.batch": ["fit_batch"],
-    "estimators.mixtures": ["CellGMM", "RobGMM"],
+    "estimators.cellgmm": ["CellGMM"],
+    "estimators.mixtures": ["RobGMM"],
     "estimators.cellmcd": ["CellMCD"],
-    "estimators.cleaner": ["CellCleaner"],
-    "estimators.power": ["RobustPowerTransformer"],
-    "methods.cleaner": ["fit_cleaner"],
-    "estimators.storage": ["load"],
+    "cleaner.estimator": ["CellCleaner"],
+    "cleaner.transformer": ["RobustPowerTransformer"],
+    "cleaner.function": ["fit_cleaner"],
+    "estimators.base": ["load"],
 }
 
 

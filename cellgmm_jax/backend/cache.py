@@ -23,7 +23,7 @@ import jaxlib
 MOST_BYTES = 2**29
 _DIGEST_BYTES = 32
 _SUFFIX = ".program"
-_NUMERICAL_FOLDERS = "backend", "core", "starts", "engine", "methods"
+_NUMERICAL_FOLDERS = "backend", "core", "starts", "engine", "methods", "cleaner"
 _in_use = contextvars.ContextVar("cache_in_use", default=False)
 
 

@@ -7,6 +7,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -14,6 +15,7 @@ from cellgmm_jax.backend.one_kernel import in_one_kernel
 from cellgmm_jax.backend.reductions import add_up, at, count, put
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import Axis, sum_over_devices
+from cellgmm_jax.backend.trees import library
 
 # Beyond this length, one counting pass for each bit is faster than a sort.
 _LONGEST_SORT = 16384
@@ -47,8 +49,18 @@ def sort(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
 
 def sort_with(values: Float[Array, "*batch n"], payload: Array) -> tuple[Float[Array, "*batch n"], Array]:
     """`sort`, and `payload` in the same order."""
+    if (xp := library(values, payload)) is np:
+        order = xp.argsort(values := xp.where(xp.isnan(values), np.inf, values))
+        return xp.take_along_axis(values, order, -1), xp.take_along_axis(
+            xp.broadcast_to(payload, order.shape), order, -1
+        )
     keys, payload = lax.sort((_to_keys(values), jnp.broadcast_to(payload, values.shape)), num_keys=1, is_stable=False)
     return _from_keys(keys), payload
+
+
+def running_maximum(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    xp = library(values)
+    return xp.maximum.accumulate(values, -1) if xp is np else lax.cummax(values, values.ndim - 1)
 
 
 def counting_sort(keys: Int[Array, "n"], n_keys: int) -> Int[Array, "n"]:

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,6 +15,8 @@ _LONGEST_UNROLLED = 8
 
 def add_up(a: Array, axis: int) -> Array:
     """`a.sum(axis)` as one fused loop; a plain sum goes to a library that is slow on small arrays."""
+    if isinstance(a, np.ndarray):
+        return a.sum(axis, a.dtype)
     if in_one_kernel() and 0 < a.shape[axis] <= _LONGEST_UNROLLED:
         return functools.reduce(jnp.add, jnp.unstack(a, axis=axis))
     zero = jnp.zeros((), a.dtype)

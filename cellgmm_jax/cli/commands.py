@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 import cellgmm_jax
+from cellgmm_jax.cleaner.estimator import CellCleaner
 from cellgmm_jax.cli import outputs
 from cellgmm_jax.cli.report import write_report
 from cellgmm_jax.estimators import reports
-from cellgmm_jax.estimators.base import CellwiseEstimator
-from cellgmm_jax.estimators.cleaner import CellCleaner
+from cellgmm_jax.estimators.base import CellwiseEstimator, findings, load, notes
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.estimators.storage import load
 from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, why_not_clustered
 from cellgmm_jax.tables.dataset import Dataset, Reading, load_dataset, split_names
 from cellgmm_jax.tables.frames import Frame
@@ -50,7 +49,7 @@ def _deliver(
     options = {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)}
     options |= {
         name: value
-        for name, value in (model._notes | model.get_params()).items()
+        for name, value in (notes(model) | model.get_params()).items()
         if value not in (None, []) and name != "verbose"
     }
     writers: dict[str, Any] = {}
@@ -77,7 +76,7 @@ def clean(arguments: argparse.Namespace) -> int:
     model = CellCleaner(
         threshold=arguments.threshold, columns=named, random_state=arguments.seed, verbose=sys.stderr.isatty()
     )
-    found = model.fit(data.frame([each.column for each in data.columns]))._findings()
+    found = findings(model.fit(data.frame([each.column for each in data.columns])))
     if not found.modelled.any():
         raise ValueError(f"No column can be modelled. {found.notes[-1]} Check --delimiter and --header.")
     return _deliver(arguments, folder, data, model, found)
@@ -86,7 +85,7 @@ def clean(arguments: argparse.Namespace) -> int:
 def _clustered_columns(data: Dataset, named: list[str] | None) -> list[str]:
     """Those named, or else every one that is fit for it."""
     if named is None:
-        reasons = {each.column.name: why_not_clustered(each.column) for each in data.columns}
+        reasons = {str(each.column.name): why_not_clustered(each.column) for each in data.columns}
         named = [name for name, reason in reasons.items() if reason is None]
     else:
         reasons = {name: None if name in named else "not asked for" for name in data.names}
@@ -162,8 +161,9 @@ def fit(arguments: argparse.Namespace) -> int:
         data.notes.append(
             f"The number of clusters was chosen by BIC from 1 to {table['n_components'][-1]}; -k sets it."
         )
-    model._notes, found = {"log": logged}, model._findings()
-    odd = [column.name for column in frame.columns if is_far_from_gaussian(column, found.labels)]
+    notes(model)["log"] = logged
+    found = findings(model)
+    odd = [str(column.name) for column in frame.columns if is_far_from_gaussian(column, found.labels)]
     if odd or found.flagged.mean() > _MANY_FLAGS:
         sign = (
             f"Skewed or tied: {reports.some_of(odd)}. The table is" if odd else "With so many flags, the table may be"
@@ -180,9 +180,11 @@ def apply(arguments: argparse.Namespace) -> int:
         raise ValueError(
             f"{arguments.model} was fitted without column names, so none can be matched. Fit it on a data frame."
         )
-    fitted = model._findings()
+    fitted = findings(model)
     needed = [column for column, used in zip(fitted.columns, fitted.modelled, strict=True) if used]
-    numbers, labels = ([c.name for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True))
+    numbers, labels = (
+        [str(c.name) for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True)
+    )
     data = _read(arguments, Wanted([*numbers, *labels], numbers, labels), "The model needs")
     if isinstance(model, CellCleaner):
         empty = np.full(len(data.rows), np.nan)
@@ -190,10 +192,10 @@ def apply(arguments: argparse.Namespace) -> int:
             data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty)
             for name in fitted.names
         ]
-        found = model._findings(data.frame(columns))
+        found = findings(model, data.frame(columns))
     else:
-        logged = model._notes.get("log", [])
+        logged = notes(model).get("log", [])
         frame = _frame_for_clustering(data, _clustered_columns(data, numbers), logged)
-        found = _in_own_units(data, model._findings(frame), logged)
+        found = _in_own_units(data, findings(model, frame), logged)
     in_place = (folder / "model.npz").exists() and (folder / "model.npz").samefile(arguments.model)
     return _deliver(arguments, folder, data, model, found, with_model=not in_place)

@@ -24,7 +24,7 @@ _BOUNDS = tuple("<>≤≥~")  # a cell such as `<0.5` is no number, but says mor
 def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Edits]:
     edits = {}
     for j in np.flatnonzero((replaced := found.replaced).any(0)):
-        name, rows = found.columns[j].name, np.flatnonzero(replaced[:, j])
+        name, rows = str(found.names[j]), np.flatnonzero(replaced[:, j])
         style, strays = data.named(name).style, data.named(name).strays
         bounds = [
             row for row, cell in zip(strays, data.typed(name, strays), strict=True) if cell.strip().startswith(_BOUNDS)
@@ -84,7 +84,7 @@ def write_flagged(path: Path, data: Dataset, found: Findings) -> None:
     rows, columns = cells = found.worst_first()
     fields, typed = cell_fields(found, cells), np.empty(len(rows), object)
     for j in np.unique(columns):
-        name, ours = found.columns[j].name, columns == j
+        name, ours = str(found.names[j]), columns == j
         given = as_text(data.typed(name, rows[ours]))
         typed[ours] = _as_written(data, found, name, given).to_pylist()
     for name in {"residual", "probability"} & set(fields):

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.estimators.findings import CellIndex, Findings
+from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Findings
 from cellgmm_jax.estimators.reports import brief, cell_fields
 from cellgmm_jax.tables.dataset import Dataset
 
 _ROWS_MAPPED, _COLUMNS_MAPPED = 30, 40
 _CELLS_LISTED, _NEAR_MISSES_LISTED = 20_000, 2000
-_NEAR_MISS = 0.05  # cells from this probability up can be brought in by moving the threshold
 _MOST_CELLS_OF_ROWS = 1_000_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -80,7 +79,7 @@ def _listed_cells(found: Findings, worst: CellIndex) -> CellIndex:
     rows, columns = worst[0][:_CELLS_LISTED], worst[1][:_CELLS_LISTED]
     if found.probability is None:
         return rows, columns
-    near = found._replace(flagged=~found.flagged & (found.probability >= _NEAR_MISS)).worst_first()
+    near = found._replace(flagged=~found.flagged & (found.probability >= NEAR_MISS)).worst_first()
     return np.append(rows, near[0][:_NEAR_MISSES_LISTED]), np.append(columns, near[1][:_NEAR_MISSES_LISTED])
 
 

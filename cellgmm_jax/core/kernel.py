@@ -51,13 +51,11 @@ def condition(
     x: Float[Array, "p rows"],
     reliable: Bool[Array, "p rows"],
     workspace: Workspace,
-    padding: Array | int = 0,
     is_shallow: bool = False,
 ) -> Conditional:
     """Condition every component on each row's reliable cells. `x` must be finite.
 
-    `padding` counts the reliable cells that only fill out the row, at 0 in independent columns. If the tile
-    `is_shallow`, no row has more than `factors.UNROLLED_DEPTH` unreliable cells.
+    If the tile `is_shallow`, no row has more than `factors.UNROLLED_DEPTH` unreliable cells.
     """
     rank = (jnp.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable
     centred = (x - components.means) / components.unit
@@ -66,7 +64,7 @@ def condition(
         swept = (factors.unrolled if is_shallow else factors.masked)(components.precisions, kept, rank)
     else:
         swept = _by_sweeps(components.precisions, kept, rank, workspace)
-    distance, n_reliable = over_cells(swept.score * kept)[:, 0], count(reliable, 0) - padding
+    distance, n_reliable = over_cells(swept.score * kept)[:, 0], count(reliable, 0)
     log_det = components.log_dets + swept.log_det[:, 0]
     constants = (jnp.log(components.unit[..., 0]) + LOG_2PI / 2) @ reliable.astype(x.dtype)
     return Conditional(

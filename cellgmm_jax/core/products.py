@@ -10,7 +10,6 @@ to a diagonal of 1, M the dropped cells and c the centred row with expectations 
 It works in single precision, and is too rough to finish a fit with.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +59,9 @@ class Expected(NamedTuple):
 
 
 def in_single_precision(tree: T) -> T:
-    return jax.tree.map(lambda a: a.astype(jnp.float32) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+    return jax.tree.map(
+        lambda a: jnp.asarray(a, jnp.float32) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a, tree
+    )
 
 
 def in_spreads(table: Table, spread: Columns) -> Table:
@@ -98,22 +99,40 @@ def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Til
     return completed, score
 
 
+def _related(precisions: Matrices) -> Matrices:
+    """The squared partial correlations."""
+    return precisions**2 * (1 - jnp.eye(precisions.shape[-1], dtype=precisions.dtype))
+
+
+def condition(components: Components, z: Float[Array, "p n"], masks: Masks) -> Conditional:
+    """As `kernel.condition`, but roughly. `z` must be finite. Masks with no axis of components serve them all."""
+    precisions, unit, dropped, kept = components.precisions, components.unit, masks.dropped, 1 - masks.dropped
+    completed, score = _complete(precisions, dropped, (masks.filled - components.means) / unit)
+    variance = 1 / jnp.maximum(1 - _related(precisions) @ dropped, _LEAST_PRECISION)
+    distance, n_kept = _stored_sum(score * completed)[:, 0], add_up(kept, -2).astype(jnp.int32)
+    by_cell = dropped * jnp.log(variance) / 4 - kept * (jnp.log(unit) + LOG_2PI / 2)
+    log_joint = components.log_weights - components.log_dets / 2 + _stored_sum(by_cell)[:, 0]
+    return Conditional(
+        log_joint=log_joint + tail(components.tails, distance, n_kept),
+        distance=distance,
+        n_reliable=n_kept,
+        residual=stored(dropped * ((z - components.means) / unit - completed) + kept * score * variance),
+        variance=variance,
+        completed=completed,
+        vectors=_NO_SWEEPS,
+        rank=_NO_SWEEPS,
+    )
+
+
 def search_step(components: Components, z: Float[Array, "p n"], cost: Array, masks: Masks) -> tuple[Masks, Searched]:
     """Condition each row under its masks, then flip the cells that gain."""
-    precisions, unit, dropped = components.precisions, components.unit, masks.dropped
-    observed, z, kept = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z), 1 - dropped
-    completed, score = _complete(precisions, dropped, (masks.filled - components.means) / unit)
-    related = precisions**2 * (1 - jnp.eye(len(z), dtype=z.dtype))
-    variance = 1 / jnp.maximum(1 - related @ dropped, _LEAST_PRECISION)
-    residual = stored(dropped * ((z - components.means) / unit - completed) + kept * score * variance)
-    distance, n_kept = _stored_sum(score * completed)[:, 0], add_up(kept, 1).astype(jnp.int32)
-    log_variance, log_unit = jnp.log(variance), jnp.log(unit) + LOG_2PI / 2
-    by_cell = dropped * (log_variance / 4 - observed * cost) - kept * log_unit
-    log_joint = components.log_weights - components.log_dets / 2 + _stored_sum(by_cell)[:, 0]
-    log_joint += tail(components.tails, distance, n_kept)
-    conditional = Conditional(log_joint, distance, n_kept, residual, variance, completed, _NO_SWEEPS, _NO_SWEEPS)
+    unit, dropped, kept, related = components.unit, masks.dropped, 1 - masks.dropped, _related(components.precisions)
+    observed, z = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
+    conditional = condition(components, z, masks)
+    conditional = conditional._replace(log_joint=conditional.log_joint - _stored_sum(dropped * observed * cost)[:, 0])
+    residual, variance, completed = conditional.residual, conditional.variance, conditional.completed
     if components.tails is None:
-        surprise = (residual**2 / variance + log_variance) / 2 + log_unit
+        surprise = (residual**2 / variance + jnp.log(variance)) / 2 + (jnp.log(unit) + LOG_2PI / 2)
     else:
         surprise = (kept - dropped) * flip_changes(components, kept, conditional, z.dtype)
     log_odds = stored(surprise - cost)
@@ -128,21 +147,24 @@ def over_components(values: Tile, responsibilities: ByComponent) -> Float[Array,
     return sum(values * responsibilities[:, None])  # type: ignore[return-value]
 
 
-def _soft_moments(
-    components: Components, found: Searched, weights: ByComponent, missing: Array, log_likelihood: Array
-) -> tuple[Moments, Tile]:
-    """With each cell's probability of being wrong under each component.
+def soft_moments(
+    components: Components,
+    conditional: Conditional,
+    dropped: Tile,
+    wrong: Tile,
+    weights: ByComponent,
+    log_likelihood: Array,
+) -> Moments:
+    """A cell counts as wrong by its probability w and not by its flag, so a start that is too tight can widen again.
 
-    A cell counts as wrong by that probability w and not by its flag, so a start that is too tight can widen again. It
-    moves by w r towards its expectation, and adds a variance of w (v + (1 - w) r^2), for its residual r and variance v.
-    The covariances of pairs of cells are left out, since with them the scatter could be indefinite.
+    It moves by w r towards its expectation, and adds a variance of w (v + (1 - w) r^2), for its residual r and variance
+    v. The covariances of pairs of cells are left out, since with them the scatter could be indefinite.
     """
-    conditional, residual = found.conditional, found.conditional.residual
-    wrong = jnp.maximum(missing, jax.nn.sigmoid(found.log_odds))
+    residual = conditional.residual
     variances = (wrong * (conditional.variance + (1 - wrong) * residual**2)) @ weights[..., None]
-    conditional = conditional._replace(completed=conditional.completed + (found.dropped - wrong) * residual)
+    conditional = conditional._replace(completed=conditional.completed + (dropped - wrong) * residual)
     uncertainty = variances * jnp.eye(variances.shape[1], dtype=variances.dtype)
-    return tile_moments(components, conditional, weights, log_likelihood, uncertainty), wrong
+    return tile_moments(components, conditional, weights, log_likelihood, uncertainty)
 
 
 def flip_and_expect(
@@ -155,8 +177,12 @@ def flip_and_expect(
     log_joint += 0 if table.labels is None else label_prior(table.labels, len(log_joint), jnp.float32)
     responsibilities, log_likelihood = posterior(found.conditional._replace(log_joint=log_joint))
     weights = responsibilities * table.row_weights
-    soft_moments = functools.partial(_soft_moments, missing=jnp.isnan(z), log_likelihood=log_likelihood)
-    moments, wrong = over_first(n_used, soft_moments, components, found, weights)
+
+    def moments_and_wrong(components: Components, found: Searched, weights: ByComponent) -> tuple[Moments, Tile]:
+        wrong = jnp.maximum(jnp.isnan(z), jax.nn.sigmoid(found.log_odds))
+        return soft_moments(components, found.conditional, found.dropped, wrong, weights, log_likelihood), wrong
+
+    moments, wrong = over_first(n_used, moments_and_wrong, components, found, weights)
     probability = over_components(wrong, responsibilities)
     return Expected(masks, gather_moments(table, components, moments), responsibilities, probability, log_likelihood)
 

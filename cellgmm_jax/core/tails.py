@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from cellgmm_jax.backend.reductions import add_up
 
 FREEDOMS = np.array([3, 4, 6, 8, 12, 20, 50, 300.0])  # those that an estimate chooses from
+FIRST_FREEDOM = 8.0  # where it begins
 
 
 class Tails(NamedTuple):

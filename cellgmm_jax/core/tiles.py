@@ -166,7 +166,6 @@ def condition_rows(
     extras: Any = None,
     outputs: Any = None,
     totals: Any = None,
-    padding: Array | int = 0,
     few: bool = False,
 ) -> tuple[Any, Any]:
     """`over_tiles`, for a `read` of each tile's conditional distributions that returns its outputs and totals.
@@ -176,7 +175,7 @@ def condition_rows(
     """
 
     def visit(components: Components, rows: Rows, workspace: Workspace, is_shallow: bool = False) -> Visited:
-        conditional = condition(components, rows.x, rows.reliable, workspace, padding, is_shallow)
+        conditional = condition(components, rows.x, rows.reliable, workspace, is_shallow)
         conditional = conditional._replace(log_joint=conditional.log_joint + rows.log_prior)
         return Visited(
             *read(components, rows, conditional), workspace if paths.on_accelerator() else conditional.vectors

@@ -91,7 +91,7 @@ class Fit(ByRows):
     error_rate: Scalar | None = None
     probability: Cells | None = None
     degrees_of_freedom: Scalar | None = None
-    _errors: ErrorModel | None = None
+    error_model: ErrorModel | None = None  # for the estimators, which judge new rows by it
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -1,16 +1,21 @@
 """What every estimator shares: its columns' names, its findings and its file."""
 
+import importlib
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cellgmm_jax.estimators import reports, storage
+from cellgmm_jax.estimators import layouts, reports, storage
 from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.tables.frames import Frame, read_frame
+
+_SAVED_CLASSES = "CellGMM", "RobGMM", "CellMCD", "CellCleaner"
+
+Notes = dict[str, list[str]]  # what the command line keeps with a model
 
 
 def _stand_in(frame: Frame) -> Any:
@@ -23,8 +28,8 @@ def _stand_in(frame: Frame) -> Any:
 
 
 class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    _rows: Sequence[Any] | None
-    _columns: list[Any]
+    _rows: Sequence[Hashable] | None
+    _columns: list[Hashable]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -60,13 +65,21 @@ class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 class CellwiseEstimator(TableEstimator):
     """An estimator that flags cells."""
 
-    _notes: dict[str, Any]  # what the command line saves with a model
+    _notes: Notes
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "flagged_")
 
     def _findings(self, X: Any = None) -> Findings:
         """About the training table, or about `X`."""
+        raise NotImplementedError
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """For its file: the header's values beyond `layouts.VALUES`, and the arrays."""
+        raise NotImplementedError
+
+    def _restore(self, values: dict[str, Any], archive: Mapping[str, np.ndarray], sizes: dict[str, int]) -> None:
+        """From those contents. `sizes` has the lengths of the axes that are known."""
         raise NotImplementedError
 
     def flagged_cells(self, X: Any = None) -> Any:
@@ -76,4 +89,45 @@ class CellwiseEstimator(TableEstimator):
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted model, with its training table, to an `.npz` file that `cellgmm_jax.load` opens."""
         check_is_fitted(self)
-        storage.save(self, path)
+        values, arrays = self._contents()
+        header = {
+            "class": next(cls.__name__ for cls in type(self).__mro__ if cls.__name__ in _SAVED_CLASSES),
+            "options": self.get_params(),
+            "values": {name: vars(self)[own] for name, own in layouts.VALUES.items() if own in vars(self)} | values,
+            "named": hasattr(self, "feature_names_in_"),
+        }
+        storage.write(path, header, arrays)
+
+
+# What the plots, the command line and `load` need of a model. These are functions, so that its methods stay few.
+
+
+def findings(model: CellwiseEstimator, X: Any = None) -> Findings:
+    """What a model says about its training table, or about `X`."""
+    return model._findings(X)
+
+
+def notes(model: CellwiseEstimator) -> Notes:
+    """They may be added to, and are saved with the model."""
+    return model._notes
+
+
+def _restored(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> CellwiseEstimator:
+    if header["class"] not in _SAVED_CLASSES:
+        raise ValueError(f"{header['class']!r} is not an estimator")
+    # The class is looked up when it is needed, since every estimator imports this module.
+    model, values = (
+        getattr(importlib.import_module("cellgmm_jax"), header["class"])(**header["options"]),
+        header["values"],
+    )
+    vars(model).update({own: values[name] for name, own in layouts.VALUES.items() if name in values})
+    if header["named"]:
+        model.feature_names_in_ = np.array(values["columns"], object)
+    n_rows = {} if values["rows"] is None else {"n": len(values["rows"])}
+    model._restore(values, archive, {"2": 2, "p": len(values["columns"])} | n_rows)
+    return model
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Open a model written by an estimator's `save`, or by the command line."""
+    return storage.read(path, _restored)

@@ -8,6 +8,7 @@ import numpy as np
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.core.types import Data, Fit, Params
 from cellgmm_jax.engine.new_rows import FittedMixture
+from cellgmm_jax.estimators import layouts
 from cellgmm_jax.estimators.gaussian import GaussianEstimator, flags_allowed, level_mixture
 from cellgmm_jax.methods.cellmcd import MARGINAL_LIMIT, plan_cellmcd, robust_units
 
@@ -16,6 +17,8 @@ _robust_units = compiled()(robust_units)
 
 class CellMCD(GaussianEstimator):
     """One Gaussian, estimated robustly against outlying cells. The options are those of `fit_cellmcd`."""
+
+    _LAYOUT = layouts.GAUSSIAN
 
     def __init__(
         self,

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cellgmm_jax.core.types import Params
-from cellgmm_jax.engine.cleaning import CleanerModel
 from cellgmm_jax.estimators.findings import Flags, Values
 
 _ENTRIES_AT_ONCE = 2**22
@@ -20,10 +19,10 @@ def _noise(random: np.random.RandomState, params: Params, labels: Labels) -> Val
     return rows
 
 
-def choose(random: np.random.RandomState, chances: Any) -> Labels:
-    """One index for each row of `chances`."""
-    cumulative = chances.cumsum(1)
-    return (cumulative[:, :-1] < random.random_sample((len(chances), 1)) * cumulative[:, -1:]).sum(1)
+def choose(random: np.random.RandomState, probabilities: Any) -> Labels:
+    """One index for each row of `probabilities`."""
+    cumulative = probabilities.cumsum(1)
+    return (cumulative[:, :-1] < random.random_sample((len(probabilities), 1)) * cumulative[:, -1:]).sum(1)
 
 
 def sample(random: np.random.RandomState, params: Params, freedom: Any, n: int) -> tuple[Values, Labels]:
@@ -55,16 +54,3 @@ def complete(
             scale = np.sqrt((own + (scores * kept)[..., 0].sum(1)) / random.chisquare(own + keep.sum(1)))
         drawn[rows] = means[rows] + expected + scale[:, None] * (noise[rows] - explained)
     return np.where(reliable, x, drawn)
-
-
-def complete_cleaned(random: np.random.RandomState, model: CleanerModel, x: Values, shares: Any) -> Values:
-    """Rows for the missing cells of `x`, each from one component of one member of a cleaner's ensemble."""
-    survey, p, labels = model.survey, len(model.survey.numeric), choose(random, shares)
-    with np.errstate(all="ignore"):
-        z = np.asarray(survey.working(x), float)
-        z = complete(random, model.params, model.freedom, z, ~np.isnan(z), labels)
-        numbers = survey.holdable(survey.straightening.back(z))
-    levels = choose(random, np.asarray(model.chances)[labels].reshape(x.size, -1)).reshape(x.shape)
-    drawn = np.asarray(survey.values, float)[np.arange(x.shape[1]), levels]
-    drawn[:, :p] = np.where(survey.numeric & ~(survey.swamped & (levels[:, :p] == 0)), numbers, drawn[:, :p])
-    return drawn

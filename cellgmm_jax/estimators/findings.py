@@ -1,7 +1,7 @@
 """What a model says about a table, cell by cell. Reports, plots and the command line take this and nothing else."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +14,22 @@ Values = Float[np.ndarray, "n p"]
 Flags = Bool[np.ndarray, "n p"]
 CellIndex = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
 
+NEAR_MISS = 0.05  # from this probability up, a cell that is not flagged may still be listed
+
 
 class Explanations(NamedTuple):
     """For each of some cells."""
 
     reasons: list[str]
     slips: list[str]  # the simple slip that explains it, or ""
-    suggestions: list[Any]  # the value before that slip, or NaN
+    suggestions: list[float]  # the value before that slip, or NaN
 
 
 class Findings(NamedTuple):
     """A label is held as its place among its column's levels."""
 
     x: Values
-    rows: Sequence[Any]
+    rows: Sequence[Hashable]  # their names
     columns: list[Column]
     modelled: Bool[np.ndarray, "p"]
     flagged: Flags
@@ -96,7 +98,7 @@ class Findings(NamedTuple):
 
     def only_modelled(self) -> "Findings":
         kept = np.flatnonzero(self.modelled)
-        by_column = (
+        by_column = [
             "x",
             "modelled",
             "flagged",
@@ -107,7 +109,7 @@ class Findings(NamedTuple):
             "log_odds",
             "low",
             "high",
-        )
+        ]
         arrays = {name: a[..., kept] for name, a in self._asdict().items() if name in by_column and a is not None}
         return (
             self

@@ -1,12 +1,13 @@
 """What `CellGMM`, `RobGMM` and `CellMCD` share: they fit one mixture to a table of numbers."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import DTypeLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -20,7 +21,7 @@ from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.engine.new_rows import FittedMixture, ScoredRows, judge, reliable_cells
-from cellgmm_jax.estimators import draws, inputs, reports
+from cellgmm_jax.estimators import draws, inputs, layouts, reports
 from cellgmm_jax.estimators.base import CellwiseEstimator
 from cellgmm_jax.estimators.findings import Findings, Values
 from cellgmm_jax.tables.columns import Column, Kind
@@ -35,7 +36,7 @@ _ROWS_FOR_THRESHOLDS = 32768
 
 
 def level_mixture(params: Params, scales: np.ndarray, alpha: float, **more: Any) -> FittedMixture:
-    """New rows are judged by equation 12."""
+    """New rows are scored by equation 12."""
     centre, spread = scales
     return FittedMixture(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
 
@@ -49,8 +50,10 @@ def flags_allowed(x: Values, min_reliable: Any, of_rows: bool) -> np.ndarray:
 class GaussianEstimator(CellwiseEstimator):
     """A subclass plans its fit, and says how to read its parameters."""
 
-    verbose: Any
-    dtype: Any = "float64"  # a default for models that were pickled without it
+    _LAYOUT: ClassVar[layouts.Layout]
+
+    verbose: bool
+    dtype: DTypeLike = "float64"  # a default for models that were pickled without it
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -73,6 +76,13 @@ class GaussianEstimator(CellwiseEstimator):
     def _flags_allowed(self) -> np.ndarray:
         """In each column of the training table."""
         return np.full(self._x.shape[1], np.inf)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return {}, layouts.gather(vars(self), self._LAYOUT)
+
+    def _restore(self, values: dict[str, Any], archive: Mapping[str, np.ndarray], sizes: dict[str, int]) -> None:
+        self.__dict__.update(layouts.read(archive, self._LAYOUT, sizes))
+        layouts.check_sound(self._fitted_mixture().params)
 
     def _options(self, *left_out: str) -> dict[str, Any]:
         """Those that the plan takes."""
@@ -175,27 +185,29 @@ class GaussianEstimator(CellwiseEstimator):
     def _findings(self, X: Any = None) -> Findings:
         check_is_fitted(self)
         mixture = self._fitted_mixture()
-        cells: tuple[Any, ...]
         if X is None:
             x, rows, responsibilities = self._x, self._rows, self._responsibilities
-            cells = self.flagged_, self.predictions_, self.residuals_
+            flagged, predictions, residuals = self.flagged_, self.predictions_, self.residuals_
         else:
             frame = read_frame(X)
-            (x, judged), rows = self._judge(frame), frame.rows
-            cells = ~judged.rows.reliable & ~np.isnan(x), judged.rows.predictions, judged.rows.residuals
-            responsibilities = np.asarray(judged.rows.responsibilities)
-        columns = [Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)]
-        rows, scales = range(len(x)) if rows is None else list(rows), np.stack([mixture.centre, mixture.spread])
+            (x, scored), rows = self._judge(frame), frame.rows
+            responsibilities, flagged = (
+                np.asarray(scored.rows.responsibilities),
+                ~np.asarray(scored.rows.reliable) & ~np.isnan(x),
+            )
+            predictions, residuals = np.asarray(scored.rows.predictions), np.asarray(scored.rows.residuals)
         return Findings(
-            x,
-            rows,
-            columns,
-            np.ones(len(columns), bool),
-            *cells,
-            scales,
+            x=x,
+            rows=range(len(x)) if rows is None else list(rows),
+            columns=[Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)],
+            modelled=np.ones(x.shape[1], bool),
+            flagged=flagged,
+            predictions=predictions,
+            residuals=residuals,
+            scales=np.stack([mixture.centre, mixture.spread]),
             params=mixture.params,
             responsibilities=responsibilities,
-        )  # type: ignore[call-arg,misc]
+        )
 
     def flag(self, X: Any) -> Bool[np.ndarray, "n p"]:
         """Which cells of new rows are observed and not trusted."""
@@ -204,8 +216,8 @@ class GaussianEstimator(CellwiseEstimator):
 
     def transform(self, X: Any) -> Values:
         """New rows, with their flagged and missing cells imputed."""
-        x, judged = self._judge(X)
-        return np.where(judged.rows.reliable, x, judged.rows.predictions)
+        x, scored = self._judge(X)
+        return np.where(scored.rows.reliable, x, scored.rows.predictions)
 
     def score_samples(self, X: Any) -> Float[np.ndarray, "n"]:
         """Each row's log-density in its reliable cells, less a charge for each flagged cell."""
@@ -217,10 +229,10 @@ class GaussianEstimator(CellwiseEstimator):
 
     def bic(self, X: Any) -> float:
         """The Bayesian information criterion, from `score_samples`. Lower is better."""
-        x, judged = self._judge(X)
+        x, scored = self._judge(X)
         n_fitted, n = ((~np.isnan(a)).any(1).sum() for a in (self._x, x))
         size = count_parameters(self._fitted_mixture().params.weights * n_fitted, x.shape[1], self._shrinkage)
-        return float(-2 * judged.score.sum() + size * np.log(max(n, 1)))
+        return float(-2 * scored.score.sum() + size * np.log(max(n, 1)))
 
     def summary(self) -> str:
         """The fit in a few lines of text: clusters, flags by column and the worst cells."""

@@ -1,20 +1,19 @@
 """Model files: `.npz` with a format version and no pickle. `docs/reference.md` states the format."""
 
-import importlib
 import json
 import math
 import os
 import secrets
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cellgmm_jax.backend import devices
+from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.types import Params
-from cellgmm_jax.estimators import layouts
 
 FORMAT_VERSION = 3
 MOST_BYTES = 2**34  # of all arrays, unpacked
@@ -62,15 +61,7 @@ def saved_name(name: Any) -> Any:
     return _from_json(_to_json(name))
 
 
-def save(model: Any, path: str | os.PathLike) -> None:
-    kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in layouts.KINDS)
-    values, arrays = layouts.take_apart(kind, model)
-    header = {
-        "class": kind,
-        "options": model.get_params(),
-        "values": values,
-        "named": hasattr(model, "feature_names_in_"),
-    }
+def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: there is no folder {path.parent}. Create it first.")
@@ -101,27 +92,15 @@ def _check_sizes(archive: zipfile.ZipFile) -> None:
             raise MemoryError(f"its header is past the limit of {_MOST_HEADER_BYTES // 2**30} GiB")
 
 
-def _restore(archive: Any) -> Any:
-    header = _from_json(json.loads(archive["header"].item()))
-    if header["class"] not in layouts.KINDS:
-        raise ValueError(f"{header['class']!r} is not an estimator")
-    # The class is looked up when it is needed, since every estimator imports this module.
-    model = getattr(importlib.import_module("cellgmm_jax"), header["class"])(**header["options"])
-    layouts.put_together(header["class"], model, header["values"], archive)
-    if header["named"]:
-        model.feature_names_in_ = np.array(model._columns, object)
-    return model
-
-
-def load(path: str | os.PathLike) -> Any:
-    """Open a model written by an estimator's `save`, or by the command line."""
+def read(path: str | os.PathLike, restore: Callable[[dict[str, Any], Mapping[str, np.ndarray]], T]) -> T:
+    """`restore` of the header and the arrays. Whatever goes wrong in it is put down to damage."""
     with open(path, "rb") as file:
         try:
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             _check_sizes(archive.zip)
             version = int(archive["format_version"])
             if 1 <= version <= FORMAT_VERSION:
-                return _restore(archive)
+                return restore(_from_json(json.loads(archive["header"].item())), archive)
         except MemoryError as fault:
             raise ValueError(f"{path} cannot be opened: {fault}. If it is not damaged, fit on fewer rows.") from None
         except Exception as fault:  # zipfile, zlib, NumPy and json each have several kinds for damage

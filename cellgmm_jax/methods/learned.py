@@ -189,4 +189,6 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         )
         probability = jnp.where(problem.table.observed, jax.nn.sigmoid(carry.surprise - trial.penalty), 0)
         rate, errors = trial.error_rate, trial.tuning.errors
-        return dataclasses.replace(self.update.conclude(fit), probability=probability, error_rate=rate, _errors=errors)
+        return dataclasses.replace(
+            self.update.conclude(fit), probability=probability, error_rate=rate, error_model=errors
+        )

@@ -12,15 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.expectation import Moments
-from cellgmm_jax.core.tails import FREEDOMS
+from cellgmm_jax.core.tails import FIRST_FREEDOM, FREEDOMS
 from cellgmm_jax.core.types import Data, Params, Scalar, Table
 from cellgmm_jax.engine.method import Problem
 from cellgmm_jax.engine.problem import budgeted, default_share, pose
 from cellgmm_jax.starts import kmedians
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import Pilot, pilot_size, subsample
-
-_FIRST_FREEDOM = 8.0
 
 
 class RefinedOptions(NamedTuple):
@@ -76,7 +74,7 @@ def pilot_in_place(table: Table, pilot: Pilot, wanted: Array) -> Table:
 
 
 def first_freedom(options: RefinedOptions, is_estimated: bool) -> Scalar | None:
-    return jnp.full_like(options.tol, _FIRST_FREEDOM) if is_estimated else options.degrees_of_freedom
+    return jnp.full_like(options.tol, FIRST_FREEDOM) if is_estimated else options.degrees_of_freedom
 
 
 def likeliest_freedom(moments: Moments) -> Scalar:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.base import CellwiseEstimator, findings
 from cellgmm_jax.estimators.findings import Findings
 
 HIGH, LOW, KEPT, MISSING, INK = "#D55E00", "#0072B2", "#F1F1F1", "#6B6B6B", "#222222"
@@ -17,7 +17,7 @@ _MARKERS = "osDPv*ph<"
 
 def drawn_findings(model: CellwiseEstimator, X: Any = None) -> Findings:
     """Of the modelled columns. A flagged label has no direction, so it is drawn as far too high."""
-    found = model._findings(X).only_modelled()
+    found = findings(model, X).only_modelled()
     return found._replace(residuals=np.where(found.flagged & np.isnan(found.residuals), _NO_RESIDUAL, found.residuals))
 
 

@@ -5,56 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from cellgmm_jax.backend.order import sort_with
-from cellgmm_jax.backend.reductions import add_up, count
-from cellgmm_jax.core.types import Cells, Columns, Scalar, Table
-
-ByColumn = Float[Array, "p n"]
+from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.core.types import Columns, Scalar, Table
+from cellgmm_jax.starts.ordered import ByColumn, ordered
 
 _FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
 _FEWEST_REPEATS = 4  # of one value, for it to count as a tie and not as chance
-
-
-class Ordered(NamedTuple):
-    """Each column sorted, with its weights summed along it. Missing cells come last, as infinity."""
-
-    values: ByColumn
-    weights: ByColumn
-    through: ByColumn  # the weight up to and including each cell
-
-    @property
-    def total(self) -> Columns:
-        return self.through[:, -1]
-
-    def at(self, ranks: Float[Array, "p k"]) -> Float[Array, "p k"]:
-        """The values with that much weight below them; 0 for an empty column."""
-        ranks = jnp.clip(ranks, 0, self.total[:, None] * (1 - 1e-6))
-        places = count(self.through[:, None] <= ranks[..., None], 2)
-        return jnp.where(self.total[:, None] > 0, jnp.take_along_axis(self.values, places, 1, mode="clip"), 0)
-
-    def quantiles(self, levels: Float[np.ndarray, "k"]) -> Float[Array, "p k"]:
-        # Nudged, so that rounding cannot decide a level that falls exactly between two cells.
-        return self.at(self.total[:, None] * (levels * (1 + 1e-6)).astype(self.through.dtype))
-
-    def without(self, cells: Bool[Array, "p n"]) -> "Ordered":
-        weights = jnp.where(cells, 0, self.weights)
-        return Ordered(self.values, weights, jnp.cumsum(weights, 1))
-
-    def runs(self) -> tuple[ByColumn, ByColumn]:
-        """At the last cell of each run of equal values: the weight below the run, and the run's own. Elsewhere, 0."""
-        following = jnp.pad(self.values[:, 1:], ((0, 0), (0, 1)), constant_values=jnp.inf)
-        ends = self.values != following
-        below = jnp.pad(lax.cummax(jnp.where(ends, self.through, 0), 1)[:, :-1], ((0, 0), (1, 0)))
-        return jnp.where(ends, below, 0), jnp.where(ends, self.through - below, 0)
-
-
-def ordered(x: Cells, weights: Float[Array, "n"] | None) -> Ordered:
-    weights = jnp.ones_like(x[:, 0]) if weights is None else weights
-    values, weights = sort_with(jnp.where(jnp.isfinite(x.T) & (weights > 0), x.T, jnp.nan), weights)
-    weights = jnp.where(values < jnp.inf, weights, 0)
-    return Ordered(values, weights, jnp.cumsum(weights, 1))
 
 
 class Ties(NamedTuple):

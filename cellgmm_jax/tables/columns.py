@@ -2,20 +2,16 @@
 
 import enum
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-FEW_VALUES = 5
+FEW_VALUES = 5  # a column with no more distinct numbers holds labels, not measurements
 MOST_TIED = 0.75  # with this share on one value, a mixture's default budget could flag all the others
-_MOST_LEVELS = 32
 _NAME_OF_IDENTIFIER = re.compile(
     r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|postcode|phone|rownames)\.?$|^id[\s_.-]|^#$|^row$)|[a-z](Id|ID)$"
-)
-_DATE = re.compile(
-    r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?"
 )
 _NAME_OF_DATE = re.compile(r"(?i)date|datum|(^|[\s_.-])(day|time|when|dob|born|created|updated)($|[\s_.-])")
 _SERIAL_DAYS = 15_000, 60_000  # 1941 to 2064, as spreadsheets count them
@@ -31,10 +27,10 @@ class Kind(enum.StrEnum):
 
 
 class Column(NamedTuple):
-    name: Any
+    name: Hashable
     kind: Kind
     values: Float[np.ndarray, "n"]  # NaN where missing; for labels, places in `levels`
-    levels: Sequence[Any] = ()
+    levels: Sequence[Hashable] = ()
     cells: Sequence[Any] | None = None  # as given, where `values` cannot hold them
     is_single: bool = False  # stored in single precision
 
@@ -66,16 +62,16 @@ def looks_like_serial_dates(column: Column) -> bool:
     return bool(np.mean((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])) > 0.95)
 
 
-def _counts(column: Column) -> np.ndarray:
+def value_counts(column: Column) -> np.ndarray:
     counts = np.unique(_sample(column), return_counts=True)[1]
     return counts if len(counts) > 1 else np.unique(column.values[np.isfinite(column.values)], return_counts=True)[1]
 
 
-def _has_no_spread(counts: np.ndarray) -> str | None:
+def why_no_spread(counts: np.ndarray) -> str | None:
     return {0: "empty", 1: "constant"}.get(len(counts))
 
 
-def _why_not_a_measurement(column: Column) -> str | None:
+def why_not_a_measurement(column: Column) -> str | None:
     return (
         "identifier" if _is_identifier(column) else "dates, as day numbers" if looks_like_serial_dates(column) else None
     )
@@ -85,44 +81,10 @@ def why_not_clustered(column: Column) -> str | None:
     """Why a Gaussian mixture should leave the column out, if it should."""
     if column.kind != Kind.NUMBERS:
         return str(column.kind) if column.kind in (Kind.IDENTIFIER, Kind.DATES) else "text"
-    counts = _counts(column)
+    counts = value_counts(column)
     if len(counts) <= FEW_VALUES:
-        return _has_no_spread(counts) or f"few-valued: {len(counts)} values"
-    return _why_not_a_measurement(column) or ("most values tied" if counts.max() >= MOST_TIED * counts.sum() else None)
-
-
-class Role(NamedTuple):
-    """What the cleaner makes of a column."""
-
-    use: str  # "numeric", "categorical" or "passed"
-    reason: str = ""  # why it is passed through
-
-
-def role(column: Column, categorical: bool | None, named: bool, weights: np.ndarray | None = None) -> Role:
-    """`categorical` is the user's word on it, if any. A column that the user `named` is modelled if it can be."""
-    if column.kind not in (Kind.NUMBERS, Kind.LABELS):
-        return Role("passed", "not numbers or labels" if column.kind == Kind.OTHER else str(column.kind))
-    if weights is None:
-        counts = _counts(column)
-    else:
-        known = np.isfinite(column.values) & (weights > 0)
-        counts = np.bincount(np.unique(column.values[known], return_inverse=True)[1], weights[known])
-    if reason := _has_no_spread(counts):
-        return Role("passed", reason)
-    if categorical:
-        return Role("categorical")
-    repeats = counts.sum() >= 2 * len(counts)
-    if column.kind == Kind.NUMBERS:
-        if len(counts) <= FEW_VALUES:
-            return Role("categorical" if repeats and categorical is None else "numeric")
-        reason = None if named else _why_not_a_measurement(column)
-        return Role("passed", reason) if reason else Role("numeric")
-    if np.mean([bool(_DATE.fullmatch(str(level))) for level in column.levels[:100]]) > 0.9:
-        return Role("passed", "dates")
-    covered = np.sort(counts)[-_MOST_LEVELS:].sum() >= 0.9 * counts.sum()
-    if categorical is None and (named or (repeats and covered)):
-        return Role("categorical")
-    return Role("passed", "text")
+        return why_no_spread(counts) or f"few-valued: {len(counts)} values"
+    return why_not_a_measurement(column) or ("most values tied" if counts.max() >= MOST_TIED * counts.sum() else None)
 
 
 def unique_names(names: list[str]) -> list[str]:
@@ -152,42 +114,6 @@ def positions(names: Sequence[Any], wanted: Any, asked_by: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def near_duplicates(column: Column) -> list[tuple[str, str, int]]:
-    """Rare levels that differ from a commoner one only in case or spacing: each, that one, and its count."""
-    if column.kind != Kind.LABELS or len(column.levels) > 10_000:
-        return []
-    counts = np.bincount(column.values[column.values >= 0].astype(int), minlength=len(column.levels))
-    commonest: dict[str, int] = {}
-    found = []
-    for place in np.argsort(-counts, kind="stable"):
-        level = column.levels[place]
-        if isinstance(level, str) and counts[place]:
-            usual = commonest.setdefault("".join(level.casefold().split()), place)
-            if counts[usual] >= 3 * counts[place]:
-                found.append((level, column.levels[usual], int(counts[place])))
-    return found
-
-
-def aligned(new: Column, fitted: Column, rows: Any) -> Column:
-    """New rows' column, of the fitted one's kind and with its levels in the same places; new levels follow them."""
-    known = ~np.isnan(new.values)
-    if fitted.kind == Kind.NUMBERS:
-        if new.kind in (Kind.NUMBERS, Kind.IDENTIFIER) or not known.any():
-            return new._replace(kind=Kind.NUMBERS, levels=())
-        return new._replace(kind=Kind.NUMBERS, values=as_floats(new, rows), levels=(), cells=None)
-    if new.kind in (Kind.DATES, Kind.OTHER):
-        raise ValueError(f"Column {new.name!r} held labels in the fit, but holds {new.kind} here. Convert it.")
-    distinct, places = np.unique(new.values[known], return_inverse=True)
-    numbered = {level: place for place, level in enumerate(fitted.levels)}
-    by_text = {str(level): place for level, place in numbered.items()}  # a file's levels are all text
-    found = [by_text.get(str(level), numbered.get(level)) for level in map(new.shown, distinct)]
-    unseen = [new.shown(value) for value, place in zip(distinct, found, strict=True) if place is None]
-    fresh = iter(range(len(fitted.levels), len(fitted.levels) + len(unseen)))
-    values = np.full(len(known), np.nan)
-    values[known] = np.array([next(fresh) if place is None else place for place in found])[places]
-    return Column(new.name, Kind.LABELS, values, [*fitted.levels, *unseen])
-
-
 def as_floats(column: Column, rows: Any) -> np.ndarray:
     """A column that must be numbers. Text that spells a number counts as one."""
     if column.kind == Kind.DATES:
@@ -205,7 +131,7 @@ def as_floats(column: Column, rows: Any) -> np.ndarray:
     spelt = np.full(len(column.levels) + 1, np.nan)
     for place, level in enumerate(column.levels):
         try:
-            spelt[place] = float(level)
+            spelt[place] = float(level)  # type: ignore[arg-type]
         except (TypeError, ValueError):
             row = int(np.argmax(column.values == place))
             raise ValueError(
@@ -215,25 +141,10 @@ def as_floats(column: Column, rows: Any) -> np.ndarray:
     return spelt[np.nan_to_num(column.values, nan=-1).astype(int)]
 
 
-def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:
-    """A table of values as the user would write it: as it is if all are numbers, and else as objects."""
-    if all(column.kind != Kind.LABELS and column.cells is None for column in columns):
-        return x
-    cells = x.astype(object)
-    for j, column in enumerate(columns):
-        if column.kind == Kind.LABELS:
-            levels = np.fromiter([*column.levels, np.nan], object)
-            cells[:, j] = levels[np.where(np.isfinite(x[:, j]), x[:, j], -1).astype(int)]
-        elif column.cells is not None:
-            same = (x[:, j] == column.values) | np.isnan(x[:, j])
-            cells[same, j] = np.fromiter(column.cells, object)[same]
-    return cells
-
-
 def is_far_from_gaussian(column: Column, clusters: np.ndarray) -> bool:
     """Whether it has a heavy tie, or is plainly skewed even within its clusters."""
     known = np.isfinite(column.values)
-    values, clusters, counts = column.values[known], clusters[known], _counts(column)
+    values, clusters, counts = column.values[known], clusters[known], value_counts(column)
     medians = np.array([np.median(values[clusters == k]) if k in clusters else 0 for k in range(clusters.max() + 1)])
     low, high = np.quantile(values - medians[clusters], [0.1, 0.9])
     return bool(counts.max() > 0.4 * counts.sum() or (len(values) >= 50 and abs(high + low) > 0.3 * (high - low)))

@@ -33,7 +33,7 @@ class Dataset(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [each.column.name for each in self.columns]
+        return [str(each.column.name) for each in self.columns]
 
     @property
     def lines(self) -> np.ndarray:
@@ -51,7 +51,7 @@ class Dataset(NamedTuple):
         column = next((each.column for each in self.columns if each.column.kind == Kind.LABELS), None)
         if column is None:
             return range(1, len(self.rows) + 1)
-        levels = [level.strip() for level in column.levels]
+        levels = [str(level).strip() for level in column.levels]
         return [levels[int(v)] if v == v else f"row {i}" for i, v in enumerate(column.values.tolist(), 1)]
 
     def frame(self, columns: list[Column]) -> Frame:

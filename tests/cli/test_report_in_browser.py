@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 from selenium import webdriver
-from selenium.webdriver.covariance.keys import Keys
+from selenium.webdriver.common.keys import Keys
 
 from tests.cli.test_commands import run
 from tests.support import machine_parts

@@ -32,7 +32,7 @@ def learned_odds(z, suspicion, new):
         model, learned_errors.training_cells(model, table), suspicion.T.astype(jnp.float32)
     )
     odds = learned_errors.odds_by_kind(
-        model, learned_errors.training_cells(model, unbudgeted(new.astype(jnp.float32))).places
+        model, learned_errors.training_cells(model, unbudgeted(new.astype(jnp.float32))).binned
     )
     return (odds * ((1 - model.rates.sum()) / model.rates)[:, None, None])[2:].mT
 

@@ -10,7 +10,20 @@ import numpy as np
 import cellgmm_jax as cg
 from tests.support import KEY, ROOT
 
-LAYERS = ["backend", "core", "starts", "engine", "methods", "steps", "simulate", "tables", "estimators", "plots", "cli"]
+LAYERS = [
+    "backend",
+    "core",
+    "starts",
+    "engine",
+    "methods",
+    "steps",
+    "simulate",
+    "tables",
+    "estimators",
+    "cleaner",
+    "plots",
+    "cli",
+]
 PACKAGE = ROOT / "cellgmm_jax"
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.glob("*/*.py")}
 

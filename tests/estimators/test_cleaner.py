@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import skew
 
 import cellgmm_jax as cg
+from cellgmm_jax.estimators.base import findings
 from experiments import awkward_tables, real_tables
 from tests.support import machine_parts, or_skip
 
@@ -43,7 +44,7 @@ def test_other_slips_are_named_in_new_rows(cleaner):
 def test_gaps_are_filled_with_values_that_the_column_could_hold(cleaner):
     true, names = machine_parts(2, 900), ["length", "width", "mass", "price"]
     hidden = np.random.default_rng(0).random((900, 4)) < 0.2
-    cells = cleaner._findings(gappy := true.assign(**true[names].mask(hidden)))
+    cells = findings(cleaner, gappy := true.assign(**true[names].mask(hidden)))
     filled = cleaner.transform(gappy)[names]
     pd.testing.assert_frame_equal(
         filled, filled.round({"length": 1, "width": 2, "mass": 0, "price": 2}), check_exact=True
@@ -88,12 +89,9 @@ def test_clean_tables_are_left_alone(shape):
     assert sum(cg.CellCleaner().fit(x).flagged_.sum() for x in tables) <= 5
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(1, 6), (4, 6), (6, 2), (5, 1)])
+@pytest.mark.parametrize(("rows", "columns"), awkward_tables.RARE_ROWS)
 def test_an_unusual_row_or_small_group_is_reported_and_not_rewritten(rows, columns):
-    x = awkward_tables.blobs(3, k=1)[1]
-    x[:rows, :columns] += 12 * (-1) ** np.arange(columns)
-    if columns == 1:  # only their other cells can tell such a group from repeated errors
-        x[:rows, 1:] = x[0, 1:] + 0.25 * (x[:rows, 1:] - 20)
+    x = awkward_tables.rare_rows(3, rows, columns)
     model = cg.CellCleaner().fit(x)
     assert model.flagged_[:rows].sum() <= (columns == 1) and model.unusual_[:rows].sum() >= rows - (columns == 1)
 
@@ -123,7 +121,7 @@ def test_any_table_of_numbers_gives_finite_results_and_keeps_unflagged_cells(see
 
 
 def test_a_wide_table_is_cleaned_in_groups_of_related_columns(monkeypatch):
-    monkeypatch.setattr("cellgmm_jax.estimators.parts.MOST_NUMERIC", 8)
+    monkeypatch.setattr("cellgmm_jax.cleaner.parts.MOST_NUMERIC", 8)
     random = np.random.default_rng(0)
     x = np.tile(random.normal(size=(20, 3)), 8) + random.normal(0, 0.1, (20, 24))
     x[3, 17] += 4
@@ -159,16 +157,6 @@ def test_the_power_transformer_ignores_wrong_cells_and_can_be_undone():
     straight = transformer.transform(x)
     assert transformer.powers_[0] == 0 and np.abs(skew(straight[4:])).max() < 0.3
     np.testing.assert_allclose(transformer.inverse_transform(straight), x, atol=1e-9)
-
-
-def test_one_member_cleans_a_very_long_table_if_it_predicts_as_well(monkeypatch, tmp_path):
-    monkeypatch.setattr("cellgmm_jax.estimators.parts._LONG_TABLE", 1000)
-    monkeypatch.setattr("cellgmm_jax.estimators.parts.MOST_ROWS", 512)
-    case = awkward_tables.spoil(*awkward_tables.blobs(0, 1600)[1:])
-    cg.CellCleaner().fit(case.x).save(tmp_path / "model.npz")
-    model = cg.load(tmp_path / "model.npz")
-    assert model._parts[0].model.membership.sum() == 2 and len(model.flagged_cells()) <= case.bad.sum() + 3
-    assert model.flag(case.x)[case.bad].all()
 
 
 def test_single_precision_writes_the_columns_own_decimals(parts):

@@ -2,25 +2,18 @@
 
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from cellgmm_jax.backend.compiling import compiled
-from cellgmm_jax.core.types import Cells
-from cellgmm_jax.estimators import inputs
+from cellgmm_jax.cleaner.arrays import as_array
+from cellgmm_jax.cleaner.power import choose_transform
+from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.estimators.base import TableEstimator
 from cellgmm_jax.estimators.findings import Values
-from cellgmm_jax.starts.power import Straightening, straightening
-from cellgmm_jax.starts.ties import ordered
+from cellgmm_jax.starts.ordered import ordered
 from cellgmm_jax.tables.frames import as_numbers, read_frame
 
 _MOST_ROWS = 2**17  # more would not move a quantile
-
-
-@compiled()
-def _choose(x: Cells) -> Straightening:
-    return straightening(ordered(x, None), True)
 
 
 class RobustPowerTransformer(TableEstimator):
@@ -34,19 +27,19 @@ class RobustPowerTransformer(TableEstimator):
         x = as_numbers(frame := read_frame(X))
         if len(x) > _MOST_ROWS:
             x = x[np.random.default_rng(0).choice(len(x), _MOST_ROWS, replace=False)]
-        with inputs.computing(np.float64):
-            self._straightening = jax.device_get(_choose(inputs.pad_rows(x, inputs.padded_length(len(x)))))
+        with np.errstate(all="ignore"):
+            self._transform = choose_transform(ordered(as_array(x), None), True, CleanerSettings())
         self._remember_columns(frame)
-        self.powers_ = self._straightening.power
+        self.powers_ = self._transform.power
         return self
 
     def transform(self, X: Any) -> Values:
         x = as_numbers(self._read_new(X))
-        return np.asarray(self._straightening.forward(x))
+        return np.asarray(self._transform.forward(as_array(x)))
 
     def inverse_transform(self, X: Any) -> Values:
         check_is_fitted(self)
         z = as_numbers(read_frame(X))
         if z.shape[1] != self.n_features_in_:
             raise ValueError(f"X has {z.shape[1]} columns, but the fit had {self.n_features_in_}.")
-        return np.asarray(self._straightening.back(z))
+        return np.asarray(self._transform.back(as_array(z)))

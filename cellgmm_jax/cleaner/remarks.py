@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from cellgmm_jax.cleaner.arrays import as_array
+from cellgmm_jax.cleaner.parts import Part
+from cellgmm_jax.cleaner.roles import Role, Use, near_duplicates
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.estimators.parts import Part
 from cellgmm_jax.estimators.reports import brief, some_of
-from cellgmm_jax.tables.columns import Role, near_duplicates
 
 _ROWS_FOR_RELATIONS = 2000
 _MOST_RELATIONS = 5
@@ -13,18 +14,17 @@ _MOST_RELATIONS = 5
 
 def _codes(found: Findings, part: Part) -> list[str]:
     survey, lines = part.model.survey, []
-    for place in np.flatnonzero(np.isfinite(survey.codes_beyond).any(0)):
+    for place in np.flatnonzero(np.isfinite(survey.code_bounds).any(0)):
         values = found.x[:, part.columns[place]]
-        codes, counts = np.unique(
-            values[survey._replace(codes_beyond=survey.codes_beyond[:, place]).is_code(values)], return_counts=True
-        )
+        is_code = survey._replace(code_bounds=survey.code_bounds[:, place]).is_code(as_array(values))
+        codes, counts = np.unique(values[np.asarray(is_code)], return_counts=True)
         name = found.column_name(part.columns[place])
         lines += [
             f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value."
             for code, count in zip(codes, counts, strict=True)
         ]
-    for place in np.flatnonzero(survey.swamped):
-        column, value = found.columns[part.columns[place]], float(survey.values[place, 0])
+    for place in np.flatnonzero(survey.inflated):
+        column, value = found.columns[part.columns[place]], float(survey.level_values[place, 0])
         share = np.mean(column.values == value)
         lines += [
             f"{found.column_name(part.columns[place])}: {share:.0%} of the cells are {brief(value)}, "
@@ -41,7 +41,8 @@ def _relations(found: Findings, part: Part) -> list[str]:
     if len(x) < 2 * len(columns) + 5:
         return []
     with np.errstate(all="ignore"):
-        z = np.nan_to_num((x - x.mean(0)) / x.std(0))
+        x = x / np.abs(x).max(0)  # so that no square overflows
+        z = np.nan_to_num((x - x.mean(0)) / x.std(0), posinf=0, neginf=0)
     free: list[int] = []
     for j in np.flatnonzero(z.any(0)).tolist():
         slopes = np.linalg.lstsq(z[:, free], z[:, j])[0]
@@ -74,9 +75,9 @@ def remarks(found: Findings, parts: list[Part], roles: list[Role]) -> list[str]:
                 f"{column.name}: {rare!r} in {count} cell(s) differs from {usual!r} only in case or spacing."
                 for rare, usual, count in near_duplicates(column)[:8]
             ]
-    if labels := [str(column.name) for column, role in described if role.use == "categorical"]:
+    if labels := [str(column.name) for column, role in described if role.use == Use.CATEGORICAL]:
         lines.append(f"Taken as categories: {some_of(labels, 40)}.")
-    if passed := [f"{column.name} ({role.reason})" for column, role in described if role.use == "passed"]:
+    if passed := [f"{column.name} ({role.reason})" for column, role in described if role.use == Use.PASSED]:
         lines.append(f"Not modelled, and passed through unchanged: {some_of(passed, 40)}.")
     if len(parts) > 1:
         lines.append(f"The table is wide, so it was modelled in {len(parts)} groups of related columns.")

@@ -1,8 +1,8 @@
 """`CellCleaner`."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Bool
@@ -10,18 +10,22 @@ from scipy.special import expit, logit
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from cellgmm_jax.cleaner import layout
+from cellgmm_jax.cleaner.draws import completions
+from cellgmm_jax.cleaner.function import cleaner_options
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.parts import Part, fit_parts
+from cellgmm_jax.cleaner.reasons import explain
+from cellgmm_jax.cleaner.remarks import remarks
+from cellgmm_jax.cleaner.roles import Role, Use, aligned, as_cells, role
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.table import TablePosterior, table_posterior
 from cellgmm_jax.engine import options as check
-from cellgmm_jax.engine.cleaning import CERTAIN
 from cellgmm_jax.engine.memory import check_room
-from cellgmm_jax.estimators import draws, inputs, reports
+from cellgmm_jax.estimators import inputs, layouts, reports
 from cellgmm_jax.estimators.base import CellwiseEstimator
 from cellgmm_jax.estimators.findings import Findings, Values
-from cellgmm_jax.estimators.judgement import Judgement, judge_table
-from cellgmm_jax.estimators.parts import Part, fit_parts
-from cellgmm_jax.estimators.reasons import explain
-from cellgmm_jax.estimators.remarks import remarks
-from cellgmm_jax.methods.cleaner import cleaner_options
-from cellgmm_jax.tables.columns import Column, Kind, Role, aligned, as_cells, positions, role
+from cellgmm_jax.tables.columns import Column, Kind, positions
 from cellgmm_jax.tables.frames import Changes, Frame, read_frame, with_changes
 
 _BYTES_PER_CELL = 100
@@ -44,7 +48,9 @@ class CellCleaner(CellwiseEstimator):
     `docs/reference.md` lists the fitted attributes.
     """
 
-    _kinds: list[Column]
+    _settings: ClassVar[CleanerSettings] = CleanerSettings()  # a subclass may try others
+
+    _table: list[Column]
     _roles: list[Role]
     _parts: list[Part]
 
@@ -82,7 +88,7 @@ class CellCleaner(CellwiseEstimator):
         return [
             role(column, None if automatic else j in labels, wanted is not None, weights)
             if wanted is None or j in wanted
-            else Role("passed", "not asked for")
+            else Role(use=Use.PASSED, reason="not asked for")
             for j, column in enumerate(frame.columns)
         ]
 
@@ -100,66 +106,71 @@ class CellCleaner(CellwiseEstimator):
             check_room(n, p, _BYTES_PER_CELL * n * p)
             weights = None if sample_weight is None else check.as_weights(sample_weight, n, np.float64)
             roles, x = self._choose_roles(frame, weights), np.column_stack([column.values for column in frame.columns])
-            parts = fit_parts(key, x, weights, roles, options, dtype, bool(self.verbose))
-            judgement = judge_table(parts, x)
+            parts = fit_parts(key, x, weights, roles, options, self._settings, bool(self.verbose))
+            posterior = table_posterior(parts, x, self._settings)
         self._remember_columns(frame)
-        self._kinds = [column._replace(values=values) for column, values in zip(frame.columns, x.T, strict=True)]
+        self._table = [column._replace(values=values) for column, values in zip(frame.columns, x.T, strict=True)]
         self._x, self._roles, self._parts, self._notes = x, roles, parts, {}
         self.error_rate_ = float(np.mean([part.model.rates.sum() for part in parts] or 0))
-        self._publish(judgement)
+        self._publish(posterior)
         return self
 
-    def _publish(self, judgement: Judgement) -> None:
-        self._judgement = judgement
-        found = self._assemble(self._x, self._kinds, self._rows, judgement)
-        self.log_odds_, self.probability_, self.flagged_ = judgement.log_odds, found.probability, found.flagged
-        self.low_, self.high_, self.unusual_ = found.low, found.high, judgement.unusual
+    def _publish(self, posterior: TablePosterior) -> None:
+        self._posterior = posterior
+        found = self._assemble(self._x, self._table, self._rows, posterior)
+        self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
+        self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual
         self.predictions_, self.imputed_ = (
             as_cells(found.columns, found.predictions),
             as_cells(found.columns, found.imputed),
         )
 
-    def _assemble(self, x: Values, kinds: list[Column], rows: Any, judgement: Judgement) -> Findings:
+    def _assemble(self, x: Values, columns: list[Column], rows: Any, posterior: TablePosterior) -> Findings:
         threshold = float(check.number("threshold", self.threshold, np.float64))
-        judged = judgement.log_odds > -CERTAIN
-        flagged = judged & (judgement.log_odds > logit(threshold))
-        predictions = np.where(flagged & (judgement.slips > 0), judgement.suggestions, judgement.expected)
-        for j, column in enumerate(kinds):
+        judged = posterior.log_odds > -CERTAIN
+        flagged = judged & (posterior.log_odds > logit(threshold))
+        predictions = np.where(flagged & (posterior.slips > 0), posterior.suggestions, posterior.expected)
+        for j, column in enumerate(columns):
             if column.is_single:
                 predictions[:, j] = predictions[:, j].astype(np.float32)
-        modelled = np.array([each.use != "passed" for each in self._roles])
-        low, high = np.minimum(judgement.low, predictions), np.maximum(judgement.high, predictions)
-        labels = [column.kind != Kind.NUMBERS for column in kinds]
+        modelled = np.array([each.use != Use.PASSED for each in self._roles])
+        low, high = np.minimum(posterior.low, predictions), np.maximum(posterior.high, predictions)
+        labels = [column.kind != Kind.NUMBERS for column in columns]
         low[:, labels] = high[:, labels] = np.nan
         found = Findings(
             x=x,
             rows=range(len(x)) if rows is None else rows,
-            columns=kinds,
+            columns=columns,
             modelled=modelled,
             flagged=flagged,
             predictions=predictions,
-            residuals=judgement.residuals,
+            residuals=posterior.residuals,
             scales=np.transpose([inputs.centre_and_spread(values[:: 1 + len(x) // 10_000]) for values in x.T]),
-            probability=np.where(judged, expit(judgement.log_odds), 0),
-            log_odds=judgement.log_odds,
+            probability=np.where(judged, expit(posterior.log_odds), 0),
+            log_odds=posterior.log_odds,
             low=low,
             high=high,
-            unusual=judgement.unusual,
+            unusual=posterior.unusual,
         )
-        return found._replace(explain=functools.partial(explain, self._parts, judgement, found))
+        return found._replace(explain=functools.partial(explain, self._parts, posterior, self._settings, found))
 
     def _judge(self, X: Any) -> Findings:
         if X is None:
             check_is_fitted(self)
-            return self._assemble(self._x, self._kinds, self._rows, self._judgement)
+            return self._assemble(self._x, self._table, self._rows, self._posterior)
         frame = self._read_new(X)
-        described = zip(frame.columns, self._kinds, self._roles, strict=True)
-        kinds = [new if role.use == "passed" else aligned(new, fitted, frame.rows) for new, fitted, role in described]
+        described = zip(frame.columns, self._table, self._roles, strict=True)
+        columns = [
+            new if role.use == Use.PASSED else aligned(new, fitted, frame.rows) for new, fitted, role in described
+        ]
         with inputs.computing(self._parts[0].model.rates.dtype if self._parts else self.dtype):
-            check_room(len(kinds[0].values), len(kinds), _BYTES_PER_CELL * len(kinds[0].values) * len(kinds))
-            x = np.column_stack([column.values for column in kinds])
+            check_room(len(columns[0].values), len(columns), _BYTES_PER_CELL * len(columns[0].values) * len(columns))
+            x = np.column_stack([column.values for column in columns])
             return self._assemble(
-                x, kinds, None if frame.rows is None else list(frame.rows), judge_table(self._parts, x)
+                x,
+                columns,
+                None if frame.rows is None else list(frame.rows),
+                table_posterior(self._parts, x, self._settings),
             )
 
     def _findings(self, X: Any = None) -> Findings:
@@ -198,9 +209,30 @@ class CellCleaner(CellwiseEstimator):
         for part in self._parts if len(rows) else []:
             x, used = np.where(found.flagged[rows], np.nan, found.x[rows]), part.columns >= 0
             with inputs.computing(part.model.rates.dtype):
-                shares = part.verdict(x).shares
-            for table in tables:
-                drawn = draws.complete_cleaned(random, part.model, part.pack(x, len(x)), shares)[:, used]
-                cells = np.ix_(rows, part.columns[used])
-                table[cells] = np.where(found.replaced[cells], drawn, table[cells])
+                drawn = completions(random, part, x, len(tables), self._settings)
+            cells = np.ix_(rows, part.columns[used])
+            for table, values in zip(tables, drawn, strict=True):
+                table[cells] = np.where(found.replaced[cells], values[:, used], table[cells])
         return np.stack([as_cells(found.columns, table) for table in tables])
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        described, arrays = zip(self._table, self._roles, strict=True), layouts.gather(vars(self), layout.TABLE)
+        for number, part in enumerate(self._parts):
+            arrays |= layouts.gather(part._asdict(), layout.PART, f"part{number}_")
+        return {
+            "kinds": [[str(c.kind), list(c.levels), c.is_single, str(r.use), r.reason] for c, r in described],
+            "cells": [None if column.cells is None else list(column.cells) for column in self._table],
+            "n_parts": len(self._parts),
+        }, arrays
+
+    def _restore(self, values: dict[str, Any], archive: Mapping[str, np.ndarray], sizes: dict[str, int]) -> None:
+        arrays = layouts.read(archive, layout.TABLE, sizes)
+        self._x, self._table, self._roles = arrays["_x"], [], []
+        for name, x, described, cells in zip(self._columns, self._x.T, values["kinds"], values["cells"], strict=True):
+            kind, levels, is_single, use, reason = described
+            self._table.append(
+                Column(name=name, kind=Kind(kind), values=x, levels=levels, cells=cells, is_single=is_single)
+            )
+            self._roles.append(Role(use=Use(use), reason=reason))
+        self._parts = [layout.read_part(archive, number, sizes["p"]) for number in range(values["n_parts"])]
+        self._publish(TablePosterior(**layouts.under(arrays, "_posterior")))

@@ -1,0 +1,52 @@
+"""What differs between NumPy and JAX, for the steps that run in either. Only NumPy can skip rows or columns."""
+
+from typing import cast
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from cellgmm_jax.backend.trees import library
+
+Index = Int[np.ndarray, "k"]
+
+
+def as_array(a: np.ndarray) -> Array:
+    """For the type checker only: those steps are annotated with JAX's type."""
+    return cast(Array, a)
+
+
+def needed(wanted: Bool[Array, "n"]) -> Index:
+    """The places to compute: those wanted, or in JAX all."""
+    return np.flatnonzero(wanted) if isinstance(wanted, np.ndarray) else np.arange(len(wanted))
+
+
+def put_back(values: Array, places: Index, length: int, axis: int) -> Array:
+    """Values computed at the `needed` places of an axis, with 0 at the others."""
+    if len(places) == length:
+        return values
+    whole = library(values).zeros((*values.shape[:axis], length, *values.shape[axis + 1 :]), values.dtype)
+    whole[(slice(None),) * axis + (places,)] = values
+    return whole
+
+
+def largest(values: Float[Array, "rows n"], k: int) -> Int[Array, "rows k"]:
+    """The places of each row's k largest values, largest first."""
+    xp = library(values)
+    if xp is not np:
+        return lax.top_k(values, k)[1]
+    # Those that tie for the last place are taken from the left, as in JAX.
+    last = xp.partition(values, -k, 1)[:, -k, None]
+    spare = k - (values > last).sum(1, keepdims=True)
+    places = xp.nonzero((values > last) | ((values == last) & ((values == last).cumsum(1) <= spare)))[1].reshape(-1, k)
+    return xp.take_along_axis(places, xp.argsort(-xp.take_along_axis(values, places, 1), 1, stable=True), 1)
+
+
+def widened(a: Array, width: int) -> Array:
+    """With zeros after its last axis, up to `width`."""
+    return library(a).pad(a, [(0, 0)] * (a.ndim - 1) + [(0, width - a.shape[-1])])
+
+
+def safe_log(a: Array) -> Array:
+    xp = library(a)
+    return xp.log(xp.maximum(a, 1e-30))

@@ -1,0 +1,112 @@
+"""What the cleaner makes of each column, and how new rows' columns are matched to the fitted ones."""
+
+import enum
+import re
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellgmm_jax.cleaner.survey import MOST_LEVELS
+from cellgmm_jax.tables.columns import (
+    FEW_VALUES,
+    Column,
+    Kind,
+    as_floats,
+    value_counts,
+    why_no_spread,
+    why_not_a_measurement,
+)
+
+_DATE = re.compile(
+    r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?"
+)
+
+
+class Use(enum.StrEnum):
+    NUMERIC = "numeric"
+    CATEGORICAL = "categorical"
+    PASSED = "passed"  # through, unchanged
+
+
+class Role(NamedTuple):
+    use: Use
+    reason: str = ""  # why it is passed through
+
+
+def role(column: Column, categorical: bool | None, named: bool, weights: np.ndarray | None = None) -> Role:
+    """`categorical` is the user's word on it, if any. A column that the user `named` is modelled if it can be."""
+    if column.kind not in (Kind.NUMBERS, Kind.LABELS):
+        return Role(use=Use.PASSED, reason="not numbers or labels" if column.kind == Kind.OTHER else str(column.kind))
+    if weights is None:
+        counts = value_counts(column)
+    else:
+        known = np.isfinite(column.values) & (weights > 0)
+        counts = np.bincount(np.unique(column.values[known], return_inverse=True)[1], weights[known])
+    if reason := why_no_spread(counts):
+        return Role(use=Use.PASSED, reason=reason)
+    if categorical:
+        return Role(use=Use.CATEGORICAL)
+    repeats = counts.sum() >= 2 * len(counts)
+    if column.kind == Kind.NUMBERS:
+        if len(counts) <= FEW_VALUES:
+            return Role(use=Use.CATEGORICAL if repeats and categorical is None else Use.NUMERIC)
+        reason = None if named else why_not_a_measurement(column)
+        return Role(use=Use.PASSED, reason=reason) if reason else Role(use=Use.NUMERIC)
+    if np.mean([bool(_DATE.fullmatch(str(level))) for level in column.levels[:100]]) > 0.9:
+        return Role(use=Use.PASSED, reason="dates")
+    covered = np.sort(counts)[-MOST_LEVELS:].sum() >= 0.9 * counts.sum()
+    if categorical is None and (named or (repeats and covered)):
+        return Role(use=Use.CATEGORICAL)
+    return Role(use=Use.PASSED, reason="text")
+
+
+def near_duplicates(column: Column) -> list[tuple[str, Hashable, int]]:
+    """Rare levels that differ from a commoner one only in case or spacing: each, that one, and its count."""
+    if column.kind != Kind.LABELS or len(column.levels) > 10_000:
+        return []
+    counts = np.bincount(column.values[column.values >= 0].astype(int), minlength=len(column.levels))
+    commonest: dict[str, int] = {}
+    found = []
+    for place in np.argsort(-counts, kind="stable"):
+        level = column.levels[place]
+        if isinstance(level, str) and counts[place]:
+            usual = commonest.setdefault("".join(level.casefold().split()), place)
+            if counts[usual] >= 3 * counts[place]:
+                found.append((level, column.levels[usual], int(counts[place])))
+    return found
+
+
+def aligned(new: Column, fitted: Column, rows: Any) -> Column:
+    """New rows' column, of the fitted one's kind and with its levels in the same places; new levels follow them."""
+    known = ~np.isnan(new.values)
+    if fitted.kind == Kind.NUMBERS:
+        if new.kind in (Kind.NUMBERS, Kind.IDENTIFIER) or not known.any():
+            return new._replace(kind=Kind.NUMBERS, levels=())
+        return new._replace(kind=Kind.NUMBERS, values=as_floats(new, rows), levels=(), cells=None)
+    if new.kind in (Kind.DATES, Kind.OTHER):
+        raise ValueError(f"Column {new.name!r} held labels in the fit, but holds {new.kind} here. Convert it.")
+    distinct, places = np.unique(new.values[known], return_inverse=True)
+    numbered = {level: place for place, level in enumerate(fitted.levels)}
+    by_text = {str(level): place for level, place in numbered.items()}  # a file's levels are all text
+    found = [by_text.get(str(level), numbered.get(level)) for level in map(new.shown, distinct)]
+    unseen = [new.shown(value) for value, place in zip(distinct, found, strict=True) if place is None]
+    fresh = iter(range(len(fitted.levels), len(fitted.levels) + len(unseen)))
+    values = np.full(len(known), np.nan)
+    values[known] = np.array([next(fresh) if place is None else place for place in found])[places]
+    return Column(new.name, Kind.LABELS, values, [*fitted.levels, *unseen])
+
+
+def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:
+    """A table of values as the user would write it: as it is if all are numbers, and else as objects."""
+    if all(column.kind != Kind.LABELS and column.cells is None for column in columns):
+        return x
+    cells = x.astype(object)
+    for j, column in enumerate(columns):
+        if column.kind == Kind.LABELS:
+            levels = np.fromiter([*column.levels, np.nan], object)
+            cells[:, j] = levels[np.where(np.isfinite(x[:, j]), x[:, j], -1).astype(int)]
+        elif column.cells is not None:
+            same = (x[:, j] == column.values) | np.isnan(x[:, j])
+            cells[same, j] = np.fromiter(column.cells, object)[same]
+    return cells

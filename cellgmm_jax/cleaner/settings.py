@@ -1,0 +1,58 @@
+"""Every tuned number of the cleaner.
+
+`python -m experiments.benchmarks ablation` takes each out in turn. A *spread* is a column's robust standard deviation
+after its power transform.
+"""
+
+import dataclasses
+
+import jax
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CleanerSettings:
+    """A pytree, so that another value compiles nothing."""
+
+    # The columns (`survey`, `power`).
+    inflated_share: float = 0.5  # a value that fills this share of a column, as 0 may, is modelled as a level
+    code_repeats: int = 3  # cells that must hold a number such as -999 before it counts as a code for missing
+    code_leap: float = 0.25  # from the other values to a code, as a share of their size: 99 beside 92 and 95 is none
+    negative_code_gap: float = 0.1  # from 0 down to a code in a positive column, as a share of the column's range
+    bend_charge: float = 4.0  # over the rows: the misfit that a logarithm must save in a column with negative values
+
+    # The ensemble (`training`, `learning`).
+    mixture_sizes: tuple[float, ...] = (3 / 8, 5 / 8, 1.0)  # their components, as shares of the largest mixture's
+    rows_per_column: float = 5.0  # that a component of the largest mixture has on average
+    fewest_rows: float = 10.0  # a smaller component is dropped, since it could vouch for the errors that it sits on
+    pooling: float = 1.0  # for each column, the rows of its mixture's pooled covariance that a component borrows
+    short_table_power: float = 3.0  # how fast correlations are damped as the rows fall towards the number of columns
+    iterations: int = 8  # of EM
+    pooled_iterations: int = 4  # the first ones, in which a mixture has one covariance, so that none fits its errors
+    first_error_rate: float = 0.05  # generous, since a flag is sooner taken back than a learned error is found
+    first_cutoff: float = 2.5  # spreads from its median beyond which a cell begins flagged
+
+    # Numbers (`numbers`, `rare_values`).
+    median_steps: int = 3  # from a prediction's mean towards its median
+    tail_values: float = 3.0  # right cells far out in their own tail, for each wrong cell of a nearly clean table
+    negligible_error: float = 0.7  # in spreads; an error of this size is half as likely to be worth a repair
+    group_neighbours: int = 6  # the similar rows that are asked whether they share a suspect value
+    group_tolerance: float = 0.2  # how near they must come, as a share of the cell's distance from its prediction
+    group_values: float = 0.6  # right cells in small groups, for each wrong cell
+    shared_value_weight: float = 20.0  # in the search for those rows, the squared spreads that a shared suspect offsets
+    unusual_rows: float = 0.005  # the prior odds that a row is unusual as a whole
+    least_chance_rate: float = 0.01  # of errors, where several in one row are put down to chance
+
+    # Labels (`levels`).
+    association_score: float = 4.0  # standard deviations above chance, for a column of labels to inform the others
+    level_prior_rows: float = 3.0  # rows with the overall frequencies of the levels, added to each component
+    wrong_labels: float = 0.008  # the prior odds that a label is wrong
+    well_explained: float = 0.7  # the share of a column's entropy that must be explained for those odds to hold in full
+    explained_power: float = 3.0  # how fast those odds, and a mixture's vote, fall with the share explained
+    scarcity_power: float = 2.0  # how much scarcer a level is taken to be where it is scarcer than chance
+
+    # Slips (`slips`), as shares of all errors.
+    decimal_slips: tuple[float, ...] = (0.1, 0.01, 0.01)  # a factor of 10, 100 and 1,000, each way
+    sign_slips: float = 0.02
+    digit_slips: float = 0.035
+    slip_freedom: float = 5.0  # of the t density that the value before a slip is given
