@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.trees import library
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells, Scalar
 
 LEAST_RATE, MOST_RATE = 1e-4, 0.25
 _CAUCHY_WIDTH = 4.0
 LARGEST_CELL = 1e6
 # The own density is tabulated at equal steps of z / (|z| + _BEND), so that the steps widen in the tails.
-KNOTS, _BEND, _BANDWIDTH = 129, 4.0, 0.35
+KNOTS, _BEND = 129, 4.0
 
 Rates = Float[Array, "2"]  # of misplaced values, and of wild ones
 Profile = Float[Array, "p knots"]
@@ -63,7 +64,7 @@ def own_profile(z: Cells, weights: Float[Array, "n"] | None) -> Profile:
     """Each column's kernel density estimate."""
     bent = np.linspace(-1, 1, KNOTS) * 0.999
     knots = _BEND * bent / (1 - np.abs(bent))
-    widths = np.maximum(_BANDWIDTH, np.gradient(knots))[:, None]
+    widths = np.maximum(DEFAULT.bandwidth, np.gradient(knots))[:, None]
     kernel = np.exp(-0.5 * ((knots - knots[:, None]) / widths) ** 2) / (widths * np.sqrt(2 * np.pi))
     xp = library(z)
     cells = xp.where(xp.isnan(z), 0, 1 if weights is None else weights[:, None]).astype(z.dtype), *_knot_below(z)

@@ -19,10 +19,9 @@ from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, clearing_gain, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
 from cellgmm_jax.core.kernel import Conditional, posterior
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.tiles import Rows, condition_rows
 from cellgmm_jax.core.types import Cells, Mask, Table
-
-_FLIPS = 3  # of a row in one iteration; with fewer, a long table waits on its few rows that need many
 
 Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
 # From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
@@ -196,7 +195,7 @@ def flip_and_trim(
     """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
 
     def flip(mask: Mask, is_fixed: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, _FLIPS, is_fixed | frozen, clears=True)
+        return flip_rows(table, components, mask, penalty, DEFAULT.flips, is_fixed | frozen, clears=True)
 
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
@@ -217,7 +216,7 @@ def flip_within_budget(
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
     def flip(mask: Mask, is_fixed: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, _FLIPS, is_fixed)
+        return flip_rows(table, components, mask, penalty, DEFAULT.flips, is_fixed)
 
     def by_columns(_: Flipped) -> Mask:
         return flag_columns(table, components, reliable, quick_surprise, Costs(penalty), budget_rule(table))

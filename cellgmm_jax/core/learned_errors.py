@@ -23,22 +23,19 @@ from cellgmm_jax.backend.reductions import add_up, stored
 from cellgmm_jax.core import errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import component_penalties
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells, Columns, ErrorModel, Scalar, Table
 
 ByColumn = Float[Array, "p n"]
 ByKind = Float[Array, "5 p n"]
 
+# Model files hold heights in these bins, so they cannot change.
 _WIDTHS = 0.05, 0.4, 1.5  # in spreads, near the centre
 _BEND, _REACH = 4.0, 20.0  # bins are even in _BEND asinh(z / _BEND), up to _REACH, which is about 300 spreads
 _SIZES = tuple(2 * round(2 * _REACH / width) + 3 for width in _WIDTHS)  # in half-bins, with an empty one at each end
 _EDGES = np.cumsum([0, *_SIZES])
-N_BINS = int(_EDGES[-1])
-_FIRST_RATE = 0.05
-_PRIOR_CELLS = 0.25, 1.0, 0.5, 0.5, 0.5  # made-up wrong cells of each kind, which steady their shares
-_MOST_MISPLACED = 0.25  # for each wild value
-_STRAY_RATE, _WILD_IN_A_STRAY = 0.02, 0.1
+N_BINS, N_KINDS = int(_EDGES[-1]), 2 + len(_WIDTHS)
 _TICKS = 2**29  # to a column; suspicion is added up in integers, whose sum does not depend on the order
-_MOST_LENIENCY, _LENIENT_LEVEL = 1.6, 0.005
 
 
 class BinnedCells(NamedTuple):
@@ -65,7 +62,7 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
     """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
     least = 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
     widths = jnp.maximum(np.array(_WIDTHS, np.float32)[:, None], least)
-    rates = jnp.asarray(_FIRST_RATE * np.array(_PRIOR_CELLS) / sum(_PRIOR_CELLS), jnp.float32)
+    rates = jnp.full(N_KINDS, DEFAULT.first_error_rate / N_KINDS, jnp.float32)
     heights = jnp.zeros((len(steps), N_BINS), jnp.float32)
     return ErrorModel(rates, errors.own_profile(table.x, table.weights), widths, heights)
 
@@ -96,13 +93,13 @@ def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
 def training_cells(model: ErrorModel, table: Table) -> TrainingCells:
     weights = table.row_weights
     binned, observed = _binned(model, table.x), table.observed.T.astype(jnp.float32)
-    unrelated = jnp.log((1 - _WILD_IN_A_STRAY) * binned.fixed[0] + _WILD_IN_A_STRAY * binned.fixed[1])
+    unrelated = jnp.log((binned.fixed[0] + binned.fixed[1]) / 2)
     return TrainingCells(
         binned=binned,
         observed=observed,
         weights=weights,
         votes=_votes(table.x, weights > 0),
-        as_strays=np.log(_STRAY_RATE).item() + add_up(observed * unrelated, 0),
+        as_strays=np.log(DEFAULT.stray_rows).item() + add_up(observed * unrelated, 0),
         n_rows=weights.sum(),
         n_cells=jnp.maximum(add_up(observed, 0) @ weights, 1),
     )
@@ -135,15 +132,17 @@ def log_likelihood(
 
     Summing over a cell's two states, in place of choosing one, would add -log max(chance, 1 - chance). Without that,
     errors that hide among good cells never pay. But in a column that the others do not predict, nothing tells such
-    errors from its good tails. So a share (1 + R^2) / 2 is added, where R^2 is the variance that the others explain.
+    errors from its good tails. So that credit is discounted by the share of its variance that they leave unexplained.
 
-    A row may also be a stray, whose cells are unrelated draws from their columns. Otherwise a row that is wrong
-    throughout would cost so much that any component which took in a few of them would win.
+    A row may also be a stray, whose cells are all errors of the two fixed kinds. Otherwise such a row
+    would cost so much that any component which took in a few of them would win.
     """
     unexplained = sum(jnp.exp(components.log_weights)[..., None] * (components.unit / components.marginal_sd) ** 2)
-    by_cell = jnp.log1p(-model.rates.sum()) - (1 - unexplained / 2) * jnp.log(jnp.maximum(probability, 1 - probability))
+    by_cell = jnp.log1p(-model.rates.sum()) - (1 - DEFAULT.unexplained_discount * unexplained) * jnp.log(
+        jnp.maximum(probability, 1 - probability)
+    )
     in_a_cluster = row_values + add_up(stored(cells.observed * by_cell), 0)
-    return jnp.logaddexp(in_a_cluster + np.log1p(-_STRAY_RATE).item(), cells.as_strays) @ cells.weights
+    return jnp.logaddexp(in_a_cluster + np.log1p(-DEFAULT.stray_rows).item(), cells.as_strays) @ cells.weights
 
 
 def leniency(components: Components, cost: Cells) -> Cells:
@@ -152,8 +151,8 @@ def leniency(components: Components, cost: Cells) -> Cells:
     A wrong cell that is kept bends the estimates, whereas a good one that is left out costs only a little precision.
     So a probability of 0.17 is enough, for a cell whose residual is also significant by equation 12 at 0.5%.
     """
-    levels = component_penalties(components, jnp.asarray(_LENIENT_LEVEL, cost.dtype))
-    return jnp.clip(cost - jnp.exp(components.log_weights[:, 0]) @ levels, 0, _MOST_LENIENCY)
+    levels = component_penalties(components, jnp.asarray(DEFAULT.lenient_level, cost.dtype))
+    return jnp.clip(cost - jnp.exp(components.log_weights[:, 0]) @ levels, 0, DEFAULT.leniency)
 
 
 def with_suspects(model: ErrorModel, cells: TrainingCells, suspicion: ByColumn) -> ErrorModel:
@@ -180,7 +179,7 @@ def with_rates(model: ErrorModel, cells: TrainingCells, odds: ByKind, probabilit
     which differs in one column cannot pass cheaply for a kind of error.
     """
     found = odds.reshape(len(odds), -1) @ stored(cells.observed * probability * cells.weights / sum(odds)).ravel()
-    shares = found + np.array(_PRIOR_CELLS, np.float32)
-    shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, _MOST_MISPLACED * shares[1]), shares)
+    shares = found + DEFAULT.prior_errors
+    shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, DEFAULT.most_misplaced * shares[1]), shares)
     rate = jnp.clip(found.sum() / cells.n_cells, errors.LEAST_RATE, errors.MOST_RATE)
     return model._replace(rates=rate * shares / shares.sum())

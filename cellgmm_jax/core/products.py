@@ -24,16 +24,13 @@ from cellgmm_jax.core.errors import LARGEST_CELL
 from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
 from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
 from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.sweeps import Tile, over_cells
 from cellgmm_jax.core.tails import tail
 from cellgmm_jax.core.tiles import label_prior
 from cellgmm_jax.core.types import LOG_2PI, Columns, Mask, Matrices, Table
 
-_LEAST_PRECISION = 0.6  # the approximation falls too fast when related cells are dropped together
-_FAR = 6.0  # squared marginal standard deviations
 _CG_STEPS = 2
-_INDEPENDENT = 2.0  # a flip goes ahead beside a better one if it gains this many times what related cells could take
-_ROUGH_DOUBT = 1e-9  # with more chance than this of another component, a row has no home; strict, since it is rough
 _NO_SWEEPS: Any = None
 
 
@@ -75,7 +72,7 @@ def numbers_held(n: int, p: int, g: int) -> int:
 
 def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
     """Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first."""
-    near = (z - components.means) ** 2 <= _FAR * components.marginal_sd**2
+    near = (z - components.means) ** 2 <= DEFAULT.marginal_cutoff * components.marginal_sd**2
     return Masks((~near).astype(z.dtype), jnp.where(near, z, components.means))
 
 
@@ -108,7 +105,7 @@ def condition(components: Components, z: Float[Array, "p n"], masks: Masks) -> C
     """As `kernel.condition`, but roughly. `z` must be finite. Masks with no axis of components serve them all."""
     precisions, unit, dropped, kept = components.precisions, components.unit, masks.dropped, 1 - masks.dropped
     completed, score = _complete(precisions, dropped, (masks.filled - components.means) / unit)
-    variance = 1 / jnp.maximum(1 - _related(precisions) @ dropped, _LEAST_PRECISION)
+    variance = 1 / jnp.maximum(1 - _related(precisions) @ dropped, DEFAULT.least_precision)
     distance, n_kept = _stored_sum(score * completed)[:, 0], add_up(kept, -2).astype(jnp.int32)
     by_cell = dropped * jnp.log(variance) / 4 - kept * (jnp.log(unit) + LOG_2PI / 2)
     log_joint = components.log_weights - components.log_dets / 2 + _stored_sum(by_cell)[:, 0]
@@ -137,7 +134,7 @@ def search_step(components: Components, z: Float[Array, "p n"], cost: Array, mas
         surprise = (kept - dropped) * flip_changes(components, kept, conditional, z.dtype)
     log_odds = stored(surprise - cost)
     benefit = stored(observed * jnp.maximum((kept - dropped) * log_odds, 0))
-    to_match = jnp.minimum(stored(benefit.max(1, keepdims=True)), _INDEPENDENT * (related @ benefit))
+    to_match = jnp.minimum(stored(benefit.max(1, keepdims=True)), DEFAULT.independent_gain * (related @ benefit))
     now_dropped = stored(jnp.where(benefit >= jnp.maximum(to_match, LEAST_GAIN), kept, dropped))
     expected = components.means + unit * (completed - kept * residual)
     return Masks(now_dropped, now_dropped * expected + (1 - now_dropped) * z), Searched(dropped, conditional, log_odds)
@@ -191,5 +188,5 @@ def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[A
     """Each row's mask under its likeliest component, and its home: that component if there is no doubt, or else -1."""
     best = first_maximum(responsibilities)
     numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
-    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < _ROUGH_DOUBT, numbers, -1)
+    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < DEFAULT.rough_home_doubt, numbers, -1)
     return over_components(masks.dropped, best.astype(jnp.float32)).T == 0, homes

@@ -23,17 +23,13 @@ from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put, st
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, chi2_cutoff, component_penalties
 from cellgmm_jax.core.kernel import Conditional, posterior
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.sweeps import PerRow, Swept, Tile, Workspace, over_cells, sweep, unswept
 from cellgmm_jax.core.tiles import Rows, Visited, condition_rows, label_prior, over_tiles
 from cellgmm_jax.core.types import LOG_2PI, Cells, Mask, Scalar, Table
 
 _SPARE_STEPS = 4  # beyond one flip a cell, for taking flags back
 _LARGEST_RESIDUAL = 100.0  # marginal standard deviations; a cell this far is flagged, and clipping it saves digits
-_SLACK = 3.0  # about what taking one flag back can gain
-_FAR = 6.635  # squared marginal standard deviations, which 1% of clean cells exceed
-_CLEAR_LEAD = 12.0  # nats by which a component must lead the screening to be a row's home
-_DOUBT = 1e-5  # with more chance than this of another component, a row has no home
-_POOR_FIT = 0.3  # nor with this share of its cells flagged
 _LEAST_SCREENED = 3e6  # rows times columns squared
 
 
@@ -66,7 +62,7 @@ def _search(
         # `ceiling` bounds what further flags can reach, so a component far below the best one can stop.
         ceiling = base - over_cells(jnp.where(kept, least_cost, jnp.where(missing, 0, charge))) - swept.log_det / 2
         value = ceiling - over_cells(jnp.where(kept, swept.score * centred, 0)) / 2
-        hopeless = (step >= n_missing) & (ceiling + _SLACK < value.max(0))
+        hopeless = (step >= n_missing) & (ceiling + DEFAULT.unflagging_gain < value.max(0))
         # Single precision is ample for choosing a flip, and far cheaper.
         direction = jnp.where(kept, 1, -1).astype(jnp.float32)
         size, score = jnp.abs(swept.diagonal).astype(jnp.float32), swept.score.astype(jnp.float32)
@@ -108,7 +104,9 @@ def search_at_penalty(table: Table, components: Components, penalty: Cells) -> M
 
     def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
         cutoff = 2 * (rows.extras - jnp.log(components.unit)) - LOG_2PI
-        reliable, _, workspace = _search(components, rows, workspace, cutoff, rows.extras, jnp.asarray(_FAR))
+        reliable, _, workspace = _search(
+            components, rows, workspace, cutoff, rows.extras, jnp.asarray(DEFAULT.marginal_cutoff)
+        )
         return Visited(reliable, None, workspace)
 
     return over_tiles(visit, components, table, table.observed, penalty, table.observed, spare_steps=_SPARE_STEPS)[0]
@@ -130,7 +128,7 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
     merit = components.log_weights - lax.map(cost, (components.means[..., 0].astype(jnp.float32), variances))
     if table.labels is not None:
         merit += label_prior(table.labels, len(merit), merit.dtype)
-    close = merit > merit.max(0) - _CLEAR_LEAD
+    close = merit > merit.max(0) - DEFAULT.clear_lead
     return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
 
 
@@ -147,11 +145,13 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
         responsibilities = posterior(conditional)[0]
         home = (
             add_up(
-                (responsibilities > 1 - _DOUBT) * jnp.arange(1, len(responsibilities) + 1, dtype=jnp.int32)[:, None], 0
+                (responsibilities > 1 - DEFAULT.home_doubt)
+                * jnp.arange(1, len(responsibilities) + 1, dtype=jnp.int32)[:, None],
+                0,
             )
             - 1
         )
-        fits = count(rows.observed & ~rows.reliable, 0) <= _POOR_FIT * count(rows.observed, 0)
+        fits = count(rows.observed & ~rows.reliable, 0) <= DEFAULT.poor_fit * count(rows.observed, 0)
         return jnp.where(fits, home, -1), None
 
     def one_round(_: int, state: tuple[Mask, Array, Array, Array]) -> tuple[Mask, Array, Array, Array]:

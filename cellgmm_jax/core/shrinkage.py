@@ -10,10 +10,8 @@ from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.components import Inverted, invert
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Params, Scalar
-
-_LEAST_ROWS, _ROWS_PER_COLUMN = 30, 4  # that a covariance rests on, the pull included
-_PRIOR_ROWS = 8.0  # made-up rows in each component
 
 
 class CommonCovariance(NamedTuple):
@@ -46,7 +44,7 @@ def log_occam_factor(counts: Float[Array, "G"], p: int, shrinkage: Scalar) -> Sc
     """
     xp, used = library(counts), counts > 0
     normaliser = -_free_parameters(counts, p) * xp.log1p(counts / xp.maximum(shrinkage, 1)).sum() / 2
-    return normaliser + _PRIOR_ROWS * xp.log(xp.where(used, counts * used.sum() / counts.sum(), 1)).sum()
+    return normaliser + DEFAULT.prior_rows * xp.log(xp.where(used, counts * used.sum() / counts.sum(), 1)).sum()
 
 
 def revised_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
@@ -65,6 +63,10 @@ def supported_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shr
 
     A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
     """
-    lacking = _LEAST_ROWS + _ROWS_PER_COLUMN * len(common.covariance) - counts.min(where=counts > 0, initial=jnp.inf)
+    lacking = (
+        DEFAULT.least_rows
+        + DEFAULT.least_rows_per_column * len(common.covariance)
+        - counts.min(where=counts > 0, initial=jnp.inf)
+    )
     least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
     return jnp.maximum(revised_shrinkage(common, counts, shrinkage), least)

@@ -15,7 +15,6 @@ from cellgmm_jax.backend.sharding import Axis, sum_over_devices
 from cellgmm_jax.backend.trees import T
 
 LOG_2PI = math.log(2 * math.pi)
-FEWEST_ROWS = 5  # a smaller component could vouch for the wrong cells that it sits on
 
 Scalar = Float[Array, ""]
 Cells = Float[Array, "n p"]

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 from cellgmm_jax.backend.order import mass
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import library
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Data, Mask, Table, unbudgeted
 from cellgmm_jax.engine.method import Options, Problem
 from cellgmm_jax.engine.options import fewest_rows, in_range
@@ -15,7 +16,6 @@ from cellgmm_jax.starts.scales import Units
 
 PUBLISHED_SHARE = 0.75  # of each column, that is never flagged
 _LEAST_SHARE = 0.5
-_SAMPLING_MARGIN = 4  # binomial standard deviations
 
 
 def default_share(error_rate: Any, n_cells: Any) -> Any:
@@ -24,7 +24,7 @@ def default_share(error_rate: Any, n_cells: Any) -> Any:
     At a rate of 20%, one column of 200 cells in thirty has over 25% wrong, and any that it kept would bend the fit.
     """
     xp = library(error_rate, n_cells)
-    spoilt = error_rate + _SAMPLING_MARGIN * xp.sqrt(error_rate * (1 - error_rate) / xp.maximum(n_cells, 1))
+    spoilt = error_rate + DEFAULT.budget_margin * xp.sqrt(error_rate * (1 - error_rate) / xp.maximum(n_cells, 1))
     return xp.clip(1 - spoilt, _LEAST_SHARE, PUBLISHED_SHARE)
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.errors import KNOTS
-from cellgmm_jax.core.learned_errors import N_BINS
+from cellgmm_jax.core.learned_errors import N_BINS, N_KINDS
 from cellgmm_jax.core.rules import ErrorRule
 from cellgmm_jax.core.types import Data, ErrorModel, Fit, Params, Status
 from cellgmm_jax.engine import options as check
@@ -220,7 +220,7 @@ class CellGMM(MixtureEstimator):
             self.__dict__.setdefault(name, None)
         if "error_rates" in archive:
             histograms = layouts.HISTOGRAMS if "error_heights" in archive else {}
-            sizes |= {"3": 3, "e": 5 if histograms else 2, "k": KNOTS, "b": N_BINS}
+            sizes |= {"3": 3, "e": N_KINDS if histograms else 2, "k": KNOTS, "b": N_BINS}
             arrays = layouts.read(archive, layouts.ERRORS | histograms, sizes)
             self.probability_, self._errors = arrays["probability_"], ErrorModel(**layouts.under(arrays, "_errors"))
         super()._restore(values, archive, sizes)

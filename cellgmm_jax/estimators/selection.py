@@ -11,8 +11,9 @@ from scipy.special import chdtri, logit
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.core.errors import LEAST_RATE, MOST_RATE
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.shrinkage import log_occam_factor
-from cellgmm_jax.core.types import FEWEST_ROWS, LOG_2PI, Data, Fit, Mask, Params, Status
+from cellgmm_jax.core.types import LOG_2PI, Data, Fit, Mask, Params, Status
 from cellgmm_jax.core.updates import count_parameters
 
 _PATIENCE = 2  # candidates in a row that do not improve
@@ -74,7 +75,7 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
     weights = np.where(observed.any(1), 1 if data.weights is None else data.weights, 0)
     flagged, counts = ~fit.reliable & observed, np.asarray(fit.params.weights) * weights.sum()
     counted = _Counted(weights, flagged, counts, weights @ observed.sum(1))
-    if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < FEWEST_ROWS):
+    if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < DEFAULT.fewest_rows):
         bic, score = np.inf, np.nan
     elif alpha is None:
         bic, score = _with_learned_errors(fit, counted, spread)

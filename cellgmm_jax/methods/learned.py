@@ -22,6 +22,7 @@ from cellgmm_jax.core.convergence import tolerance_for_long_tables
 from cellgmm_jax.core.evidence import total_penalty
 from cellgmm_jax.core.flagging import flip_and_trim
 from cellgmm_jax.core.search import search_rows
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.shrinkage import common_covariance, log_prior, supported_shrinkage
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
 from cellgmm_jax.core.updates import Regularization
@@ -36,8 +37,6 @@ from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.subsample import Pilot, pilot_size
 
 _FINAL = 1  # the stage of step 4
-_SETTLING_TOLERANCE = 1e-3  # of the objective, for each cell
-_SETTLING_ITERATIONS, _SKETCH_ITERATIONS = 20, 2
 
 
 class BestTrial(NamedTuple):
@@ -139,7 +138,9 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
 
     def max_iter(self, problem: LearnedProblem, stage: Array) -> Array:
         options = problem.options
-        settling = jnp.minimum(options.max_iter, jnp.where(options.sketch, _SKETCH_ITERATIONS, _SETTLING_ITERATIONS))
+        settling = jnp.minimum(
+            options.max_iter, jnp.where(options.sketch, DEFAULT.sketch_settling, DEFAULT.settling_iterations)
+        )
         return jnp.where(stage == _FINAL, options.max_iter, settling)
 
     def _regularization(self, problem: LearnedProblem, carry: Carry) -> Regularization:
@@ -165,7 +166,7 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         objective = moments.log_likelihood - penalties + log_prior(common, carry.shrinkage)
 
         n_cells = moments.counts.sum() * table.x.shape[1]
-        settled = ~final & (objective - state.recent[1] < _SETTLING_TOLERANCE * n_cells)
+        settled = ~final & (objective - state.recent[1] < DEFAULT.settling_tolerance * n_cells)
         tol = tolerance_for_long_tables(options.tol, table, moments.counts)
         may_leap, regularization = frozen & (state.n_iter + 2 < options.max_iter), self._regularization(problem, carry)
         flagged = Flagged(table, reliable, moments, objective, regularization, carry.freedom, tol, common, may_leap)

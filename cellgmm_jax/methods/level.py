@@ -19,6 +19,7 @@ from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.evidence import neutral_charge, total_penalty
 from cellgmm_jax.core.flagging import flip_within_budget
 from cellgmm_jax.core.search import search_at_level
+from cellgmm_jax.core.settings import LEVEL
 from cellgmm_jax.core.shrinkage import common_covariance, log_prior, revised_shrinkage
 from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularization
@@ -32,8 +33,6 @@ from cellgmm_jax.methods.refined import RefinedOptions
 from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.subsample import Pilot, pilot_size
 
-_LOOSE_TOLERANCE = 0.01
-_TRIAL_ITERATIONS, _WARM_UP_ITERATIONS = 6, 20
 _LAST, _BEST = -1, -2
 
 
@@ -47,12 +46,12 @@ class Stage(NamedTuple):
 
 def schedule(n_starts: int) -> tuple[Stage, ...]:
     """With no starts, for given parameters. Equation 12 depends on the covariances, so a start is judged once reset."""
-    trial = Stage(_LAST, _TRIAL_ITERATIONS, competes=True)
+    trial = Stage(_LAST, LEVEL.trial_iterations, competes=True)
     return (
-        *(stage for start in range(n_starts) for stage in (Stage(start, _TRIAL_ITERATIONS), trial)),
-        Stage(_BEST, _WARM_UP_ITERATIONS, on_pilot=n_starts > 0),
-        Stage(_LAST, _WARM_UP_ITERATIONS, on_pilot=False),
-        Stage(_LAST, _WARM_UP_ITERATIONS, on_pilot=False, final=True),
+        *(stage for start in range(n_starts) for stage in (Stage(start, LEVEL.trial_iterations), trial)),
+        Stage(_BEST, LEVEL.warm_up_iterations, on_pilot=n_starts > 0),
+        Stage(_LAST, LEVEL.warm_up_iterations, on_pilot=False),
+        Stage(_LAST, LEVEL.warm_up_iterations, on_pilot=False, final=True),
     )
 
 
@@ -179,7 +178,7 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         reliable, _, moments = flip_within_budget(table, components, state.reliable, carry.penalty, state.has_ended)
         penalties = total_penalty(table, reliable, carry.penalty)
         objective = moments.log_likelihood - penalties + log_prior(common, tuning.shrinkage)
-        tol = jnp.where(planned.final, problem.options.tol, _LOOSE_TOLERANCE)
+        tol = jnp.where(planned.final, problem.options.tol, LEVEL.loose_tolerance)
         regularization = self._regularization(problem, tuning)
         flagged = Flagged(table, reliable, moments, objective, regularization, tuning.freedom, tol, common)
         updated = self.update(problem, state, flagged, carry.memory)
@@ -210,9 +209,15 @@ class Level(Method[RefinedOptions, Setup, Carry]):
 
 def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) -> Params:
     """For other methods: this one's fit of the pilot at alpha = 0.01 and a loose tolerance, in standardised units."""
-    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, _LOOSE_TOLERANCE], x.dtype)
+    alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, LEVEL.loose_tolerance], x.dtype)
     options = RefinedOptions(
-        jnp.int32(n_components), alpha, min_reliable, max_ratio, jnp.bool_(True), jnp.int32(_WARM_UP_ITERATIONS), tol
+        jnp.int32(n_components),
+        alpha,
+        min_reliable,
+        max_ratio,
+        jnp.bool_(True),
+        jnp.int32(LEVEL.warm_up_iterations),
+        tol,
     )
     method = Level(n_components, n_starts, (), apart=schedule(n_starts))
     return after_opening(method, method.begin(key, Data(x), options)).setup.start

@@ -17,6 +17,7 @@ from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture
 from cellgmm_jax.core.expectation import expect
 from cellgmm_jax.core.flagging import Costs, flag_columns
 from cellgmm_jax.core.search import search_at_level
+from cellgmm_jax.core.settings import ROBGMM
 from cellgmm_jax.core.types import LOG_2PI, Cells, Data, Fit, Params, Scalar, Table
 from cellgmm_jax.core.updates import mm_update, no_ratio
 from cellgmm_jax.engine import options as check
@@ -32,9 +33,7 @@ from cellgmm_jax.starts.subsample import pilot_size, subsample
 STATISTICS = "calibrated", "paper", "deviance"
 INITS = "robust", "kmeans"
 
-_MIN_RELIABLE = 0.5  # the paper has no budget, and in large units its statistic would flag whole columns
 _FIRST_ALPHA = 0.01  # for the mask that a robust start begins with
-_WIDENING = 1.4  # that start trims tails, and the statistic would go on flagging the tails of so tight a fit
 _CERTAIN = 1e3  # a statistic above any threshold; capping keeps the running sum's digits
 
 
@@ -81,7 +80,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
     def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
         units = working_units(*median_and_spread(data.x))
         problem = pose(data, units, self.n_components, options)
-        problem = problem._replace(table=budgeted(problem.table, units, _MIN_RELIABLE))
+        problem = problem._replace(table=budgeted(problem.table, units, ROBGMM.min_reliable))
         frozen = lax.stop_gradient(problem)
         return problem._replace(
             setup=_Setup(
@@ -100,7 +99,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
             params = units.to_working(options.start)
         elif self.init == "robust":
             params = robust_start(key, x, self.n_components, self.n_init)
-            params = params._replace(covariances=params.covariances * _WIDENING)
+            params = params._replace(covariances=params.covariances * ROBGMM.widening)
         else:
             for_pilot, for_seeds = jax.random.split(key)
             uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)

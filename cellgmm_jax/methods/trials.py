@@ -18,8 +18,9 @@ from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.components import invert, prepare
 from cellgmm_jax.core.convergence import sampling_noise
 from cellgmm_jax.core.learned_errors import ByColumn
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.shrinkage import common_covariance, log_occam_factor, log_prior, supported_shrinkage
-from cellgmm_jax.core.types import FEWEST_ROWS, Columns, ErrorModel, Scalar
+from cellgmm_jax.core.types import Columns, ErrorModel, Scalar
 from cellgmm_jax.core.updates import unbounded_update
 from cellgmm_jax.engine.method import Iterate, Problem, Run, Stages, Step, fresh, skipped
 from cellgmm_jax.methods.refined import RefinedOptions, first_freedom, likeliest_freedom
@@ -27,14 +28,6 @@ from cellgmm_jax.starts import kmedians, ties
 from cellgmm_jax.starts.kmedians import Starts
 from cellgmm_jax.starts.partitions import partition_starts
 
-_ITERATIONS, _SKETCH_ITERATIONS = 20, 8
-_SKETCH_WORK = 26  # iterations times components
-_SKETCH_STARTS = 3
-_HOPE = 2  # about the most that a trial will still gain, as a multiple of its last gain
-# Of the objective, as a share of its sampling noise. Hidden errors come out slowly, so doubt calls for patience.
-_TOLERANCE, _TOLERANCE_IN_DOUBT = 0.02, 0.001
-_LITTLE_DOUBT = 0.25  # expected wrong calls, for each expected error
-_FIRST_SUSPICION = 0.2  # of every cell, so that a value which many share is suspect before any is flagged
 _RIDGE = 1e-4  # of the largest variance; it keeps the covariances invertible in single precision
 
 
@@ -68,7 +61,7 @@ TrialProblem = Problem[RefinedOptions, Setup]
 
 
 def _is_sure(suspicion: ByColumn, cells: learned_errors.TrainingCells) -> Array:
-    wrong_calls = jnp.minimum(suspicion, 1 - suspicion) - _LITTLE_DOUBT * suspicion
+    wrong_calls = jnp.minimum(suspicion, 1 - suspicion) - DEFAULT.little_doubt * suspicion
     return add_up(stored(wrong_calls * cells.observed), 0) @ cells.weights < 0
 
 
@@ -130,16 +123,16 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
 
         masks = products.first_masks(prepare(params), problem.table.x.T)
         is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
-        suspicion = jnp.where(is_retrial, 0, jnp.maximum(is_far, _FIRST_SUSPICION))
+        suspicion = jnp.where(is_retrial, 0, jnp.maximum(is_far, DEFAULT.first_suspicion))
         carry = Carry(setup.tuning, masks, run.current.carry.responsibilities, suspicion, run.best_score, later)
         state = fresh(params, run.current.reliable, carry)
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
     def max_iter(self, problem: TrialProblem, stage: Array) -> Array:
-        """Sketches with few components are cheap, and the others are measured against them, so they run longer."""
         options = problem.options
-        in_sketch = jnp.clip(_SKETCH_WORK // jnp.asarray(options.n_components), _SKETCH_ITERATIONS, _ITERATIONS)
-        return jnp.minimum(options.max_iter, jnp.where(options.sketch, in_sketch, _ITERATIONS))
+        return jnp.minimum(
+            options.max_iter, jnp.where(options.sketch, DEFAULT.sketch_iterations, DEFAULT.trial_iterations)
+        )
 
     def step(self, problem: TrialProblem, state: Iterate[Carry], stage: Array) -> Step[Carry]:
         table, setup, params, carry = problem.table, problem.setup, state.params, state.carry
@@ -169,16 +162,17 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])
-        tolerance = jnp.where(is_sure, _TOLERANCE, _TOLERANCE_IN_DOUBT)
+        tolerance = jnp.where(is_sure, DEFAULT.trial_tolerance, DEFAULT.tolerance_in_doubt)
         is_level = pace < tolerance * sampling_noise(counts, len(common.covariance))
-        done = is_level | (objective + jnp.minimum(left, _HOPE) * pace < carry.to_beat)
+        done = is_level | (objective + jnp.minimum(left, DEFAULT.remaining_gain) * pace < carry.to_beat)
         carry = carry._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
         return Step(params, state.reliable, carry, objective, moments.counts, done)
 
     def score(self, problem: TrialProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         """The objective. A mixture with a tiny component wins only if all have one."""
         counts = state.params.weights * problem.setup.cells.n_rows
-        return state.recent[1] - jnp.where(((counts > 0) & (counts < FEWEST_ROWS)).any(), 10 * counts.sum(), 0)
+        has_tiny = ((counts > 0) & (counts < DEFAULT.fewest_rows)).any()
+        return state.recent[1] - jnp.where(has_tiny, 10 * counts.sum(), 0)
 
     def remember(self, state: Iterate[Carry]) -> Iterate[Carry]:
         unwanted: dict[str, Any] = dict.fromkeys(["to_beat", "later_starts"])
@@ -188,7 +182,7 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
 
     def following(self, problem: TrialProblem, stage: Array) -> Array:
         """One component needs one start, and a sketch only the first k-medians start of each kind."""
-        is_cut = problem.options.sketch & (stage + 1 >= _SKETCH_STARTS)
+        is_cut = problem.options.sketch & (stage + 1 >= DEFAULT.sketch_starts)
         following = jnp.where(is_cut, jnp.maximum(stage, self.n_starts), stage) + 1
         is_single = jnp.equal(problem.options.n_components, 1)
         return jnp.where(is_single, jnp.maximum(stage + 1, self.n_stages - 1), following)

@@ -17,23 +17,14 @@ from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.backend.loops import over_first
 from cellgmm_jax.backend.order import median
 from cellgmm_jax.backend.reductions import add_up, at, count, first_maximum, put
+from cellgmm_jax.core.settings import DEFAULT, LEVEL
 from cellgmm_jax.core.types import Params, Table
 from cellgmm_jax.starts.scales import MAD_TO_SD
 
 Centres = Float[Array, "G p"]
 ByColumn = Float[Array, "p n"]
 
-_TRIES = 16
-_ITERATIONS = 6
-_SEED_CANDIDATES = 8
-_HALF_LOSS = 3.5  # the distance, in a column's robust standard deviations, that costs half the most a cell can
-_CAP = 4.0  # where the squared loss stops rising, in the same units
-_SQUARED_TRIES = 6
-_SMOOTHING = 0.1  # of the medians, in the same units
-_SAME_PARTITION = 0.9  # share of rows
-_INLIER_RADIUS = 2.5  # in robust standard deviations within the clusters
-_LEAST_EIGENVALUE = 0.02  # of the pooled correlations
-_TIGHT = 0.5  # of the variances, in a diagonal start: a flag is sooner taken back than a hidden outlier is found
+_SMOOTHING = 0.1  # spreads; it keeps the weight of a cell at its median finite
 
 
 class Starts(NamedTuple):
@@ -49,7 +40,7 @@ class _Clustering(NamedTuple):
 
 def draw_uniforms(key: PRNGKeyArray, slots: int, n_starts: int, n_more: int) -> tuple[Array, Float[Array, "n_more"]]:
     """The random numbers for the starts, and `n_more` others: one draw, since each is slow to compile."""
-    shape = slots, max(_TRIES, 2 * n_starts), _SEED_CANDIDATES
+    shape = slots, max(DEFAULT.tries, 2 * n_starts), DEFAULT.seed_candidates
     uniforms = jax.random.uniform(key, (n_more + math.prod(shape),), jnp.float32)
     return uniforms[n_more:].reshape(shape), uniforms[:n_more]
 
@@ -63,9 +54,9 @@ def draw_rows(uniforms: Float[Array, "*k"], weights: Float[Array, "n"]) -> Int[A
 def _losses(columns: ByColumn, centres: Centres, squared: Array | None) -> Float[Array, "G n"]:
     """Between 0 and 1 for each row and centre."""
     distance = jnp.abs(columns - centres[..., None])
-    loss = distance / (distance + _HALF_LOSS)
+    loss = distance / (distance + DEFAULT.loss_scale)
     if squared is not None:
-        loss = jnp.where(squared, jnp.minimum(distance / _CAP, 1) ** 2, loss)
+        loss = jnp.where(squared, jnp.minimum(distance / DEFAULT.loss_scale, 1) ** 2, loss)
     return add_up(jnp.where(jnp.isnan(distance), 0, loss), 1) / len(columns)
 
 
@@ -107,17 +98,17 @@ def _kmedians(
         demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
         return _Clustering(state.centres + pull / jnp.maximum(total, 1e-9), assigned, demerits)
 
-    return lax.fori_loop(0, _ITERATIONS, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
+    return lax.fori_loop(0, DEFAULT.start_iterations, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
 
 
 def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
     """Pooled from the cells near their centre."""
-    near = jnp.abs(residuals) <= _INLIER_RADIUS * spread
+    near = jnp.abs(residuals) <= LEVEL.inlier_radius * spread
     residuals = jnp.where(near, residuals, 0)
     # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
     squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
     values, vectors = eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
-    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
+    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(LEVEL.least_eigenvalue, -values[0])))
     return root @ root.T
 
 
@@ -134,7 +125,7 @@ def _mixture_around(
     residuals = residuals / (size @ assigned)
     spread = jnp.maximum(MAD_TO_SD * median(jnp.abs(residuals)), 1e-3)[:, None]
     weights = jnp.where(used, add_up(assigned, 1) + 1, 0)
-    shape = _TIGHT * jnp.diag(spread[:, 0] ** 2) if diagonal else _correlated(residuals, spread)
+    shape = DEFAULT.first_variance * jnp.diag(spread[:, 0] ** 2) if diagonal else _correlated(residuals, spread)
     return Params(weights / weights.sum(), centres, jnp.where(used, size, size[0])[:, None, None] ** 2 * shape)
 
 
@@ -152,7 +143,7 @@ def eligibility(table: Table, slots: int, n_components: ArrayLike) -> Bool[Array
 
 
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
-    return max(_TRIES, 2 * n_starts) * n * (4 * p + 2 * g) if n_starts else 0
+    return max(DEFAULT.tries, 2 * n_starts) * n * (4 * p + 2 * g) if n_starts else 0
 
 
 def best_starts(
@@ -172,7 +163,7 @@ def best_starts(
     # Single precision is ample here, and keeps the start the same for either dtype.
     columns, present = jnp.clip(x.T, -1e4, 1e4).astype(jnp.float32), ~jnp.isnan(x).all(1)
     index = jnp.arange(uniforms.shape[1])
-    squared = index < _SQUARED_TRIES if diagonal else None
+    squared = index < DEFAULT.squared_tries if diagonal else None
     seeds = jax.vmap(_seed, (1, None, None, 0, 0, None))(uniforms, columns, present, index % 2 == 1, squared, n_used)
     if table.labels is not None:
         known = median(jnp.where((eligible & (table.labels >= 0))[:, None], columns, jnp.nan))
@@ -188,7 +179,7 @@ def best_starts(
         best = demerit.argmin()
         shared = agreement(assigned, assigned[best])
         start = _mixture_around(columns, tries.centres[best], assigned[best], used, diagonal), repeats[best] > 0
-        return repeats + (shared > _SAME_PARTITION * shared[best]) + (index == best), start
+        return repeats + (shared > DEFAULT.same_partition * shared[best]) + (index == best), start
 
     starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + diagonal))[1]
     return Starts(jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated)

@@ -11,11 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.lapack import cholesky, eigh
 from cellgmm_jax.backend.reductions import add_up, diagonals, first_maximum
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.starts.kmedians import draw_rows
-
-_SPARE_GROUPS = 14
-_ITERATIONS = 8
 
 
 def _half_whitened(rows: Cells, total: Float[Array, "p p"]) -> Cells:
@@ -32,7 +30,9 @@ def _small_groups(uniforms: Float[Array, "K"], rows: Cells, present: Bool[Array,
         return assigned, assigned @ rows / jnp.maximum(add_up(assigned, 1), 1)[:, None]
 
     seeds = rows[draw_rows(uniforms, present.astype(uniforms.dtype))]
-    return lax.fori_loop(0, _ITERATIONS, improve, (jnp.zeros((len(seeds), len(rows)), rows.dtype), seeds))[0]
+    return lax.fori_loop(0, DEFAULT.start_iterations, improve, (jnp.zeros((len(seeds), len(rows)), rows.dtype), seeds))[
+        0
+    ]
 
 
 def merged_partition(
@@ -44,7 +44,9 @@ def merged_partition(
 ) -> Float[Array, "G n"]:
     """`rows` are centred, and 0 where they are `eligible` for no component. `total` is their covariance."""
     (slots, _), p = eligible.shape, rows.shape[1]
-    groups = _small_groups(uniforms.ravel()[: slots + _SPARE_GROUPS], _half_whitened(rows, total), eligible.any(0))
+    groups = _small_groups(
+        uniforms.ravel()[: slots + DEFAULT.spare_groups], _half_whitened(rows, total), eligible.any(0)
+    )
     size, counts, sums = len(groups), add_up(groups, 1), groups @ rows
     outer = (groups[:, None] * rows.T) @ rows
     within = (outer.sum(0) - sums.T @ (sums / jnp.maximum(counts, 1)[:, None])) / counts.sum() + ridge

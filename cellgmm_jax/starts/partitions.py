@@ -5,14 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells, Columns, Params
 from cellgmm_jax.starts.kmedians import Starts, agreement
 from cellgmm_jax.starts.merged import merged_partition
 from cellgmm_jax.starts.whitened import whitened_partition
 
 _RIDGE = 1e-4  # of the total variances
-_SAME_PARTITION = 0.95  # share of rows
-_POOLED_ROWS = 4  # for each column: the rows' worth of pull towards the pooled covariance
 
 
 def partition_starts(
@@ -27,7 +26,7 @@ def partition_starts(
     `x` has no missing cell in a row that is `eligible` for a component.
     """
     present, used = eligible.any(0), eligible.any(1)
-    n, pull = present.sum(dtype=x.dtype), _POOLED_ROWS * x.shape[1]
+    n, p = present.sum(dtype=x.dtype), x.shape[1]
     centre = jnp.where(present[:, None], x, 0).sum(0) / n
     rows = jnp.where(present[:, None], x - centre, 0)
     total = rows.T @ rows / n
@@ -39,11 +38,12 @@ def partition_starts(
         residuals = rows - assigned.T @ means
         scatters = (assigned[:, None] * residuals.T) @ residuals
         weights = jnp.where(used, counts + 1, 0)
-        covariances = (scatters + pull * scatters.sum(0) / n) / (counts + pull)[:, None, None] + ridge
+        # p made-up rows give a cluster of any size a covariance.
+        covariances = (scatters + p * scatters.sum(0) / n) / (counts + p)[:, None, None] + ridge
         return Params(weights / weights.sum(), means + centre, covariances)
 
     whitened = whitened_partition(uniforms, rows, eligible, total + ridge)
     merged = merged_partition(uniforms, rows, eligible, total + ridge, ridge)
     partitions = jnp.stack([whitened, merged, known * present])
-    same = agreement(partitions[:2, None], partitions) > _SAME_PARTITION * n
+    same = agreement(partitions[:2, None], partitions) > DEFAULT.same_partition * n
     return Starts(jax.vmap(mixture)(partitions[:2]), jnp.stack([same[0, 2], same[1, 0] | same[1, 2]]))

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.reductions import add_up
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Columns, Scalar, Table
 from cellgmm_jax.starts.ordered import ByColumn, ordered
 
 _FEWEST_TIES = 8  # at or next to its median, for a column to count as rounded
-_FEWEST_REPEATS = 4  # of one value, for it to count as a tie and not as chance
 
 
 class Ties(NamedTuple):
@@ -39,7 +39,7 @@ def tie_variances(ties: Ties, z: ByColumn, trust: ByColumn, weights: Float[Array
     """width^2 / 12 for each column's commonest trusted value. A tie narrows as its cells are taken for errors."""
     on_tie = z[:, None] == ties.values[..., None]
     sizes, trusted = (add_up(jnp.where(on_tie, a, 0), 2) for a in (weights, (trust * weights)[:, None]))
-    widths = jnp.where(sizes >= _FEWEST_REPEATS, ties.widths * trusted / sizes, 0)
+    widths = jnp.where(sizes >= DEFAULT.tie_repeats, ties.widths * trusted / sizes, 0)
     return jnp.where(trusted[:, 0] >= trusted[:, 1], widths[:, 0], widths[:, 1]) ** 2 / 12
 
 

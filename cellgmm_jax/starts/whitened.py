@@ -11,11 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend.reductions import add_up, first_maximum
 from cellgmm_jax.core.components import invert
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.starts.kmedians import draw_rows
-
-_ITERATIONS, _TURNS = 12, 8
-_PULL_BACK = 0.55  # of the old direction, taken from the new one to lengthen each turn
 
 
 def _across_a_gap(rows: Cells, total: Float[Array, "p p"], offsets: Float[Array, "tries p"]) -> Float[Array, "tries p"]:
@@ -26,10 +24,10 @@ def _across_a_gap(rows: Cells, total: Float[Array, "p p"], offsets: Float[Array,
     precision, n = invert(total[None])[0][0], (rows != 0).any(1).sum(dtype=rows.dtype)
 
     def turn(_: int, offsets: Array) -> Array:
-        offsets = jnp.sign(offsets @ precision @ rows.T) @ rows / n - _PULL_BACK * offsets
+        offsets = jnp.sign(offsets @ precision @ rows.T) @ rows / n
         return offsets * lax.rsqrt(add_up(offsets @ precision * offsets, 1) + 1e-12)[:, None]
 
-    return lax.fori_loop(0, _TURNS, turn, offsets / 4)
+    return lax.fori_loop(0, DEFAULT.start_iterations, turn, offsets)
 
 
 def whitened_partition(
@@ -53,5 +51,5 @@ def whitened_partition(
     seeds = seeds.at[::2].set(places[:, None] * _across_a_gap(rows, total, seeds[::2, 0])[:, None] + seeds[::2] / 10)
     nobody = jnp.zeros((len(seeds), *eligible.shape), rows.dtype)
     first = nobody, seeds, jnp.broadcast_to(total, (len(seeds), *total.shape))
-    assigned, _, shared = lax.fori_loop(0, _ITERATIONS, improve, first)
+    assigned, _, shared = lax.fori_loop(0, DEFAULT.start_iterations, improve, first)
     return assigned[jnp.nanargmin(invert(shared)[1])]
