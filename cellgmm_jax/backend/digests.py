@@ -70,7 +70,9 @@ def of_program(program: Any) -> Program:
             callbacks.append(True)
         lines.append((equation.primitive.name, parameters, [*map(named, equation.invars)]))
         numbers |= {variable: len(numbers) + place for place, variable in enumerate(equation.outvars)}
-    return _of_programs.setdefault(program, Program(digest(lines, [*map(named, jaxpr.outvars)]), any(callbacks)))
+    return _of_programs.setdefault(
+        program, Program(digest=digest(lines, [*map(named, jaxpr.outvars)]), calls_back=any(callbacks))
+    )
 
 
 def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:

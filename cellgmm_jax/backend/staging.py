@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jaxtyping import PyTree
 
 from cellgmm_jax.backend import digests
 
@@ -22,7 +23,7 @@ from cellgmm_jax.backend import digests
 class Code:
     digest: str
     program: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
-    layout: Any = dataclasses.field(compare=False, repr=False)  # of the result
+    layout: jax.tree_util.PyTreeDef = dataclasses.field(compare=False, repr=False)  # of the result
 
     def __call__(self, constants: list[Any], *args: Any) -> Any:
         return jax.tree.unflatten(self.layout, jaxpr_as_fun(self.program)(*constants, *jax.tree.leaves(args)))
@@ -31,7 +32,7 @@ class Code:
 class Staged(NamedTuple):
     code: Code
     constants: list[np.ndarray]
-    shapes: Any  # of the result
+    shapes: PyTree  # of the result
     digest: str  # of the code and the constants
 
 
@@ -74,4 +75,9 @@ def stage(function: Callable[..., Any], *args: Any) -> Staged | None:
     name = digests.digest(of_code.digest, str(layout))
     whole = digests.digest(name, [*map(digests.of_array, constants)])
     # A callback holds a Python object, which may differ in ways that no digest sees.
-    return Staged(Code(secrets.token_hex() if of_code.calls_back else name, program, layout), constants, shapes, whole)
+    return Staged(
+        code=Code(digest=secrets.token_hex() if of_code.calls_back else name, program=program, layout=layout),
+        constants=constants,
+        shapes=shapes,
+        digest=whole,
+    )

@@ -45,7 +45,7 @@ def array_types(leaves: list[Any]) -> tuple | None:
     types: list[Any] = []
     for leaf in leaves:
         if type(leaf) is np.ndarray:
-            types.append(_HostType(leaf.shape, leaf.dtype))
+            types.append(_HostType(shape=leaf.shape, dtype=leaf.dtype))
         elif isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
             types.append(leaf.aval)
         else:

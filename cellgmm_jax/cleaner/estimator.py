@@ -186,7 +186,9 @@ class CellCleaner(CellwiseEstimator):
         for j in np.flatnonzero(replaced.any(0)):
             rows, column = np.flatnonzero(replaced[:, j]), found.columns[j]
             values = found.predictions[rows, j]
-            changes[int(j)] = Changes(rows, list(map(column.shown, values)) if found.is_label(j) else values)
+            changes[int(j)] = Changes(
+                rows=rows, values=list(map(column.shown, values)) if found.is_label(j) else values
+            )
         return with_changes(X, changes)
 
     def transform(self, X: Any) -> Any:

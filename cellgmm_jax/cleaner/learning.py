@@ -151,6 +151,7 @@ def update(task: Task, params: Params, moments: Moments, is_pooled: Bool[Array, 
     covariances = jnp.where(numeric[:, None] & numeric, (covariances + covariances.mT) / 2, 0)
     floor = jnp.where(numeric, task.rounding + _RIDGE * diagonals(covariances) + 1e-5, 1)  # padding stays independent
 
+    scores = within_mixture(ownership, jnp.asarray(moments.freedom_scores))
     largest = to_components(ownership, ensemble.mixture_peaks(ownership, counts))
     sizes = jnp.where(ownership.any(0) & (counts >= jnp.minimum(task.settings.fewest_rows, largest)), counts + 1, 0)
     return Ensemble(
@@ -160,7 +161,7 @@ def update(task: Task, params: Params, moments: Moments, is_pooled: Bool[Array, 
             means=params.means + shift,
             covariances=covariances + floor[..., None] * identity,
         ),
-        freedom=jnp.asarray(FREEDOMS, counts.dtype)[within_mixture(ownership, moments.freedom_scores).argmax(1)],
+        freedom=jnp.asarray(FREEDOMS, counts.dtype)[scores.argmax(1)],
     )
 
 

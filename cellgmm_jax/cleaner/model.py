@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import logit, ndtri
@@ -79,7 +80,7 @@ def _judge_levels(
     columns = needed(model.levels.frequencies.any(1))
     own = LevelModel(counts=model.levels.counts[:, columns], frequencies=model.levels.frequencies[columns])
     found = level_posterior(model.ensemble, own, levels[:, columns], prediction.responsibilities, settings)
-    return LevelPosterior._make(put_back(a, columns, levels.shape[1], 1) for a in found)
+    return jax.tree.map(lambda a: put_back(a, columns, levels.shape[1], 1), found)
 
 
 def _level_estimates(values: Float[Array, "columns K"], probabilities: Float[Array, "n columns K"]) -> Estimates:
@@ -111,7 +112,8 @@ def cell_posterior(
     labels = _judge_levels(model, levels, prediction, settings)
 
     suspect, residual = observed & (numbers.log_odds > 0), z - prediction.centre
-    in_group = rare_values.group_density(z, suspect, residual, References._make(model.references), settings)
+    references = References(given=model.references[0], cleaned=model.references[1])
+    in_group = rare_values.group_density(z, suspect, residual, references, settings)
     right_density = rare_values.tail_density(residual, prediction.sd, model.rates.sum(), settings) + in_group
     log_odds = rare_values.tempered(numbers.log_odds, residual, right_density, numbers.error_density, settings)
     log_odds = xp.where(observed, log_odds, -CERTAIN)

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, first_maximum
+from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.cleaner import ensemble
 from cellgmm_jax.cleaner.ensemble import Ensemble
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -133,9 +134,7 @@ def number_posterior(
             to_restore=search.to_restore | (has_settled & observed & ~search.kept),
             log_odds=jnp.where(moving, gains, search.log_odds),
             blame=search.blame,
-            prediction=Prediction._make(
-                jnp.where(moving, *pair) for pair in zip(prediction, search.prediction, strict=True)
-            ),
+            prediction=choose(moving, prediction, search.prediction),
         )
 
     start = _Search(

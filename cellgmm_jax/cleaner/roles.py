@@ -94,7 +94,7 @@ def aligned(new: Column, fitted: Column, rows: Any) -> Column:
     fresh = iter(range(len(fitted.levels), len(fitted.levels) + len(unseen)))
     values = np.full(len(known), np.nan)
     values[known] = np.array([next(fresh) if place is None else place for place in found])[places]
-    return Column(new.name, Kind.LABELS, values, [*fitted.levels, *unseen])
+    return Column(name=new.name, kind=Kind.LABELS, values=values, levels=[*fitted.levels, *unseen])
 
 
 def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:

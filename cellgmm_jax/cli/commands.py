@@ -32,7 +32,13 @@ def _folder(arguments: argparse.Namespace) -> Path:
 
 
 def _read(arguments: argparse.Namespace, wanted: Wanted, asked_by: str = "--columns names") -> Dataset:
-    reading = Reading(arguments.encoding, arguments.delimiter, arguments.header, arguments.sheet, arguments.decimal)
+    reading = Reading(
+        encoding=arguments.encoding,
+        delimiter=arguments.delimiter,
+        header=arguments.header,
+        sheet=arguments.sheet,
+        decimal=arguments.decimal,
+    )
     return load_dataset(arguments.table, reading, wanted, asked_by)
 
 
@@ -104,7 +110,7 @@ def _frame_for_clustering(data: Dataset, names: list[str], logged: list[str]) ->
             raise ValueError(f"--log names {name!r}, which is not modelled. Add it with --columns.")
         column = frame.columns[names.index(name)]
         if len(rows := np.flatnonzero(column.values <= 0)):
-            first = data.place(rows[0], frame.rows)
+            first = data.place(rows[0], frame.rows or ())
             if len(rows) > len(data.rows) / 4:
                 raise ValueError(
                     f"--log {name}: {len(rows)} values are 0 or less, first in {first}. Leave it out of --log."
@@ -185,11 +191,11 @@ def apply(arguments: argparse.Namespace) -> int:
     numbers, labels = (
         [str(c.name) for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True)
     )
-    data = _read(arguments, Wanted([*numbers, *labels], numbers, labels), "The model needs")
+    data = _read(arguments, Wanted(needed=[*numbers, *labels], numbers=numbers, labels=labels), "The model needs")
     if isinstance(model, CellCleaner):
         empty = np.full(len(data.rows), np.nan)
         columns = [
-            data.named(name).column if name in data.names else Column(name, Kind.NUMBERS, empty)
+            data.named(name).column if name in data.names else Column(name=name, kind=Kind.NUMBERS, values=empty)
             for name in fitted.names
         ]
         found = findings(model, data.frame(columns))

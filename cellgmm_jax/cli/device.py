@@ -40,7 +40,7 @@ class Agreement(NamedTuple):
 
     def beyond(self, rounding: "Agreement") -> "Agreement":
         """What is left after allowing twice the differences that rounding alone makes."""
-        return Agreement(self.flags - 2 * rounding.flags, self.gap - 2 * rounding.gap, self.failures)
+        return Agreement(flags=self.flags - 2 * rounding.flags, gap=self.gap - 2 * rounding.gap, failures=self.failures)
 
 
 def compare(ours: Any, theirs: Any, xs: np.ndarray) -> Agreement:
@@ -49,7 +49,9 @@ def compare(ours: Any, theirs: Any, xs: np.ndarray) -> Agreement:
     gaps = (ours.predictions - theirs.predictions) / np.nanstd(xs, 1, keepdims=True)
     sound = [fits.status <= cg.Status.ITERATION_LIMIT for fits in (ours, theirs)]
     gap = np.median(np.nan_to_num(np.sqrt((gaps**2).mean((1, 2))), nan=np.inf))
-    return Agreement(float(np.mean(flags[0] != flags[1])), float(gap), int((sound[0] != sound[1]).sum()))
+    return Agreement(
+        flags=float(np.mean(flags[0] != flags[1])), gap=float(gap), failures=int((sound[0] != sound[1]).sum())
+    )
 
 
 def _verdict(found: Agreement, by_rounding: Callable[[], Agreement]) -> tuple[bool, str]:

@@ -42,7 +42,7 @@ def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Ed
                 for residual in found.residuals[cells]
             ]
             reasons[flagged] = far if found.explain is None else found.explain(cells).reasons
-        edits[name] = Edits(rows, values, texts, flagged, reasons.tolist())
+        edits[name] = Edits(rows=rows, values=values, texts=texts, flagged=flagged, reasons=reasons.tolist())
     return edits
 
 

@@ -31,7 +31,15 @@ class Trail(NamedTuple):
 
 def begin_trail(point: Point) -> Trail:
     changes, no = jnp.zeros((_DEPTH, 2, len(point)), point.dtype), jnp.bool_(False)
-    return Trail(point, changes[0], changes, jnp.full_like(point[0], -jnp.inf), no, jnp.ones_like(point[0]), no)
+    return Trail(
+        point=point,
+        last=changes[0],
+        changes=changes,
+        objective=jnp.full_like(point[0], -jnp.inf),
+        has_leapt=no,
+        stretch=jnp.ones_like(point[0]),
+        may_fall=no,
+    )
 
 
 def observe(trail: Trail, image: Point, objective: Scalar) -> tuple[Trail, Bool[Array, ""]]:

@@ -78,7 +78,7 @@ def densities(profile: Profile, z: Cells) -> Densities:
     below, above = (flat.at[i].get(mode="promise_in_bounds") for i in (index, index + 1))
     size = jnp.where(jnp.isnan(z), 0, jnp.minimum(jnp.abs(z), LARGEST_CELL)) / _CAUCHY_WIDTH
     misplaced = jnp.where(jnp.abs(z) < 200, below + beyond * (above - below), 0)
-    return Densities(misplaced, 1 / (jnp.pi * _CAUCHY_WIDTH * (1 + size**2)))
+    return Densities(misplaced=misplaced, wild=1 / (jnp.pi * _CAUCHY_WIDTH * (1 + size**2)))
 
 
 def flag_cost(wrong: Densities, rates: Rates) -> Cells:

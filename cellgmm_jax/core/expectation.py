@@ -1,6 +1,6 @@
 """The E-step: sufficient statistics for an update, and each cell's prediction for the result."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     sums: Float[Array, "G p"]
     outer: Matrices  # of the completed rows
     uncertainty: Matrices  # the conditional covariances of the unreliable cells
-    freedom_scores: Any = None  # (G, freedoms), for t components
+    freedom_scores: Float[Array, "G freedoms"] | None = None  # for t components
 
     @property
     def log_likelihood(self) -> Scalar:
@@ -44,7 +44,15 @@ class Description(NamedTuple):
 def no_moments(components: Components) -> Moments:
     each, matrices = jnp.zeros_like(components.log_dets[:, 0]), jnp.zeros_like(components.precisions)
     scores = None if components.tails is None else jnp.zeros((len(each), len(FREEDOMS)), each.dtype)
-    return Moments(each, each, each, matrices[:, 0], matrices, matrices, scores)
+    return Moments(
+        log_likelihoods=each,
+        counts=each,
+        masses=each,
+        sums=matrices[:, 0],
+        outer=matrices,
+        uncertainty=matrices,
+        freedom_scores=scores,
+    )
 
 
 def tile_moments(
@@ -136,13 +144,19 @@ def describe(table: Table, components: Components, reliable: Mask, by_label: boo
 
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Description, None]:
         responsibilities, log_likelihood = posterior(conditional)
-        cells = blend(responsibilities, *cell_moments(components, rows, conditional), by_label)
-        return Description(log_likelihood, responsibilities, *cells), None
+        means, variances = blend(responsibilities, *cell_moments(components, rows, conditional), by_label)
+        return Description(
+            log_likelihood=log_likelihood, responsibilities=responsibilities, predictions=means, variances=variances
+        ), None
 
     prior, variances = _prior(table, components), components.marginal_sd**2
     if components.tails is not None:
         variances *= inflation(components.tails.freedom[..., None], jnp.zeros(()), jnp.zeros((), int))
     weights = jnp.exp(components.log_weights) if table.labels is None else prior.T
-    cells = (jnp.broadcast_to(a.T, table.x.shape) for a in blend(weights, components.means, variances, by_label))
-    empty_rows = Description(jnp.zeros_like(table.x[:, 0]), prior, *cells)
+    means, variances = (
+        jnp.broadcast_to(a.T, table.x.shape) for a in blend(weights, components.means, variances, by_label)
+    )
+    empty_rows = Description(
+        log_likelihood=jnp.zeros_like(table.x[:, 0]), responsibilities=prior, predictions=means, variances=variances
+    )
     return condition_rows(read, components, table.replace(homes=None), reliable, outputs=empty_rows)[0]

@@ -77,10 +77,9 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     diagonal = _less_products(is_kept.astype(kept.dtype), vectors, vectors)
     score = _less_products(jnp.where(is_kept, score, 0), vectors, whitened)
     # Without the barrier XLA would store all of V, to compute these two again in each kernel that reads them.
-    return Swept(
-        _spread_over_cells(functools.reduce(jnp.add, (a[:, :, None] * a[:, None] for a in inverse)), rank),
-        *lax.optimization_barrier((diagonal, score, log_det)),
-    )
+    diagonal, score, log_det = lax.optimization_barrier((diagonal, score, log_det))
+    covariance = _spread_over_cells(functools.reduce(jnp.add, (a[:, :, None] * a[:, None] for a in inverse)), rank)
+    return Swept(vectors=covariance, diagonal=diagonal, score=score, log_det=log_det)
 
 
 def masked(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:

@@ -21,7 +21,7 @@ from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, ti
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Table
+from cellgmm_jax.core.types import Cells, Mask, Responsibilities, Table
 
 Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
 # From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
@@ -32,7 +32,7 @@ class Costs(NamedTuple):
     """What a statistic may read about a row."""
 
     penalty: Cells
-    weights: Any = None  # responsibilities, for a statistic that holds them fixed
+    weights: Responsibilities | None = None  # for a statistic that holds them fixed
 
 
 class Flipped(NamedTuple):
@@ -42,7 +42,7 @@ class Flipped(NamedTuple):
 
 
 def _unflipped(table: Table, components: Components, reliable: Mask) -> Flipped:
-    return Flipped(reliable, jnp.zeros_like(table.x, jnp.float32), no_moments(components))
+    return Flipped(reliable=reliable, surprise=jnp.zeros_like(table.x, jnp.float32), moments=no_moments(components))
 
 
 def best_flip(gain: Float[Array, "p rows"], observed: Array, reliable: Array) -> Bool[Array, "p rows"]:
@@ -88,7 +88,7 @@ def flip_rows(
         (stale, mask, surprise), totals = condition_rows(
             read, components, rows, last.reliable, penalty, outputs, last.moments
         )
-        return stale, Flipped(mask, surprise, totals)
+        return stale, Flipped(reliable=mask, surprise=surprise, moments=totals)
 
     blank = _unflipped(table, components, reliable)
     result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any())[1]
@@ -106,12 +106,12 @@ def costs_and_gains(
 
     def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple[Array, Array], None]:
         weights = posterior(conditional)[0]
-        rows = rows._replace(extras=Costs(rows.extras, weights))
+        rows = rows._replace(extras=Costs(penalty=rows.extras, weights=weights))
         return (weights, _gains(statistic, components, rows, conditional)), None
 
     blank = jnp.zeros((len(table.x), len(components.means)), table.x.dtype), jnp.full_like(table.x, jnp.nan)
     weights, gains = condition_rows(read, components, table, reliable, penalty, blank)[0]
-    return Costs(penalty, weights), gains
+    return Costs(penalty=penalty, weights=weights), gains
 
 
 def flag_columns(

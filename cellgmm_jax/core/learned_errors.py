@@ -64,7 +64,7 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
     widths = jnp.maximum(np.array(_WIDTHS, np.float32)[:, None], least)
     rates = jnp.full(N_KINDS, DEFAULT.first_error_rate / N_KINDS, jnp.float32)
     heights = jnp.zeros((len(steps), N_BINS), jnp.float32)
-    return ErrorModel(rates, errors.own_profile(table.x, table.weights), widths, heights)
+    return ErrorModel(rates=rates, profile=errors.own_profile(table.x, table.weights), widths=widths, heights=heights)
 
 
 def _binned(model: ErrorModel, z: Cells) -> BinnedCells:
@@ -77,7 +77,7 @@ def _binned(model: ErrorModel, z: Cells) -> BinnedCells:
     middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]), np.int32)
     widths = jnp.asarray(model.widths, jnp.float32)[..., None]
     bins = jnp.round(2 * bent / widths).astype(jnp.int32) + middles[..., None]
-    return BinnedCells(jnp.stack(errors.densities(model.profile, z)).mT, bins, 1 / stretch)
+    return BinnedCells(fixed=jnp.stack(errors.densities(model.profile, z)).mT, bins=bins, slope=1 / stretch)
 
 
 def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:

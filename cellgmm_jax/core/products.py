@@ -73,7 +73,7 @@ def numbers_held(n: int, p: int, g: int) -> int:
 def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
     """Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first."""
     near = (z - components.means) ** 2 <= DEFAULT.marginal_cutoff * components.marginal_sd**2
-    return Masks((~near).astype(z.dtype), jnp.where(near, z, components.means))
+    return Masks(dropped=(~near).astype(z.dtype), filled=jnp.where(near, z, components.means))
 
 
 def _stored_sum(a: Tile) -> Float[Array, "G 1 n"]:
@@ -137,7 +137,9 @@ def search_step(components: Components, z: Float[Array, "p n"], cost: Array, mas
     to_match = jnp.minimum(stored(benefit.max(1, keepdims=True)), DEFAULT.independent_gain * (related @ benefit))
     now_dropped = stored(jnp.where(benefit >= jnp.maximum(to_match, LEAST_GAIN), kept, dropped))
     expected = components.means + unit * (completed - kept * residual)
-    return Masks(now_dropped, now_dropped * expected + (1 - now_dropped) * z), Searched(dropped, conditional, log_odds)
+    return Masks(dropped=now_dropped, filled=now_dropped * expected + (1 - now_dropped) * z), Searched(
+        dropped=dropped, conditional=conditional, log_odds=log_odds
+    )
 
 
 def over_components(values: Tile, responsibilities: ByComponent) -> Float[Array, "p n"]:
@@ -181,7 +183,13 @@ def flip_and_expect(
 
     moments, wrong = over_first(n_used, moments_and_wrong, components, found, weights)
     probability = over_components(wrong, responsibilities)
-    return Expected(masks, gather_moments(table, components, moments), responsibilities, probability, log_likelihood)
+    return Expected(
+        masks=masks,
+        moments=gather_moments(table, components, moments),
+        responsibilities=responsibilities,
+        probability=probability,
+        row_values=log_likelihood,
+    )
 
 
 def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:

@@ -30,7 +30,7 @@ class LevelRule(NamedTuple):
 
     def price(self, table: Table, components: Components, screened: bool) -> Priced:
         reliable, penalty = search_at_level(table, components, self.alpha)
-        return Priced(reliable, penalty, penalty)
+        return Priced(reliable=reliable, threshold=penalty, penalty=penalty)
 
     def common_charge(self, table: Table) -> tuple[Cells, Scalar]:
         """What a flagged cell and any cell add to a log-likelihood that every fit shares, both as costs."""
@@ -52,7 +52,7 @@ class ErrorRule(NamedTuple):
         leniency = _FIXED_LENIENCY if self.model.heights is None else learned_errors.leniency(components, penalty)
         threshold = penalty - leniency
         reliable, homes = search_rows(table, components, threshold, screened)
-        return Priced(reliable, threshold, penalty, homes if screened else None)
+        return Priced(reliable=reliable, threshold=threshold, penalty=penalty, homes=homes if screened else None)
 
     def common_charge(self, table: Table) -> tuple[Cells, Scalar]:
         return self._costs(table), -errors.log_share_right(self.model.rates)

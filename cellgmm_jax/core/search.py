@@ -74,11 +74,13 @@ def _search(
         taken = over_cells(jnp.where(kept, pivot, -pivot))
         signs = put(state.signs, step, taken)
         swept = sweep(components.precisions, swept, step, pivot, signs)
-        return _Search(swept, signs, kept ^ (pivot > 0), value, (taken != 0).any())
+        return _Search(swept=swept, signs=signs, kept=kept ^ (pivot > 0), value=value, moving=(taken != 0).any())
 
     signs = jnp.zeros_like(workspace[:, :, :1])
     swept = unswept(components.precisions, centred, workspace)
-    start = _Search(swept, signs, jnp.ones(centred.shape, bool), signs[0], jnp.bool_(True))
+    start = _Search(
+        swept=swept, signs=signs, kept=jnp.ones(centred.shape, bool), value=signs[0], moving=jnp.bool_(True)
+    )
     end = repeat(flip_best, start, lambda _, state: state.moving)
     best = first_maximum(end.value[:, 0])
     return (end.kept & best[:, None]).any(0) & rows.observed, best, end.swept.vectors
@@ -93,7 +95,7 @@ def search_at_level(table: Table, components: Components, alpha: Scalar) -> tupl
 
     def visit(components: Components, rows: Rows, workspace: Workspace) -> Visited:
         reliable, best, workspace = _search(components, rows, workspace, cutoff, widest, cutoff)
-        return Visited((reliable, penalties.T @ best.astype(penalties.dtype)), None, workspace)
+        return Visited(outputs=(reliable, penalties.T @ best.astype(penalties.dtype)), totals=None, workspace=workspace)
 
     outputs = table.observed, jnp.zeros_like(table.x)
     return over_tiles(visit, components, table, table.observed, outputs=outputs, spare_steps=_SPARE_STEPS)[0]
@@ -107,7 +109,7 @@ def search_at_penalty(table: Table, components: Components, penalty: Cells) -> M
         reliable, _, workspace = _search(
             components, rows, workspace, cutoff, rows.extras, jnp.asarray(DEFAULT.marginal_cutoff)
         )
-        return Visited(reliable, None, workspace)
+        return Visited(outputs=reliable, totals=None, workspace=workspace)
 
     return over_tiles(visit, components, table, table.observed, penalty, table.observed, spare_steps=_SPARE_STEPS)[0]
 

@@ -6,6 +6,7 @@ Its strength, `shrinkage`, is in rows: each covariance is pulled towards the com
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.trees import library
@@ -23,7 +24,7 @@ def common_covariance(params: Params, inverted: Inverted | None = None) -> Commo
     used = params.weights > 0
     precisions, log_dets = inverted or invert(params.covariances)
     common, log_det = invert(precisions.mean(0, where=used[:, None, None])[None])
-    return CommonCovariance(common[0], jnp.where(used, log_dets + log_det, 0).sum())
+    return CommonCovariance(covariance=common[0], divergence=jnp.where(used, log_dets + log_det, 0).sum())
 
 
 def log_prior(common: CommonCovariance, shrinkage: Scalar) -> Scalar:
@@ -31,12 +32,12 @@ def log_prior(common: CommonCovariance, shrinkage: Scalar) -> Scalar:
     return -shrinkage * common.divergence / 2
 
 
-def _free_parameters(counts: Float[Array, "G"], p: int) -> Scalar:
+def _free_parameters(counts: Float[Array | np.ndarray, "G"], p: int) -> Scalar:
     """Of one covariance, beside its share of the common one."""
     return (1 - 1 / (counts > 0).sum(dtype=counts.dtype)) * p * (p + 1) / 2
 
 
-def log_occam_factor(counts: Float[Array, "G"], p: int, shrinkage: Scalar) -> Scalar:
+def log_occam_factor(counts: Float[Array | np.ndarray, "G"], p: int, shrinkage: Scalar) -> Scalar:
     """What components of these sizes must earn before they count as better than others. Within one fit it is left out.
 
     It is Laplace's estimate of `log_prior`'s normaliser, without which less shrinkage would always fit better, plus a

@@ -65,7 +65,13 @@ def _condition(params: Params, freedom: Array | None, x: Array, reliable: Array,
         joint += label_prior(labels, g, joint.dtype)
     log_likelihood, responsibilities = jax.nn.logsumexp(joint, 0), jax.nn.softmax(joint, 0)
     return _Conditioned(
-        log_likelihood, responsibilities, inverses, score, distance, precision_weights(tails, distance, k), joint
+        log_likelihood=log_likelihood,
+        responsibilities=responsibilities,
+        inverses=inverses,
+        score=score,
+        distance=distance,
+        precision_weights=precision_weights(tails, distance, k),
+        joint=joint,
     )
 
 
@@ -97,7 +103,14 @@ def smooth_moments(table: Table, params: Params, reliable: Mask, freedom: Array 
         explained = covariances @ jnp.einsum("gt,gtab->gab", weights, rows.inverses) @ covariances
         uncertainty = counts[:, None, None] * covariances - explained
         log_likelihoods = weights @ jnp.where(row_weights > 0, rows.log_likelihood, 0)
-        return Moments(log_likelihoods, counts, masses.sum(1), weighted.sum(1), weighted.mT @ completed, uncertainty)
+        return Moments(
+            log_likelihoods=log_likelihoods,
+            counts=counts,
+            masses=masses.sum(1),
+            sums=weighted.sum(1),
+            outer=weighted.mT @ completed,
+            uncertainty=uncertainty,
+        )
 
     row_weights = jnp.where(table.present, 1 if table.weights is None else table.weights, 0).astype(table.x.dtype)
     return jax.tree.map(lambda a: a.sum(0), _by_tiles(one_tile, params, table.x, reliable, row_weights, table.labels))
@@ -125,7 +138,12 @@ def smooth_description(
             others = rows.distance[..., None] - rows.score**2 * variances  # an unreliable cell's score is 0
             variances *= inflation(freedom, others, reliable.sum(1, jnp.int32, keepdims=True) - reliable)
         mean, variance = blend(rows.responsibilities, means.mT, variances.mT, by_label)
-        return Description(rows.log_likelihood, rows.responsibilities.T, mean.T, variance.T)
+        return Description(
+            log_likelihood=rows.log_likelihood,
+            responsibilities=rows.responsibilities.T,
+            predictions=mean.T,
+            variances=variance.T,
+        )
 
     return _untiled(_by_tiles(one_tile, params, table.x, reliable, table.labels), len(reliable))
 

@@ -47,7 +47,12 @@ def over_cells(a: Tile) -> PerRow:
 
 
 def unswept(precisions: Matrices, centred: Tile, workspace: Workspace) -> Swept:
-    return Swept(workspace, jnp.ones_like(centred), precisions @ centred, jnp.zeros_like(centred[:, :1]))
+    return Swept(
+        vectors=workspace,
+        diagonal=jnp.ones_like(centred),
+        score=precisions @ centred,
+        log_det=jnp.zeros_like(centred[:, :1]),
+    )
 
 
 def _precision_column(precisions: Matrices, pivot: Array) -> Tile:

@@ -31,7 +31,9 @@ def student_tails(freedom: Float[Array, "G"], p: int) -> Tails:
     up = a + 4
     series = jnp.log(up / half) / 2 - 1 / (8 * up) + 1 / (192 * up**3) - 1 / (640 * up**5) + 17 / (14336 * up**7)
     ratio = a / (a + 0.5) * (a + 1) / (a + 1.5) * (a + 2) / (a + 2.5) * (a + 3) / (a + 3.5)
-    return Tails(freedom[:, None], (series + jnp.log(ratio)) @ np.triu(np.ones((p + 2, p + 2), k.dtype), 1))
+    return Tails(
+        freedom=freedom[:, None], constants=(series + jnp.log(ratio)) @ np.triu(np.ones((p + 2, p + 2), k.dtype), 1)
+    )
 
 
 def constant(tails: Tails, k: Int[Array, "*G rows"]) -> Float[Array, "G rows"]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat
@@ -34,12 +34,12 @@ class Rows(NamedTuple):
     live: Bool[Array, "rows"]
     weight: Float[Array, "rows"]  # 0 where not live
     log_prior: Float[Array, "G rows"] | float  # what the row's known label adds to the log weights
-    extras: Any
+    extras: PyTree
 
 
 class Visited(NamedTuple):
-    outputs: Any  # with the rows last
-    totals: Any  # with the components first
+    outputs: PyTree  # with the rows last
+    totals: PyTree  # with the components first
     workspace: Workspace
 
 
@@ -121,7 +121,15 @@ def over_tiles(
             observed = ~jnp.isnan(values) & live
             weight = jnp.where(live, 1 if weights is None else weights, 0).astype(values.dtype)
             prior = 0.0 if labels is None else own(label_prior(labels, g, values.dtype))
-            tile = Rows(jnp.where(observed, values, 0), observed, kept | ~live, live, weight, prior, more)
+            tile = Rows(
+                x=jnp.where(observed, values, 0),
+                observed=observed,
+                reliable=kept | ~live,
+                live=live,
+                weight=weight,
+                log_prior=prior,
+                extras=more,
+            )
             found = visit(tried, tile, state.workspace)
 
             def store(whole: Array, part: Array) -> Array:
@@ -137,7 +145,9 @@ def over_tiles(
                 )
 
             stored = jax.tree.map(store, state.outputs, found.outputs)
-            return Visited(stored, jax.tree.map(add, state.totals, found.totals), found.workspace)
+            return Visited(
+                outputs=stored, totals=jax.tree.map(add, state.totals, found.totals), workspace=found.workspace
+            )
 
         if is_in_place:
             return one_tile(jnp.int32(0), state)
@@ -146,7 +156,7 @@ def over_tiles(
     def workspace(g: int) -> Workspace:
         return jnp.zeros((0 if width else p + spare_steps, g, p, width or tile_width(n, g, p)), table.x.dtype)
 
-    state = visit_group(jnp.int32(0), sizes[0], None, Visited(outputs, totals, workspace(g)))
+    state = visit_group(jnp.int32(0), sizes[0], None, Visited(outputs=outputs, totals=totals, workspace=workspace(g)))
     if table.homes is not None:
         ends = jnp.cumsum(sizes, dtype=jnp.int32)
         state = lax.fori_loop(
@@ -177,8 +187,9 @@ def condition_rows(
     def visit(components: Components, rows: Rows, workspace: Workspace, is_shallow: bool = False) -> Visited:
         conditional = condition(components, rows.x, rows.reliable, workspace, is_shallow)
         conditional = conditional._replace(log_joint=conditional.log_joint + rows.log_prior)
+        outputs, totals = read(components, rows, conditional)
         return Visited(
-            *read(components, rows, conditional), workspace if paths.on_accelerator() else conditional.vectors
+            outputs=outputs, totals=totals, workspace=workspace if paths.on_accelerator() else conditional.vectors
         )
 
     if not paths.on_accelerator():

@@ -56,7 +56,7 @@ class ByRows:
     """A result, some of whose fields have an entry for each row."""
 
     ROW_FIELDS: ClassVar[tuple[str, ...]]
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     def map_rows(self, function: Callable[[Any], Any]) -> Self:
         changes = {name: jax.tree.map(function, getattr(self, name)) for name in self.ROW_FIELDS}
@@ -145,4 +145,6 @@ class Table:
 def unbudgeted(x: Cells, axis: Axis = None, weights: Array | None = None, labels: Array | None = None) -> Table:
     """A table in which any number of cells may be flagged."""
     present = ~jnp.isnan(x).all(1)
-    return Table(x, present, jnp.zeros(x.shape[1], jnp.int32), axis, weights, labels)
+    return Table(
+        x=x, present=present, min_kept=jnp.zeros(x.shape[1], jnp.int32), axis=axis, weights=weights, labels=labels
+    )

@@ -27,7 +27,7 @@ class Regularization(NamedTuple):
 
 def no_ratio(floor: Scalar) -> Regularization:
     """Only the floor, and the largest ratio that the precision allows."""
-    return Regularization(jnp.full_like(floor, jnp.inf), floor)
+    return Regularization(max_ratio=jnp.full_like(floor, jnp.inf), floor=floor)
 
 
 def recentred(moments: Moments) -> tuple[Float[Array, "G p"], Matrices]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -17,7 +18,7 @@ from cellgmm_jax.backend.sharding import place
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.types import Params
-from cellgmm_jax.engine.driver import planned_job
+from cellgmm_jax.engine.driver import memory_needs
 from cellgmm_jax.engine.members import Members, Work
 from cellgmm_jax.engine.memory import fit_numbers
 
@@ -75,15 +76,15 @@ def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | No
 
 
 def memory_of_fit(work: Callable[..., Any], table_shape: tuple[int, int], *args: Any) -> int:
-    """Bytes. Work that runs none of our fits, as a loop of steps does not, is sized by the mixture that it returns."""
-    sizes = [1]
+    """Bytes. Work that runs none of our fits, as a loop of steps does not, is sized by the mixture that it returns.
 
-    def noting_components(*args: Any) -> None:
-        parts = jax.tree.leaves(work(*args), is_leaf=lambda part: isinstance(part, Params))
-        sizes.extend(np.size(part.weights) for part in parts if isinstance(part, Params))
-
-    job = planned_job(noting_components, *args)
-    return 8 * fit_numbers(*table_shape, max(sizes)) if job is None else job.memory_needed
+    It is only traced, and JAX keeps the trace of each fit for when the work is compiled.
+    """
+    with memory_needs() as needs:
+        result = jax.eval_shape(lambda *args: work(*args), *args)
+    parts = jax.tree.leaves(result, is_leaf=lambda part: isinstance(part, Params))
+    sizes = [math.prod(part.weights.shape) for part in parts if isinstance(part, Params)]
+    return max(needs, default=8 * fit_numbers(*table_shape, max(sizes, default=1)))
 
 
 def _memory_of_one(members: Members) -> int:

@@ -1,16 +1,17 @@
 """Run a checked job: in one compiled call, in short pieces that can be interrupted, or over a mesh."""
 
+import contextlib
 import contextvars
 import dataclasses
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, PyTree, UInt32
 
 from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.compiling import compiled
@@ -26,16 +27,16 @@ from cellgmm_jax.engine.options import typed_key
 
 _LONG_JOB = 4e6  # microseconds
 _PIECE_SECONDS = 0.5
-_only_planning = contextvars.ContextVar("only_planning", default=False)
+_needs: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("needs", default=None)
 
 
 class Job(NamedTuple, Generic[Result]):
     """A fit whose arguments have been checked."""
 
-    method: Method[Any, Any, Any, Result]
+    method: Method[PyTree, PyTree, PyTree, Result]
     key: UInt32[Array | np.ndarray, "words"] | None
     data: Data
-    options: Any
+    options: PyTree  # the method's own
     mesh: Mesh | None = None  # to spread the rows over
 
     @property
@@ -49,20 +50,14 @@ class Job(NamedTuple, Generic[Result]):
         return -(-n // (1 if self.mesh is None else self.mesh.size)), p
 
 
-class _Planned(Exception):
-    pass
-
-
-def planned_job(work: Callable[..., Any], *args: Any) -> Job | None:
-    """The first job that `work` would run, without running it. It finds the job inside a user's own function too."""
-    token = _only_planning.set(True)
+@contextlib.contextmanager
+def memory_needs() -> Iterator[list[int]]:
+    """Collects the `memory_needed` of each job that is run or traced within, inside a user's own function too."""
+    token = _needs.set(needs := list[int]())
     try:
-        jax.eval_shape(lambda *args: work(*args), *args)
-    except _Planned as planned:
-        return planned.args[0]
+        yield needs
     finally:
-        _only_planning.reset(token)
-    return None
+        _needs.reset(token)
 
 
 @compiled(n_static=1)
@@ -190,8 +185,8 @@ def run(job: Job[Result], progress: bool = False) -> Result:
     traced = is_tracing(arrays)
     with paths.for_work(arrays, job.mesh), within(job.mesh):
         check_room(*job.device_shape, job.memory_needed, devices.device_of(arrays))
-        if _only_planning.get():
-            raise _Planned(job)
+        if (needs := _needs.get()) is not None:
+            needs.append(job.memory_needed)
         if job.mesh is not None:
             key, options = place((job.key, job.options), job.mesh, spread=False)
             return _solve_spread(job.method, job.mesh, len(job.data.x), key, spread_rows(job.data, job.mesh), options)

@@ -21,7 +21,12 @@ def record(history: Float[Array, "history"], index: Array, objective: Scalar) ->
 
 def first_run(method: Stages, problem: Problem) -> Run:
     blank = method.blank(problem)._replace(status=jnp.int32(Status.ITERATION_LIMIT))
-    return Run(jnp.int32(0), blank, method.remember(blank), jnp.full_like(blank.recent[0], -jnp.inf))
+    return Run(
+        stage=jnp.int32(0),
+        current=blank,
+        best=method.remember(blank),
+        best_score=jnp.full_like(blank.recent[0], -jnp.inf),
+    )
 
 
 def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> Iterate:
@@ -50,7 +55,9 @@ def _leave(method: Stages, problem: Problem, run: Run) -> Run:
     score = jnp.where(is_sound(state.status), method.score(problem, state, run.stage), -jnp.inf)
     wins = (score > run.best_score) | (run.best_score == -jnp.inf)
     best, best_score = choose(wins, (method.remember(state), score), (run.best, run.best_score))
-    return Run(method.following(problem, run.stage).astype(jnp.int32), state, best, best_score)
+    return Run(
+        stage=method.following(problem, run.stage).astype(jnp.int32), current=state, best=best, best_score=best_score
+    )
 
 
 def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:

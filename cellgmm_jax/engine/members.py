@@ -1,12 +1,13 @@
 """Sort `fit_batch`'s arguments into those that fix the compiled code, are shared, or differ by member."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import is_traced
@@ -24,8 +25,8 @@ Work = Callable[[dict[str, Any], dict[str, Any]], Any]  # hashable, from the sha
 class Call:
     """The hashable part of a batch: equal calls share their compiled code."""
 
-    fit: Callable[..., Any]
-    static: tuple[tuple[str, Any], ...]
+    fit: Callable[..., PyTree]
+    static: tuple[tuple[str, Hashable], ...]
 
     def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Any:
         arguments: dict[str, Any] = {}
@@ -38,8 +39,8 @@ class Call:
 
 class Members(NamedTuple):
     call: Work
-    shared: dict[str, Any]
-    own: dict[str, Any]  # each with the members on its first axis
+    shared: dict[str, PyTree]
+    own: dict[str, PyTree]  # each with the members on its first axis
     size: int
     table_shape: tuple[int, int]
     memory: int | None = None  # the bytes that one needs, if known
@@ -142,4 +143,10 @@ def sort_arguments(fit: Callable[..., Any], keys: Any, xs: Any, options: dict[st
             f"Give one or more members, and the same number in keys, xs and each swept option; got {sizes}."
         )
     shared = {name: value for name, (value, differs) in arrays.items() if not differs}
-    return Members(Call(fit, tuple(sorted(static.items()))), shared, own, max(sizes.values()), xs.shape[-2:])
+    return Members(
+        call=Call(fit=fit, static=tuple(sorted(static.items()))),
+        shared=shared,
+        own=own,
+        size=max(sizes.values()),
+        table_shape=xs.shape[-2:],
+    )

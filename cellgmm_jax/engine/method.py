@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from typing_extensions import TypeVar
 
-from cellgmm_jax.core.types import Data, Fit, Mask, Params, Scalar, Status, Table
+from cellgmm_jax.core.types import ByRows, Data, Fit, Mask, Params, Scalar, Status, Table
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.starts.scales import Units
 
@@ -69,7 +69,15 @@ class Run(NamedTuple, Generic[Carry]):
 
 def fresh(params: Params, reliable: Mask, carry: Carry) -> Iterate[Carry]:
     unknown = jnp.full(HISTORY_LENGTH, jnp.nan, params.means.dtype)
-    return Iterate(params, reliable, carry, unknown[:2], unknown, jnp.int32(0), jnp.int32(RUNNING))
+    return Iterate(
+        params=params,
+        reliable=reliable,
+        carry=carry,
+        recent=unknown[:2],
+        history=unknown,
+        n_iter=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+    )
 
 
 def skipped(state: Iterate[Carry]) -> Iterate[Carry]:
@@ -123,7 +131,7 @@ class Stages(abc.ABC, Generic[Options, Setup, Carry]):
 class Method(Stages[Options, Setup, Carry], Generic[Options, Setup, Carry, Result]):
     """Stages that lead from a user's data to a result. It must write the four abstract hooks."""
 
-    result_type: ClassVar[Any] = Fit  # says which fields stay spread over a mesh
+    result_type: ClassVar[type[ByRows]] = Fit  # says which fields stay spread over a mesh
 
     @abc.abstractmethod
     def begin(self, key: PRNGKeyArray, data: Data, options: Options) -> Problem[Options, Setup]:

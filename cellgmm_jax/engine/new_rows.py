@@ -47,7 +47,7 @@ def _judge(by_label: bool, screened: bool, x: Cells, mixture: FittedMixture) -> 
     rows, log_likelihood = report(x, table, units, params, reliable, by_label, mixture.freedom)
     for_flag, for_any = rule.common_charge(table)
     charges = jnp.where(reliable, 0, for_flag) + for_any + jnp.log(units.scale)
-    return ScoredRows(rows, log_likelihood - jnp.where(table.observed, charges, 0).sum(1), gain)
+    return ScoredRows(rows=rows, score=log_likelihood - jnp.where(table.observed, charges, 0).sum(1), gain=gain)
 
 
 judge = compiled(n_static=2)(_judge)

@@ -32,27 +32,27 @@ class Range(NamedTuple):
         return (value >= self.low) & (value <= self.high)
 
 
-_TRIM = Range(0, 0.5, "between 0 and 0.5")
+_TRIM = Range(low=0, high=0.5, words="between 0 and 0.5")
 RANGES = {
-    "alpha": Range(0, 1, "strictly between 0 and 1, such as 0.01", open=True),
-    "min_reliable": Range(0.5, 1, "between 0.5 and 1, such as 0.75"),
-    **dict.fromkeys(["max_ratio", "tclust_ratio"], Range(1, math.inf, "at least 1")),
-    "min_eigenvalue": Range(0, math.inf, "above 0, such as 1e-4", open=True),
-    "max_iter": Range(1, 2**31 - 1, "at least 1"),
-    "tol": Range(0, math.inf, "0 or more"),
-    "shrinkage": Range(0, 1e12, "a number of rows, 0 or more"),
-    "degrees_of_freedom": Range(1, 1e6, "from 1 to 1e6, such as 5, or 'auto'"),
-    "threshold": Range(0, 1, "a probability between 0 and 1, such as 0.5"),
-    "error_rate": Range(0, 0.5, "above 0 and below 0.5, such as 0.02", open=True),
-    "contamination": Range(0, 0.25, "between 0 and 0.25"),
+    "alpha": Range(low=0, high=1, words="strictly between 0 and 1, such as 0.01", open=True),
+    "min_reliable": Range(low=0.5, high=1, words="between 0.5 and 1, such as 0.75"),
+    **dict.fromkeys(["max_ratio", "tclust_ratio"], Range(low=1, high=math.inf, words="at least 1")),
+    "min_eigenvalue": Range(low=0, high=math.inf, words="above 0, such as 1e-4", open=True),
+    "max_iter": Range(low=1, high=2**31 - 1, words="at least 1"),
+    "tol": Range(low=0, high=math.inf, words="0 or more"),
+    "shrinkage": Range(low=0, high=1e12, words="a number of rows, 0 or more"),
+    "degrees_of_freedom": Range(low=1, high=1e6, words="from 1 to 1e6, such as 5, or 'auto'"),
+    "threshold": Range(low=0, high=1, words="a probability between 0 and 1, such as 0.5"),
+    "error_rate": Range(low=0, high=0.5, words="above 0 and below 0.5, such as 0.02", open=True),
+    "contamination": Range(low=0, high=0.25, words="between 0 and 0.25"),
     **dict.fromkeys(["trim", "marginal_share", "pairwise_share", "subset_trim", "centre_trim"], _TRIM),
 }
 # A function of the user's own may have options of these names, so `fit_batch` must not know them.
 SIMULATION_RANGES = {
-    "share": Range(0, 1, "between 0 and 1, such as 0.1"),
-    "overlap": Range(0.999e-6, 0.9001, "from 1e-6 to 0.9, such as 0.01"),  # with room for rounding
-    "rho": Range(-1, 1, "strictly between -1 and 1, such as 0.9", open=True),
-    "condition": Range(1, 1e6, "from 1 to 1e6, such as 100"),
+    "share": Range(low=0, high=1, words="between 0 and 1, such as 0.1"),
+    "overlap": Range(low=0.999e-6, high=0.9001, words="from 1e-6 to 0.9, such as 0.01"),  # with room for rounding
+    "rho": Range(low=-1, high=1, words="strictly between -1 and 1, such as 0.9", open=True),
+    "condition": Range(low=1, high=1e6, words="from 1 to 1e6, such as 100"),
 }
 
 
@@ -217,7 +217,7 @@ def as_labels(labels: Any, n: int, g: int) -> Any:
 
 def as_data(table: Any, sample_weight: Any, labels: Any = None, g: int = 1) -> Data:
     return Data(
-        table,
-        None if sample_weight is None else as_weights(sample_weight, len(table), table.dtype),
-        None if labels is None else as_labels(labels, len(table), g),
+        x=table,
+        weights=None if sample_weight is None else as_weights(sample_weight, len(table), table.dtype),
+        labels=None if labels is None else as_labels(labels, len(table), g),
     )

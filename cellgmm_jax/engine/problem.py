@@ -63,4 +63,4 @@ def pose(
     table = unbudgeted(units.convert(data.x), axis, data.weights, data.labels)
     enough_rows = table.count(table.present) >= fewest_rows(data.x.shape[1], n_components)
     valid = units.usable.all() & enough_rows & in_range(options) & has_sound_rows(data, n_components, axis)
-    return Problem(table, units, valid, options, None)
+    return Problem(table=table, units=units, valid=valid, options=options, setup=None)

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, propose
 from cellgmm_jax.core.convergence import aitken_converged, settled
@@ -37,7 +37,7 @@ class Flagged(NamedTuple):
 
 class Updated(NamedTuple):
     params: Params
-    memory: Any
+    memory: PyTree
     objective: Scalar
     converged: Bool[Array, ""]
 
@@ -63,7 +63,12 @@ class EM(Update):
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: None) -> Updated:
         params = em_update(state.params, flagged.moments, flagged.regularization, flagged.common)
         level = aitken_converged(state.recent, flagged.objective, flagged.tol, *flagged.size)
-        return Updated(params, None, flagged.objective, level & settled(state.params, params, flagged.tol))
+        return Updated(
+            params=params,
+            memory=None,
+            objective=flagged.objective,
+            converged=level & settled(state.params, params, flagged.tol),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,4 +88,9 @@ class AcceleratedEM(Update):
         keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
         trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
         params = within_bounds(as_params(trail.point), counts, flagged.regularization)
-        return Updated(params, trail, trail.objective, level & settled(state.params, params, flagged.tol))
+        return Updated(
+            params=params,
+            memory=trail,
+            objective=trail.objective,
+            converged=level & settled(state.params, params, flagged.tol),
+        )

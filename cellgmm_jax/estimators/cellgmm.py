@@ -32,7 +32,7 @@ _SAMPLED_ROWS = 2**17  # of a table over twice as long; the others are judged on
 
 def _error_mixture(params: Params, scales: np.ndarray, errors: Any, freedom: Any) -> FittedMixture:
     centre, spread = scales
-    return FittedMixture(params, centre, spread, ErrorRule(errors), freedom)
+    return FittedMixture(params=params, centre=centre, spread=spread, rule=ErrorRule(errors), freedom=freedom)
 
 
 class CellGMM(MixtureEstimator):

@@ -38,7 +38,7 @@ _ROWS_FOR_THRESHOLDS = 32768
 def level_mixture(params: Params, scales: np.ndarray, alpha: float, **more: Any) -> FittedMixture:
     """New rows are scored by equation 12."""
     centre, spread = scales
-    return FittedMixture(params, centre, spread, LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
+    return FittedMixture(params=params, centre=centre, spread=spread, rule=LevelRule(np.float64(alpha)), **more)  # type: ignore[arg-type]
 
 
 def flags_allowed(x: Values, min_reliable: Any, of_rows: bool) -> np.ndarray:
@@ -102,7 +102,7 @@ class GaussianEstimator(CellwiseEstimator):
             None if a is None else inputs.pad_rows(a, length, empty)
             for a, empty in ((data.weights, 0), (data.labels, -1))
         )  # type: ignore[arg-type]
-        return Data(x, weights, labels)  # type: ignore[arg-type]
+        return Data(x=x, weights=weights, labels=labels)  # type: ignore[arg-type]
 
     def _run(self, job: Job[Fit], n: int, quiet: bool = False) -> Fit:
         def to_host(rows: jax.Array) -> np.ndarray:
@@ -199,7 +199,10 @@ class GaussianEstimator(CellwiseEstimator):
         return Findings(
             x=x,
             rows=range(len(x)) if rows is None else list(rows),
-            columns=[Column(name, Kind.NUMBERS, values) for name, values in zip(self._columns, x.T, strict=True)],
+            columns=[
+                Column(name=name, kind=Kind.NUMBERS, values=values)
+                for name, values in zip(self._columns, x.T, strict=True)
+            ],
             modelled=np.ones(x.shape[1], bool),
             flagged=flagged,
             predictions=predictions,

@@ -35,7 +35,7 @@ class _Counted(NamedTuple):
 
     weights: Float[np.ndarray, "n"]  # 0 for an empty row
     flagged: Mask
-    counts: Float[Any, "G"]  # of each component's rows
+    counts: Float[np.ndarray, "G"]  # of each component's rows
     n_cells: float
 
 
@@ -74,7 +74,7 @@ def _criterion(fit: Fit, data: Data, spread: np.ndarray, alpha: float | None) ->
     observed, g = ~np.isnan(data.x), len(fit.params.weights)
     weights = np.where(observed.any(1), 1 if data.weights is None else data.weights, 0)
     flagged, counts = ~fit.reliable & observed, np.asarray(fit.params.weights) * weights.sum()
-    counted = _Counted(weights, flagged, counts, weights @ observed.sum(1))
+    counted = _Counted(weights=weights, flagged=flagged, counts=counts, n_cells=weights @ observed.sum(1))
     if fit.status > Status.ITERATION_LIMIT or (alpha is None and g > 1 and counts.min() < DEFAULT.fewest_rows):
         bic, score = np.inf, np.nan
     elif alpha is None:
@@ -107,4 +107,4 @@ def choose(
     # More components should fit at least as well. Where they do not, their start was poor, and they prove nothing.
     scores = [row.pop("score") for row in rows]
     undecided = behind < _PATIENCE or (g == candidates[-1] and scores[-1] < scores[-1 - behind])
-    return Selection(best, {name: [row[name] for row in rows] for name in rows[0]}, undecided)
+    return Selection(best=best, table={name: [row[name] for row in rows] for name in rows[0]}, was_cut_short=undecided)

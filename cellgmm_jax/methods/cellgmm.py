@@ -38,12 +38,22 @@ def _start_tuning(given: Mapping[str, Any], p: int, dtype: Any) -> tuple[Trims, 
     for name in given:
         check.one_of("Each key of start_options", name, ("contamination", *Trims._fields, *Effort._fields))
     level = check.number("contamination", given.get("contamination", 0.05), dtype)
-    trims = Trims(2 * level, level, level, level, 2 * level, _TCLUST_RATIO)._asdict()
-    effort = Effort(p // 2 + 1)._asdict()
+    trims = Trims(
+        trim=2 * level,
+        marginal_share=level,
+        pairwise_share=level,
+        subset_trim=level,
+        centre_trim=2 * level,
+        tclust_ratio=_TCLUST_RATIO,
+    )._asdict()
+    effort = Effort(subset_size=p // 2 + 1)._asdict()
     return (
         Trims(**check.numbers_as(dtype, **{name: given.get(name, value) for name, value in trims.items()})),
         Effort(
-            *(check.whole_number(k, given.get(k, v), p if k == "subset_size" else np.inf) for k, v in effort.items())
+            **{
+                k: check.whole_number(k, given.get(k, v), p if k == "subset_size" else np.inf)
+                for k, v in effort.items()
+            }
         ),
     )
 
@@ -190,12 +200,17 @@ def plan_cellgmm(
     if not refined:
         trims, effort = _start_tuning({} if start_options is None else start_options, table.shape[1], dtype)
         penalty = None if penalty is None else _penalty(penalty, table.shape, dtype)
-        published = Published(g, n_starts if params is None else 1, effort, method == "penalized" and penalty is None)
+        published = Published(
+            n_components=g,
+            n_starts=n_starts if params is None else 1,
+            effort=effort,
+            derives_penalty=method == "penalized" and penalty is None,
+        )
         return Job(
-            published,
-            check.as_key(key),
-            data,
-            PublishedOptions(trims=trims, penalty=penalty, start_mask=mask, **shared),
+            method=published,
+            key=check.as_key(key),
+            data=data,
+            options=PublishedOptions(trims=trims, penalty=penalty, start_mask=mask, **shared),
         )
 
     estimates_freedom, mesh = isinstance(degrees_of_freedom, str) and degrees_of_freedom == "auto", automatic(mesh)
@@ -207,12 +222,25 @@ def plan_cellgmm(
     axis = None if mesh is None else mesh.axis_names
     planned: Method
     if alpha is None:
-        planned = Learned(g, n_starts, estimates_freedom, is_worth_screening(table.shape, g, after_trials=True), axis)
+        planned = Learned(
+            slots=g,
+            n_starts=n_starts,
+            estimates_freedom=estimates_freedom,
+            screened=is_worth_screening(table.shape, g, after_trials=True),
+            axis=axis,
+        )
     else:
         stages = schedule(n_starts)
         apart = tuple(s for s in stages if s.on_pilot and (len(table) > _LONGEST_IN_PLACE or mesh is not None))
-        planned = Level(g, n_starts, stages[len(apart) :], apart, estimates_freedom=estimates_freedom, axis=axis)
-    return Job(planned, check.as_key(key), data, options, mesh)
+        planned = Level(
+            slots=g,
+            n_starts=n_starts,
+            stages=stages[len(apart) :],
+            apart=apart,
+            estimates_freedom=estimates_freedom,
+            axis=axis,
+        )
+    return Job(method=planned, key=check.as_key(key), data=data, options=options, mesh=mesh)
 
 
 def with_spare_slots(job: Job, slots: int) -> Job:

@@ -81,13 +81,15 @@ class _CellMcd(Method[_Options, _Setup, Costs]):
         else:
             start = units.to_working(frozen.start)
         candidates = budgeted(without_marginal_outliers(table), units, frozen.min_reliable, of_rows=True)
-        return problem._replace(setup=_Setup(start, candidates))
+        return problem._replace(setup=_Setup(start=start, candidates=candidates))
 
     def blank(self, problem: _Problem) -> Iterate[Costs]:
         start, table = problem.setup
         penalty = component_penalties(prepare(start), problem.options.alpha)  # equation 21, halved
         return fresh(
-            start, table.observed, Costs(jnp.broadcast_to(penalty, table.x.shape), jnp.ones_like(table.x[:, :1]))
+            start,
+            table.observed,
+            Costs(penalty=jnp.broadcast_to(penalty, table.x.shape), weights=jnp.ones_like(table.x[:, :1])),
         )
 
     def step(self, problem: _Problem, state: Iterate[Costs], stage: Array) -> Step[Costs]:
@@ -102,7 +104,14 @@ class _CellMcd(Method[_Options, _Setup, Costs]):
         params = em_update(state.params, moments, no_ratio(options.min_eigenvalue))
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
         converged = jnp.abs(params.covariances - state.params.covariances).max() <= tol
-        return Step(params, reliable, state.carry, objective, moments.counts, converged)
+        return Step(
+            params=params,
+            reliable=reliable,
+            carry=state.carry,
+            objective=objective,
+            counts=moments.counts,
+            converged=converged,
+        )
 
     def finish(self, problem: _Problem, data: Data, run: Run[Costs]) -> Fit:
         state = run.current
@@ -163,5 +172,8 @@ def plan_cellmcd(x: ArrayLike, *, location: Any = None, scale: Any = None, start
     }
     params = check.as_start(start, table.shape, 1, table.dtype)[0]
     return Job(
-        _CellMcd(), None, Data(table), _Options(start=params, **given, **check.numbers_as(table.dtype, **numbers))
+        method=_CellMcd(),
+        key=None,
+        data=Data(table),
+        options=_Options(start=params, **given, **check.numbers_as(table.dtype, **numbers)),
     )

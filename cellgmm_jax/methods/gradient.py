@@ -53,7 +53,11 @@ def _encode(params: Params, anchor: Params) -> _Free:
     whiten = invert_lower(cholesky(anchor.covariances))
     factors, diagonal = whiten @ cholesky(params.covariances), jnp.eye(anchor.means.shape[1], dtype=bool)
     logged = jnp.where(diagonal, jnp.log(jnp.where(diagonal, factors, 1)), factors)
-    return _Free(jnp.log(params.weights), (whiten @ (params.means - anchor.means)[..., None])[..., 0], logged)
+    return _Free(
+        logits=jnp.log(params.weights),
+        shifts=(whiten @ (params.means - anchor.means)[..., None])[..., 0],
+        factors=logged,
+    )
 
 
 class _Memory(NamedTuple):
@@ -63,7 +67,7 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Descent(Update):
-    optimizer: Any
+    optimizer: optax.GradientTransformation
     extra_loss: Callable[[Params], Scalar] | None
     batch_size: int | None
     steps_per_flagging: int
@@ -73,7 +77,10 @@ class _Descent(Update):
 
     def begin(self, params: Params, memory: _Memory | None) -> _Memory:
         """A stage has a new penalty and mask, so the optimiser begins again; a decayed rate could not follow."""
-        return _Memory(self.optimizer.init(_encode(params, params)), jnp.int32(0) if memory is None else memory.steps)
+        return _Memory(
+            optimizer=self.optimizer.init(_encode(params, params)),
+            steps=jnp.int32(0) if memory is None else memory.steps,
+        )
 
     def _extra(self, params: Params) -> Scalar:
         return jnp.asarray(0 if self.extra_loss is None else self.extra_loss(params), params.means.dtype)
@@ -103,7 +110,7 @@ class _Descent(Update):
 
             value, grad = jax.value_and_grad(loss)(free)
             updates, inner = optimizer.update(grad, memory.optimizer, free, value=value, grad=grad, value_fn=loss)
-            return optax.apply_updates(free, updates), _Memory(inner, memory.steps + 1)
+            return optax.apply_updates(free, updates), _Memory(optimizer=inner, steps=memory.steps + 1)
 
         free, memory = lax.fori_loop(0, self.steps_per_flagging, one_update, (_encode(state.params, anchor), memory))
         params = _decode(free, anchor)
@@ -113,7 +120,10 @@ class _Descent(Update):
         noise = 4 * jnp.finfo(n_rows.dtype).eps * jnp.abs(objective)
         still = jnp.abs(objective - state.recent) <= jnp.maximum(scaled_tolerance(problem.options.tol, n_rows), noise)
         return Updated(
-            params._replace(covariances=widened_for_ties(covariances, regularization)), memory, objective, still.all()
+            params=params._replace(covariances=widened_for_ties(covariances, regularization)),
+            memory=memory,
+            objective=objective,
+            converged=still.all(),
         )
 
     def conclude(self, fit: Fit) -> Fit:
@@ -191,9 +201,15 @@ def _plan(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}.")
     batch_size = None if batch_size is None else check.whole_number("batch_size", batch_size)
-    update = _Descent(optimizer, extra_loss, batch_size, check.whole_number("steps_per_flagging", steps_per_flagging))
+    update = _Descent(
+        optimizer=optimizer,
+        extra_loss=extra_loss,
+        batch_size=batch_size,
+        steps_per_flagging=check.whole_number("steps_per_flagging", steps_per_flagging),
+    )
     by_em: Any = job.method
-    return Job(by_em.with_update(update), job.key, *without_derivative("fit_gradient", (job.data, job.options)))
+    data, options = without_derivative("fit_gradient", (job.data, job.options))
+    return Job(method=by_em.with_update(update), key=job.key, data=data, options=options)
 
 
 @jax.tree_util.register_dataclass
@@ -223,7 +239,8 @@ class GradientState:
 def gradient_init(key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: int, **options: Any) -> GradientState:
     """The first state for a loop of `gradient_step`. The arguments are those of `fit_gradient`."""
     job = _plan(key, x, n_components, **(fit_gradient.__kwdefaults__ or {}) | options)
-    return GradientState(job.data, *driver.begin(job.method, job.key, job.data, job.options), job.method)
+    problem, run = driver.begin(job.method, job.key, job.data, job.options)
+    return GradientState(_data=job.data, _problem=problem, _run=run, _method=job.method)
 
 
 @compiled(n_static=1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from cellgmm_jax.backend.sharding import Axis
 from cellgmm_jax.backend.trees import choose
@@ -58,7 +58,12 @@ class Setup(NamedTuple):
     seeds: Float[Array, "G tries candidates"]
     floor: Scalar
     key: PRNGKeyArray
-    trial: Any = None  # `BestTrial`, after the trials
+    outcome: BestTrial | None = None  # of the trials, once they have run
+
+    @property
+    def trial(self) -> BestTrial:
+        assert self.outcome is not None
+        return self.outcome
 
     @property
     def start(self) -> Params:
@@ -68,7 +73,7 @@ class Setup(NamedTuple):
 class Carry(NamedTuple):
     shrinkage: Scalar
     freedom: Scalar | None
-    memory: Any  # the update's own
+    memory: PyTree  # the update's own
     surprise: Cells  # minus each cell's log-density given the rest of its row
 
 
@@ -98,11 +103,18 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
     def begin(self, key: PRNGKeyArray, data: Data, options: RefinedOptions) -> LearnedProblem:
         problem = refined.pose_robustly(data, options, self.axis)
         pilot, seeds = refined.draw_pilot(key, lax.stop_gradient(problem), self.slots, self.n_starts)
-        return problem._replace(setup=Setup(pilot, seeds, ties.least_eigenvalue(problem.table), key))
+        return problem._replace(
+            setup=Setup(pilot=pilot, seeds=seeds, floor=ties.least_eigenvalue(problem.table), key=key)
+        )
 
     @property
     def opening(self) -> Trials:
-        return Trials(self.slots, self.n_starts, self.estimates_freedom, self.has_spares)
+        return Trials(
+            slots=self.slots,
+            n_starts=self.n_starts,
+            estimates_freedom=self.estimates_freedom,
+            has_spares=self.has_spares,
+        )
 
     def for_opening(self, problem: LearnedProblem) -> trials.TrialProblem:
         return self.opening.pose(problem._replace(table=problem.setup.pilot.table), problem.setup.seeds)
@@ -122,15 +134,19 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
             reliable, homes = jax.tree.map(
                 lambda a, b: a.at[pilot.places].set(b, mode="drop"), searched, (reliable, homes)
             )
-        trial = BestTrial(params, tuning, reliable, homes if self.screened else None, penalty)
-        return refined.with_budgets(problem._replace(setup=problem.setup._replace(trial=trial)), trial.error_rate)
+        trial = BestTrial(
+            params=params, tuning=tuning, reliable=reliable, homes=homes if self.screened else None, penalty=penalty
+        )
+        return refined.with_budgets(problem._replace(setup=problem.setup._replace(outcome=trial)), trial.error_rate)
 
     def blank(self, problem: LearnedProblem) -> Iterate[Carry]:
         trial, options = problem.setup.trial, problem.options
         freedom = trial.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
         memory, surprise = self.update.begin(trial.params, None), jnp.zeros_like(trial.penalty, jnp.float32)
         shrinkage = trial.tuning.shrinkage if options.shrinkage is None else options.shrinkage
-        return fresh(trial.params, trial.reliable, Carry(shrinkage, freedom, memory, surprise))
+        return fresh(
+            trial.params, trial.reliable, Carry(shrinkage=shrinkage, freedom=freedom, memory=memory, surprise=surprise)
+        )
 
     def enter(self, problem: LearnedProblem, run: Run[Carry]) -> Iterate[Carry]:
         params, reliable, carry, *_ = run.current
@@ -145,7 +161,12 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
 
     def _regularization(self, problem: LearnedProblem, carry: Carry) -> Regularization:
         setup = problem.setup
-        return Regularization(problem.options.max_ratio, setup.floor, carry.shrinkage, setup.trial.tuning.tie_variances)
+        return Regularization(
+            max_ratio=problem.options.max_ratio,
+            floor=setup.floor,
+            shrinkage=carry.shrinkage,
+            tie_variances=setup.trial.tuning.tie_variances,
+        )
 
     def step(self, problem: LearnedProblem, state: Iterate[Carry], stage: Array) -> Step[Carry]:
         trial, options, carry, final = problem.setup.trial, problem.options, state.carry, stage == _FINAL
@@ -169,12 +190,29 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         settled = ~final & (objective - state.recent[1] < DEFAULT.settling_tolerance * n_cells)
         tol = tolerance_for_long_tables(options.tol, table, moments.counts)
         may_leap, regularization = frozen & (state.n_iter + 2 < options.max_iter), self._regularization(problem, carry)
-        flagged = Flagged(table, reliable, moments, objective, regularization, carry.freedom, tol, common, may_leap)
+        flagged = Flagged(
+            table=table,
+            reliable=reliable,
+            moments=moments,
+            objective=objective,
+            regularization=regularization,
+            freedom=carry.freedom,
+            tol=tol,
+            common=common,
+            may_leap=may_leap,
+        )
         updated = self.update(problem, state, flagged, carry.memory)
         if self.estimates_freedom:
             carry = carry._replace(freedom=choose(final, carry.freedom, refined.likeliest_freedom(moments)))
         carry = carry._replace(memory=updated.memory, surprise=surprise)
-        return Step(updated.params, reliable, carry, updated.objective, moments.counts, updated.converged | settled)
+        return Step(
+            params=updated.params,
+            reliable=reliable,
+            carry=carry,
+            objective=updated.objective,
+            counts=moments.counts,
+            converged=updated.converged | settled,
+        )
 
     def remember(self, state: Iterate[Carry]) -> Any:
         """Nothing: these stages do not compete."""

@@ -5,12 +5,12 @@ flagging and an update. `schedule` lists the stages.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.sharding import Axis
@@ -46,12 +46,16 @@ class Stage(NamedTuple):
 
 def schedule(n_starts: int) -> tuple[Stage, ...]:
     """With no starts, for given parameters. Equation 12 depends on the covariances, so a start is judged once reset."""
-    trial = Stage(_LAST, LEVEL.trial_iterations, competes=True)
+    trial = Stage(origin=_LAST, iterations=LEVEL.trial_iterations, competes=True)
     return (
-        *(stage for start in range(n_starts) for stage in (Stage(start, LEVEL.trial_iterations), trial)),
-        Stage(_BEST, LEVEL.warm_up_iterations, on_pilot=n_starts > 0),
-        Stage(_LAST, LEVEL.warm_up_iterations, on_pilot=False),
-        Stage(_LAST, LEVEL.warm_up_iterations, on_pilot=False, final=True),
+        *(
+            stage
+            for start in range(n_starts)
+            for stage in (Stage(origin=start, iterations=LEVEL.trial_iterations), trial)
+        ),
+        Stage(origin=_BEST, iterations=LEVEL.warm_up_iterations, on_pilot=n_starts > 0),
+        Stage(origin=_LAST, iterations=LEVEL.warm_up_iterations, on_pilot=False),
+        Stage(origin=_LAST, iterations=LEVEL.warm_up_iterations, on_pilot=False, final=True),
     )
 
 
@@ -75,7 +79,7 @@ class Setup(NamedTuple):
 
 class Carry(NamedTuple):
     tuning: Tuning
-    memory: Any  # the update's own
+    memory: PyTree  # the update's own
     penalty: Cells
 
 
@@ -118,15 +122,30 @@ class Level(Method[RefinedOptions, Setup, Carry]):
             starts = jax.vmap(units.from_spreads)(found.params)
         else:
             starts = take(units.to_working(options.start), None)
-        tuning = Tuning(jnp.zeros_like(options.tol), refined.first_freedom(options, self.estimates_freedom))
+        tuning = Tuning(
+            shrinkage=jnp.zeros_like(options.tol), freedom=refined.first_freedom(options, self.estimates_freedom)
+        )
         # Clusters that have taken in outliers flag few cells, and would win under too high a charge.
         spread = jnp.sqrt(diagonals(starts.covariances[0]).max(0))
-        setup = Setup(starts, tuning, spread, ties.least_eigenvalue(fixed.table), pilot, key)
+        setup = Setup(
+            starts=starts, tuning=tuning, spread=spread, floor=ties.least_eigenvalue(fixed.table), pilot=pilot, key=key
+        )
         return refined.with_budgets(problem._replace(setup=setup))
 
     @property
     def opening(self) -> "Level | None":
-        return Level(self.slots, self.n_starts, self.apart, (), EM(), self.estimates_freedom) if self.apart else None
+        return (
+            Level(
+                slots=self.slots,
+                n_starts=self.n_starts,
+                stages=self.apart,
+                apart=(),
+                update=EM(),
+                estimates_freedom=self.estimates_freedom,
+            )
+            if self.apart
+            else None
+        )
 
     def for_opening(self, problem: LevelProblem) -> LevelProblem:
         pilot = problem.setup.pilot._replace(places=jnp.arange(len(problem.setup.pilot.places)))
@@ -139,7 +158,7 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         )
 
     def _stage(self, number: Array) -> Stage:
-        return Stage(*(jnp.asarray(np.array(column))[number] for column in zip(*self.stages, strict=True)))
+        return jax.tree.map(lambda *column: jnp.asarray(np.array(column))[number], *self.stages)
 
     def _table(self, problem: LevelProblem, stage: Stage) -> Table:
         if not any(each.on_pilot for each in self.stages):
@@ -147,11 +166,13 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         return refined.pilot_in_place(problem.table, problem.setup.pilot, jnp.asarray(stage.on_pilot))
 
     def _regularization(self, problem: LevelProblem, tuning: Tuning) -> Regularization:
-        return Regularization(problem.options.max_ratio, problem.setup.floor, tuning.shrinkage)
+        return Regularization(
+            max_ratio=problem.options.max_ratio, floor=problem.setup.floor, shrinkage=tuning.shrinkage
+        )
 
     def blank(self, problem: LevelProblem) -> Iterate[Carry]:
         x, setup = problem.table.x, problem.setup
-        carry = Carry(setup.tuning, self.update.begin(setup.start, None), jnp.zeros_like(x))
+        carry = Carry(tuning=setup.tuning, memory=self.update.begin(setup.start, None), penalty=jnp.zeros_like(x))
         return fresh(setup.start, jnp.zeros(x.shape, bool), carry)
 
     def enter(self, problem: LevelProblem, run: Run[Carry]) -> Iterate[Carry]:
@@ -165,7 +186,11 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         )
         tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
         reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), jnp.asarray(options.alpha))
-        return fresh(params, reliable, Carry(tuning, self.update.begin(params, run.current.carry.memory), penalty))
+        return fresh(
+            params,
+            reliable,
+            Carry(tuning=tuning, memory=self.update.begin(params, run.current.carry.memory), penalty=penalty),
+        )
 
     def max_iter(self, problem: LevelProblem, stage: Array) -> Array:
         planned, most = self._stage(stage), problem.options.max_iter
@@ -180,12 +205,28 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         objective = moments.log_likelihood - penalties + log_prior(common, tuning.shrinkage)
         tol = jnp.where(planned.final, problem.options.tol, LEVEL.loose_tolerance)
         regularization = self._regularization(problem, tuning)
-        flagged = Flagged(table, reliable, moments, objective, regularization, tuning.freedom, tol, common)
+        flagged = Flagged(
+            table=table,
+            reliable=reliable,
+            moments=moments,
+            objective=objective,
+            regularization=regularization,
+            freedom=tuning.freedom,
+            tol=tol,
+            common=common,
+        )
         updated = self.update(problem, state, flagged, carry.memory)
         if self.estimates_freedom:
             tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, refined.likeliest_freedom(moments)))
         carry = carry._replace(tuning=tuning, memory=updated.memory)
-        return Step(updated.params, reliable, carry, updated.objective, moments.counts, updated.converged)
+        return Step(
+            params=updated.params,
+            reliable=reliable,
+            carry=carry,
+            objective=updated.objective,
+            counts=moments.counts,
+            converged=updated.converged,
+        )
 
     def score(self, problem: LevelProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         planned = self._stage(stage)
@@ -196,7 +237,8 @@ class Level(Method[RefinedOptions, Setup, Carry]):
     def remember(self, state: Iterate[Carry]) -> Iterate[Carry]:
         """No rows: the next stage begins from parameters alone."""
         return state._replace(
-            reliable=state.reliable[:0], carry=Carry(state.carry.tuning, None, state.carry.penalty[:0])
+            reliable=state.reliable[:0],
+            carry=Carry(tuning=state.carry.tuning, memory=None, penalty=state.carry.penalty[:0]),
         )
 
     def finish(self, problem: LevelProblem, data: Data, run: Run[Carry]) -> Fit:
@@ -211,13 +253,13 @@ def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) 
     """For other methods: this one's fit of the pilot at alpha = 0.01 and a loose tolerance, in standardised units."""
     alpha, min_reliable, max_ratio, tol = jnp.array([0.01, 0.75, 1e4, LEVEL.loose_tolerance], x.dtype)
     options = RefinedOptions(
-        jnp.int32(n_components),
-        alpha,
-        min_reliable,
-        max_ratio,
-        jnp.bool_(True),
-        jnp.int32(LEVEL.warm_up_iterations),
-        tol,
+        n_components=jnp.int32(n_components),
+        alpha=alpha,
+        min_reliable=min_reliable,
+        max_ratio=max_ratio,
+        standardize=jnp.bool_(True),
+        max_iter=jnp.int32(LEVEL.warm_up_iterations),
+        tol=tol,
     )
-    method = Level(n_components, n_starts, (), apart=schedule(n_starts))
+    method = Level(slots=n_components, n_starts=n_starts, stages=(), apart=schedule(n_starts))
     return after_opening(method, method.begin(key, Data(x), options)).setup.start

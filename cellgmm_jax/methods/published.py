@@ -59,7 +59,7 @@ class _Carry(NamedTuple):
 
 
 def _regularization(problem: _Problem) -> Regularization:
-    return Regularization(problem.options.max_ratio, problem.setup.floor)
+    return Regularization(max_ratio=problem.options.max_ratio, floor=problem.setup.floor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +90,8 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         table = budgeted(problem.table, units, options.min_reliable, of_rows=True)
         problem = problem._replace(table=table, valid=problem.valid & in_range(options.trims))
         floor = least_eigenvalue(table)
-        return problem._replace(setup=_Setup(*self._starts(key, lax.stop_gradient(problem), floor), floor))
+        starts, mask = self._starts(key, lax.stop_gradient(problem), floor)
+        return problem._replace(setup=_Setup(starts=starts, mask=mask, floor=floor))
 
     def _starts(self, key: PRNGKeyArray, problem: _Problem, floor: Scalar) -> tuple[Params, Mask]:
         table, options, usable = problem.table, problem.options, tame(problem.table, problem.units)
@@ -111,7 +112,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         settings = (
             self.n_components,
             options.trims,
-            Regularization(lax.stop_gradient(options.max_ratio), floor),
+            Regularization(max_ratio=lax.stop_gradient(options.max_ratio), floor=floor),
             self.effort,
         )
         mask = initial_mask(keys[1], jnp.where(usable, table.x, jnp.nan), pilot(usable), *settings)
@@ -123,8 +124,8 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
 
     def blank(self, problem: _Problem) -> Iterate[_Carry]:
         params, x = take(problem.setup.starts, 0), problem.table.x
-        costs = Costs(jnp.zeros_like(x), jnp.tile(params.weights, (len(x), 1)))
-        return fresh(params, problem.setup.mask, _Carry(costs, jnp.int32(0)))
+        costs = Costs(penalty=jnp.zeros_like(x), weights=jnp.tile(params.weights, (len(x), 1)))
+        return fresh(params, problem.setup.mask, _Carry(costs=costs, start=jnp.int32(0)))
 
     def enter(self, problem: _Problem, run: Run[_Carry]) -> Iterate[_Carry]:
         stage = run.stage
@@ -132,9 +133,11 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         start = jnp.where(derives, best.carry.start, stage)
         params, mask = take(problem.setup.starts, start), problem.setup.mask
         given = (0 if options.penalty is None else options.penalty) - jnp.log(problem.units.scale)
-        derived = best.carry.costs.weights @ component_penalties(prepare(best.params), options.alpha)
-        costs = Costs(jnp.where(derives, derived, given), expect(problem.table, prepare(params), mask)[1])
-        return fresh(params, mask, _Carry(costs, start))
+        derived = jnp.asarray(best.carry.costs.weights) @ component_penalties(prepare(best.params), options.alpha)
+        costs = Costs(
+            penalty=jnp.where(derives, derived, given), weights=expect(problem.table, prepare(params), mask)[1]
+        )
+        return fresh(params, mask, _Carry(costs=costs, start=start))
 
     def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
         table, costs, penalized = problem.table, state.carry.costs, self._is_penalized(problem, stage)
@@ -150,12 +153,12 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         updated, tol = em_update(state.params, moments, _regularization(problem)), problem.options.tol
         level = aitken_converged(state.recent, objective, tol, moments.counts.sum(), table.x.shape[1])
         return Step(
-            updated,
-            reliable,
-            state.carry._replace(costs=costs._replace(weights=responsibilities)),
-            objective,
-            moments.counts,
-            level & settled(state.params, updated, tol),
+            params=updated,
+            reliable=reliable,
+            carry=state.carry._replace(costs=costs._replace(weights=responsibilities)),
+            objective=objective,
+            counts=moments.counts,
+            converged=level & settled(state.params, updated, tol),
         )
 
     def score(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Scalar:

@@ -78,4 +78,4 @@ def first_freedom(options: RefinedOptions, is_estimated: bool) -> Scalar | None:
 
 
 def likeliest_freedom(moments: Moments) -> Scalar:
-    return jnp.asarray(FREEDOMS, moments.counts.dtype)[moments.freedom_scores.sum(0).argmax()]
+    return jnp.asarray(FREEDOMS, moments.counts.dtype)[jnp.asarray(moments.freedom_scores).sum(0).argmax()]

@@ -75,7 +75,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
     n_init: int
 
     def numbers_held(self, n: int, p: int) -> int:
-        return Level(self.n_components, self.n_init, ()).numbers_held(n, p) + 2 * n * p
+        return Level(slots=self.n_components, n_starts=self.n_init, stages=()).numbers_held(n, p) + 2 * n * p
 
     def begin(self, key: PRNGKeyArray, data: Data, options: _Options) -> _Problem:
         units = working_units(*median_and_spread(data.x))
@@ -84,7 +84,8 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
         frozen = lax.stop_gradient(problem)
         return problem._replace(
             setup=_Setup(
-                self._start(key, lax.stop_gradient(data.x), frozen), fdr_thresholds(frozen.table, frozen.options.alpha)
+                start=self._start(key, lax.stop_gradient(data.x), frozen),
+                thresholds=fdr_thresholds(frozen.table, frozen.options.alpha),
             )
         )
 
@@ -150,7 +151,14 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
         steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
         updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
         steady &= settled(params, updated, problem.options.tol)
-        return Step(updated, reliable, penalty, objective, moments.counts, steady & (reliable == state.reliable).all())
+        return Step(
+            params=updated,
+            reliable=reliable,
+            carry=penalty,
+            objective=objective,
+            counts=moments.counts,
+            converged=steady & (reliable == state.reliable).all(),
+        )
 
     def finish(self, problem: _Problem, data: Data, run: Run[Cells]) -> Fit:
         state = run.current
@@ -214,12 +222,12 @@ def plan_robgmm(
     """`fit_robgmm`'s arguments, checked."""
     table, g = check.table_and_components(x, n_components)
     method = _RobGmm(
-        g,
-        check.one_of("statistic", statistic, STATISTICS),
-        check.one_of("init", init, INITS),
-        check.whole_number("n_init", n_init),
+        n_components=g,
+        statistic=check.one_of("statistic", statistic, STATISTICS),
+        init=check.one_of("init", init, INITS),
+        n_init=check.whole_number("n_init", n_init),
     )
     options = _Options(
         start=check.as_start(start, table.shape, g, table.dtype)[0], **check.numbers_as(table.dtype, **numbers)
     )
-    return Job(method, check.as_key(key), Data(table), options)
+    return Job(method=method, key=check.as_key(key), data=Data(table), options=options)

@@ -64,7 +64,7 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
 
         best = tclust.search(for_search, trimming(pilot), self.n_components, self.n_init, min(self.n_init, 32), 20)
         valid = problem.valid & (complete.sum() >= check.fewest_rows(p, self.n_components))
-        return problem._replace(valid=valid, setup=_Setup(trimming(usable), best))
+        return problem._replace(valid=valid, setup=_Setup(trimming=trimming(usable), start=best))
 
     def blank(self, problem: _Problem) -> Iterate[tclust.Clusters]:
         best = problem.setup.start
@@ -74,7 +74,14 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
         clusters = tclust.concentrate(problem.setup.trimming, state.carry)
         counts = clusters.params.weights * problem.setup.trimming.n_kept
         still = clusters.objective <= state.recent[1]
-        return Step(clusters.params, state.reliable, clusters, clusters.objective, counts, still)
+        return Step(
+            params=clusters.params,
+            reliable=state.reliable,
+            carry=clusters,
+            objective=clusters.objective,
+            counts=counts,
+            converged=still,
+        )
 
     def finish(self, problem: _Problem, data: Data, run: Run[tclust.Clusters]) -> Fit:
         x, state, units = data.x, run.current, problem.units
@@ -120,4 +127,11 @@ def fit_tclust(
     numbers = check.numbers_as(table.dtype, trim=trim, max_ratio=max_ratio, max_iter=max_iter)
     options = _Options(standardize=check.switch("standardize", standardize), **numbers)
     data, options = without_derivative("fit_tclust", (Data(table), options))
-    return run(Job(_Tclust(g, check.whole_number("n_init", n_init)), check.as_key(key), data, options))
+    return run(
+        Job(
+            method=_Tclust(n_components=g, n_init=check.whole_number("n_init", n_init)),
+            key=check.as_key(key),
+            data=data,
+            options=options,
+        )
+    )

@@ -90,19 +90,39 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
                 seeds, table, eligible, self.n_starts, diagonal=True, n_used=self._n_used(options)
             )
         else:
-            starts = take(Starts(units.to_spreads(units.to_working(options.start)), jnp.bool_(False)), None)
+            starts = take(
+                Starts(params=units.to_spreads(units.to_working(options.start)), repeated=jnp.bool_(False)), None
+            )
         tied = ties.find_ties(table)
         errors = learned_errors.first_model(table, tied.steps)
         shrinkage = jnp.zeros(()) if options.shrinkage is None else options.shrinkage
-        tuning = Tuning(errors, shrinkage, first_freedom(options, self.estimates_freedom), jnp.zeros_like(tied.steps))
+        tuning = Tuning(
+            errors=errors,
+            shrinkage=shrinkage,
+            freedom=first_freedom(options, self.estimates_freedom),
+            tie_variances=jnp.zeros_like(tied.steps),
+        )
         starts, tuning = products.in_single_precision((starts, tuning))
-        setup = Setup(starts, seeds[..., 0].T, learned_errors.training_cells(errors, table), tied, tuning)
-        return Problem(table, units, problem.valid, options, setup)
+        setup = Setup(
+            starts=starts,
+            seeds=seeds[..., 0].T,
+            cells=learned_errors.training_cells(errors, table),
+            ties=tied,
+            tuning=tuning,
+        )
+        return Problem(table=table, units=units, valid=problem.valid, options=options, setup=setup)
 
     def blank(self, problem: TrialProblem) -> Iterate[Carry]:
         setup, zeros = problem.setup, jnp.zeros((self.slots, *problem.table.x.T.shape), jnp.float32)
-        masks, later = products.Masks(zeros, zeros), take(setup.starts, jnp.zeros(2, int))
-        carry = Carry(setup.tuning, masks, zeros[:, 0], zeros[0], to_beat=jnp.float32(0), later_starts=later)
+        masks, later = products.Masks(dropped=zeros, filled=zeros), take(setup.starts, jnp.zeros(2, int))
+        carry = Carry(
+            tuning=setup.tuning,
+            masks=masks,
+            responsibilities=zeros[:, 0],
+            suspicion=zeros[0],
+            to_beat=jnp.float32(0),
+            later_starts=later,
+        )
         return fresh(take(setup.starts.params, 0), jnp.zeros(0, bool), carry)
 
     def _later_starts(self, problem: TrialProblem, best: Carry) -> Starts:
@@ -119,12 +139,21 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         start = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
         # A column's good tails can vouch for each other as errors. So if much is in doubt, try again with no suspects.
         is_retrial = run.stage == self.n_stages - 1
-        params, repeated = choose(is_retrial, Starts(best.params, _is_sure(best.carry.suspicion, setup.cells)), start)
+        params, repeated = choose(
+            is_retrial, Starts(params=best.params, repeated=_is_sure(best.carry.suspicion, setup.cells)), start
+        )
 
         masks = products.first_masks(prepare(params), problem.table.x.T)
         is_far = functools.reduce(jnp.minimum, jnp.maximum(masks.dropped, (params.weights == 0)[:, None, None]))
         suspicion = jnp.where(is_retrial, 0, jnp.maximum(is_far, DEFAULT.first_suspicion))
-        carry = Carry(setup.tuning, masks, run.current.carry.responsibilities, suspicion, run.best_score, later)
+        carry = Carry(
+            tuning=setup.tuning,
+            masks=masks,
+            responsibilities=run.current.carry.responsibilities,
+            suspicion=suspicion,
+            to_beat=run.best_score,
+            later_starts=later,
+        )
         state = fresh(params, run.current.reliable, carry)
         return choose(repeated & (run.best_score > -jnp.inf), skipped(state), state)
 
@@ -156,7 +185,7 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         errors = learned_errors.with_rates(errors, setup.cells, odds, probability)
         tie_variances = ties.tie_variances(setup.ties, table.x.T, 1 - probability, setup.cells.weights)
         freedom = likeliest_freedom(moments) if self.estimates_freedom else freedom
-        tuning = Tuning(errors, shrinkage, freedom, tie_variances)
+        tuning = Tuning(errors=errors, shrinkage=shrinkage, freedom=freedom, tie_variances=tie_variances)
         params = unbounded_update(params, moments, shrinkage, common)
         ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
@@ -166,7 +195,14 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         is_level = pace < tolerance * sampling_noise(counts, len(common.covariance))
         done = is_level | (objective + jnp.minimum(left, DEFAULT.remaining_gain) * pace < carry.to_beat)
         carry = carry._replace(tuning=tuning, masks=masks, responsibilities=responsibilities, suspicion=suspicion)
-        return Step(params, state.reliable, carry, objective, moments.counts, done)
+        return Step(
+            params=params,
+            reliable=state.reliable,
+            carry=carry,
+            objective=objective,
+            counts=moments.counts,
+            converged=done,
+        )
 
     def score(self, problem: TrialProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         """The objective. A mixture with a tiny component wins only if all have one."""

@@ -51,4 +51,7 @@ def outcome_of(status: Any, values: Callable[[], Mapping[str, Any]]) -> Outcome:
     name = _STATUS_NAMES.get(int(status), f"status {status}")
     arrays = {measure: np.asarray(value) for measure, value in values().items()} if name in USABLE else {}
     entries = ((measure, index, array) for measure, array in arrays.items() for index in np.ndindex(array.shape))
-    return Outcome(name, {f"{measure}{list(index) or ''}": float(array[index]) for measure, index, array in entries})
+    return Outcome(
+        status=name,
+        measures={f"{measure}{list(index) or ''}": float(array[index]) for measure, index, array in entries},
+    )

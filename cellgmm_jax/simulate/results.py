@@ -68,10 +68,10 @@ def estimate_of(result: Any, x: Cells) -> Estimate:
         if reliable is not None and imputed is None:
             imputed = jnp.where(reliable & ~jnp.isnan(x), x, given.mean)
     found = Estimate(
-        labels if responsibilities is None else responsibilities.argmax(1),
-        flagged if reliable is None else ~reliable,
-        imputed,
-        params,
+        labels=labels if responsibilities is None else responsibilities.argmax(1),
+        flagged=flagged if reliable is None else ~reliable,
+        imputed=imputed,
+        params=params,
     )
     if all(part is None for part in found):
         raise ValueError(

@@ -39,11 +39,11 @@ def as_sample(sample: Any) -> Sample:
     if x.ndim != 2:
         raise ValueError(f"sample.x must have rows and columns; got shape {x.shape}. Map over a batch with jax.vmap.")
     return Sample(
-        x,
-        as_float(with_shape("sample.clean", sample.clean, x.shape), x.dtype),
-        _whole_numbers("sample.labels", sample.labels, len(x)),
-        as_mask("sample.outlying", sample.outlying, x.shape),
-        as_params("sample.params", sample.params, x.shape[1], x.dtype),
+        x=x,
+        clean=as_float(with_shape("sample.clean", sample.clean, x.shape), x.dtype),
+        labels=_whole_numbers("sample.labels", sample.labels, len(x)),
+        outlying=as_mask("sample.outlying", sample.outlying, x.shape),
+        params=as_params("sample.params", sample.params, x.shape[1], x.dtype),
     )
 
 
@@ -81,7 +81,7 @@ def _draw(key: PRNGKeyArray, params: Params, n: int, labels: Int[Array, "n"] | N
 
     components = jnp.arange(len(params.weights)), params.means, cholesky(params.covariances)
     x = lax.scan(fill, jnp.full_like(noise, jnp.nan), components)[0]
-    return Sample(x, x, labels, jnp.zeros(x.shape, bool), params)
+    return Sample(x=x, clean=x, labels=labels, outlying=jnp.zeros(x.shape, bool), params=params)
 
 
 @with_standard_settings

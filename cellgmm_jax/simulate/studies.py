@@ -142,13 +142,22 @@ def study(
     words, n_samples = check.key_data(check.as_key(key)), check.whole_number("n_samples", n_samples)
     grid, named, mesh, plans = crossed(settings), as_measures(measures), automatic(mesh), []
     device = devices.device_of(key) if mesh is None else mesh.local_devices[0]
-    placement, store = Placement(device, mesh, as_budget(memory_budget)), None if folder is None else Path(folder)
+    placement, store = (
+        Placement(device=device, mesh=mesh, budget=as_budget(memory_budget)),
+        None if folder is None else Path(folder),
+    )
     with paths.following(device), within(None):  # traced code would keep the axes of a mesh that the caller has set
         for setting in grid:
             with _naming("generate", setting):
                 source = Source(generate, setting, sample_keys(np.asarray(words), setting, n_samples))
             tasks = {name: Task(method, named, source) for name, method in methods.items()}
-            plans.append(Plan(source, tasks, {name: Ledger(_file(store, task)) for name, task in tasks.items()}))
+            plans.append(
+                Plan(
+                    source=source,
+                    tasks=tasks,
+                    ledgers={name: Ledger(_file(store, task)) for name, task in tasks.items()},
+                )
+            )
         if store is not None:
             store.mkdir(parents=True, exist_ok=True)
         total, left = len(grid) * len(methods) * n_samples, sum(len(p.waiting(name)) for p in plans for name in methods)

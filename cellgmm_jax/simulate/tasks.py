@@ -38,7 +38,7 @@ Receive = Callable[[list], None]  # takes some members' results
 
 
 class Placement(NamedTuple):
-    device: Any
+    device: jax.Device
     mesh: Mesh | None
     budget: float | None
 
@@ -74,7 +74,14 @@ def _in_batch(
     work: Work, stages: list[Staged], arguments: list[tuple], memory: int, placement: Placement, receive: Receive
 ) -> None:
     own = {"arguments": jax.tree.map(lambda *parts: np.stack(parts), *arguments)}
-    members = Members(work, {"constants": [each.constants for each in stages]}, own, len(arguments), (0, 0), memory)
+    members = Members(
+        call=work,
+        shared={"constants": [each.constants for each in stages]},
+        own=own,
+        size=len(arguments),
+        table_shape=(0, 0),
+        memory=memory,
+    )
     device, mesh, budget = placement
     with within(mesh):
         run_members(members, lambda chunk: receive(_unstacked(chunk)), "auto", budget, mesh, device)
@@ -172,7 +179,7 @@ class Task:
         except Exception as fault:
             if isinstance(fault, _MISTAKES) or self._is_bad_option(fault):
                 raise
-            return Outcome("error", {}, f"{type(fault).__name__}: {fault}")
+            return Outcome(status="error", measures={}, error=f"{type(fault).__name__}: {fault}")
         return self._outcome(sample, result)
 
     def run(self, cases: dict[int, Case], placement: Placement, record: Callable[[dict[int, Outcome]], None]) -> None:

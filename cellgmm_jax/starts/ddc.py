@@ -65,4 +65,4 @@ def detect_deviating_cells(z: Cells, alpha: float = _ALPHA) -> Deviations:
     outlyingness = jnp.nanmean(erf(jnp.abs(residuals) / jnp.sqrt(2)), 1)
     excess = outlyingness - median(outlyingness)
     rows = excess > jnp.sqrt(chi2_cutoff(_ALPHA)) * MAD_TO_SD * median(jnp.abs(excess))
-    return Deviations(predictions.T, residuals, residuals**2 > cutoff, rows)
+    return Deviations(predictions=predictions.T, residuals=residuals, cells=residuals**2 > cutoff, rows=rows)

@@ -96,9 +96,16 @@ def _kmedians(
         margin = jnp.where(assigned, jnp.where(assigned, 1, losses).min(0) - least, 0)
         separation = (add_up(margin, 1) / (count(assigned, 1) + 2)).min(where=eligible.any(1), initial=1)
         demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
-        return _Clustering(state.centres + pull / jnp.maximum(total, 1e-9), assigned, demerits)
+        return _Clustering(
+            centres=state.centres + pull / jnp.maximum(total, 1e-9), assigned=assigned, demerits=demerits
+        )
 
-    return lax.fori_loop(0, DEFAULT.start_iterations, improve, _Clustering(seeds, eligible, jnp.zeros(2, seeds.dtype)))
+    return lax.fori_loop(
+        0,
+        DEFAULT.start_iterations,
+        improve,
+        _Clustering(centres=seeds, assigned=eligible, demerits=jnp.zeros(2, seeds.dtype)),
+    )
 
 
 def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:
@@ -182,4 +189,4 @@ def best_starts(
         return repeats + (shared > DEFAULT.same_partition * shared[best]) + (index == best), start
 
     starts, repeated = lax.scan(pick, jnp.zeros(len(index), columns.dtype), jnp.arange(n_starts + diagonal))[1]
-    return Starts(jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated)
+    return Starts(params=jax.tree.map(lambda a: a.astype(x.dtype), starts), repeated=repeated)

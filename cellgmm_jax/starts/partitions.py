@@ -46,4 +46,4 @@ def partition_starts(
     merged = merged_partition(uniforms, rows, eligible, total + ridge, ridge)
     partitions = jnp.stack([whitened, merged, known * present])
     same = agreement(partitions[:2, None], partitions) > DEFAULT.same_partition * n
-    return Starts(jax.vmap(mixture)(partitions[:2]), jnp.stack([same[0, 2], same[1, 0] | same[1, 2]]))
+    return Starts(params=jax.vmap(mixture)(partitions[:2]), repeated=jnp.stack([same[0, 2], same[1, 0] | same[1, 2]]))

@@ -75,4 +75,4 @@ def working_units(location: Columns, spread: Columns, standardize: Bool[Array, "
     usable = (spread > 0) & jnp.isfinite(spread)
     spread = jnp.where(usable, spread, 1)
     scale = jnp.where(standardize, spread, jnp.exp(jnp.log(spread).mean()))
-    return Units(location, scale, spread / scale, usable)
+    return Units(location=location, scale=scale, spread=spread / scale, usable=usable)

@@ -27,7 +27,9 @@ def subsample(uniforms: Float[Array, "size"], table: Table) -> Pilot:
     """One present row from each of equal strata. If there are too few, all the present rows and then empty ones."""
     size, n = len(uniforms), len(table.x)
     if n <= size and table.axis is None:
-        return Pilot(unbudgeted(table.x, None, table.weights, table.labels), jnp.arange(n, dtype=jnp.int32))
+        return Pilot(
+            table=unbudgeted(table.x, None, table.weights, table.labels), places=jnp.arange(n, dtype=jnp.int32)
+        )
     n_local, n_total = count(table.present, 0), mass(table.present, None, table.axis)
     # Unsigned, since the second product passes 2**31 in the largest pilots.
     strata, total = jnp.arange(size + 1, dtype=jnp.uint32), n_total.astype(jnp.uint32)
@@ -40,4 +42,6 @@ def subsample(uniforms: Float[Array, "size"], table: Table) -> Pilot:
     rows, weights, labels = jax.tree.map(
         lambda a: table.total(a.at[places].get(mode="fill", fill_value=0)), (table.x, table.weights, table.labels)
     )
-    return Pilot(unbudgeted(jnp.where((wanted < n_total)[:, None], rows, jnp.nan), None, weights, labels), places)
+    return Pilot(
+        table=unbudgeted(jnp.where((wanted < n_total)[:, None], rows, jnp.nan), None, weights, labels), places=places
+    )

@@ -45,7 +45,12 @@ class Clusters(NamedTuple):
 def trimming(x: Cells, complete: Bool[Array, "n"], trim: Scalar, max_ratio: Scalar, floor: Scalar) -> Trimming:
     rows = jnp.where(complete, jnp.concatenate([jnp.ones_like(x.T[:1]), x.T]), 0)
     kept = (1 - trim) * count(complete, 0)
-    return Trimming(rows, jnp.floor(kept * (1 + 4 * jnp.finfo(x.dtype).eps)).astype(jnp.int32), max_ratio, floor)
+    return Trimming(
+        rows=rows,
+        n_kept=jnp.floor(kept * (1 + 4 * jnp.finfo(x.dtype).eps)).astype(jnp.int32),
+        max_ratio=max_ratio,
+        floor=floor,
+    )
 
 
 def _products(rows: Array) -> Array | None:
@@ -70,7 +75,9 @@ def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
     constant = jnp.log(jnp.maximum(weights, 1e-30)) - (jnp.log(values) + LOG_2PI).sum(1) / 2
     corner = np.arange(len(rows) ** 2).reshape(len(rows), -1) == 0
     forms = jnp.where(corner, constant[:, None, None], 0) - whiten.mT @ whiten / 2
-    return Clusters(Params(weights, means, (vectors * values[:, None]) @ vectors.mT), forms, objective)
+    return Clusters(
+        params=Params(weights, means, (vectors * values[:, None]) @ vectors.mT), forms=forms, objective=objective
+    )
 
 
 def assign(problem: Trimming, clusters: Clusters) -> tuple[Members, Scalar]:

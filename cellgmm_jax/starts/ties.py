@@ -32,7 +32,9 @@ def find_ties(table: Table) -> Ties:
     low, high = jnp.split(columns.at(jnp.concatenate([first - sizes / 2, first + 1.5 * sizes], 1)), 2, 1)
     # Two Gaussian cells are equal with probability step / (2 sqrt(pi)).
     equal = add_up(size**2 - jnp.where(columns.weights > 0, columns.weights, 0), 1) / jnp.maximum(columns.total, 1) ** 2
-    return Ties(values, jnp.minimum((high - low) / 2, 1), jnp.clip(2 * np.sqrt(np.pi).item() * equal, 0, 1))
+    return Ties(
+        values=values, widths=jnp.minimum((high - low) / 2, 1), steps=jnp.clip(2 * np.sqrt(np.pi).item() * equal, 0, 1)
+    )
 
 
 def tie_variances(ties: Ties, z: ByColumn, trust: ByColumn, weights: Float[Array, "n"]) -> Columns:

@@ -50,7 +50,13 @@ def _e_step(given: Given) -> Statistics:
     shift, scatters = recentred(moments)
     counts, means, scatters = units.to_data(Params(moments.counts, params.means + shift, scatters))
     jacobian = table.count(reliable).astype(means.dtype) @ jnp.log(units.scale)
-    return Statistics(counts, means, (scatters + scatters.mT) / 2, responsibilities, moments.log_likelihood - jacobian)
+    return Statistics(
+        counts=counts,
+        means=means,
+        scatters=(scatters + scatters.mT) / 2,
+        responsibilities=responsibilities,
+        log_likelihood=moments.log_likelihood - jacobian,
+    )
 
 
 def e_step(params: Params, x: Float[ArrayLike, "n p"], reliable: Bool[ArrayLike, "n p"]) -> Statistics:
@@ -72,10 +78,19 @@ def e_step(params: Params, x: Float[ArrayLike, "n p"], reliable: Bool[ArrayLike,
 @compiled_step
 def _m_step(counts: Float[Array, "G"], means: Float[Array, "G p"], scatters: Matrices, max_ratio: Scalar) -> Params:
     # The sums are about the new means already. The floor matters only if every eigenvalue is nearly 0.
-    moments = Moments(counts, counts, counts, jnp.zeros_like(means), scatters, jnp.zeros_like(scatters))
+    moments = Moments(
+        log_likelihoods=counts,
+        counts=counts,
+        masses=counts,
+        sums=jnp.zeros_like(means),
+        outer=scatters,
+        uncertainty=jnp.zeros_like(scatters),
+    )
     floor = jnp.finfo(means.dtype).eps ** 2 * diagonals(scatters).max() / counts.sum()
     params = em_update(
-        Params(counts, means, scatters), moments, Regularization(max_ratio, jax.lax.stop_gradient(floor))
+        Params(counts, means, scatters),
+        moments,
+        Regularization(max_ratio=max_ratio, floor=jax.lax.stop_gradient(floor)),
     )
     return spoilt_unless(params, max_ratio=max_ratio)
 

@@ -85,7 +85,7 @@ def _w_step(given: Given, penalty: Cells | None, min_reliable: Scalar, fixed: Re
     if penalty is None:
         costs, rule = Costs(jnp.zeros_like(table.x)), budget_rule(table, keeps_fewest=True)
         return flag_columns(table, components, reliable, mixture_surprise, costs, rule)
-    costs, gains = Costs(jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), fixed), None
+    costs, gains = Costs(penalty=jnp.broadcast_to(penalty - jnp.log(units.scale), table.x.shape), weights=fixed), None
     if fixed is None:
         costs, gains = costs_and_gains(table, components, reliable, weighted_surprise, costs.penalty)
     return flag_columns(table, components, reliable, weighted_surprise, costs, budget_rule(table), gains=gains)

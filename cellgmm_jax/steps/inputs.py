@@ -35,7 +35,7 @@ class Working(NamedTuple):
 def checked(params: Any, x: Any, reliable: Any) -> Given:
     table = as_table(x)
     mixture = as_params("params", params, table.shape[1], table.dtype)
-    return Given(mixture, table, as_mask("reliable", reliable, table.shape))
+    return Given(params=mixture, x=table, reliable=as_mask("reliable", reliable, table.shape))
 
 
 def in_working_units(given: Given) -> Working:
@@ -44,7 +44,9 @@ def in_working_units(given: Given) -> Working:
     centre = weights @ means
     units = working_units(centre, jnp.sqrt(weights @ (diagonals(covariances) + (means - centre) ** 2)))
     table = unbudgeted(units.convert(given.x))
-    return Working(units.to_working(given.params), table, given.reliable & tame(table, units), units)
+    return Working(
+        params=units.to_working(given.params), table=table, reliable=given.reliable & tame(table, units), units=units
+    )
 
 
 def spoilt_unless(result: T, **options: Scalar) -> T:

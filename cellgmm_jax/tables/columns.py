@@ -31,7 +31,7 @@ class Column(NamedTuple):
     kind: Kind
     values: Float[np.ndarray, "n"]  # NaN where missing; for labels, places in `levels`
     levels: Sequence[Hashable] = ()
-    cells: Sequence[Any] | None = None  # as given, where `values` cannot hold them
+    cells: Sequence[object] | None = None  # as given, where `values` cannot hold them
     is_single: bool = False  # stored in single precision
 
     def shown(self, value: float) -> Any:

@@ -55,7 +55,7 @@ class Dataset(NamedTuple):
         return [levels[int(v)] if v == v else f"row {i}" for i, v in enumerate(column.values.tolist(), 1)]
 
     def frame(self, columns: list[Column]) -> Frame:
-        return Frame(columns, self.row_names(), is_named=True)
+        return Frame(columns=columns, rows=self.row_names(), is_named=True)
 
     def place(self, row: int, names: Sequence[Any]) -> str:
         return f"row {row + 1} ({'' if isinstance(names, range) else f'{names[row]}, '}line {self.lines[row]})"
@@ -83,7 +83,7 @@ def split_names(known: list[str], names: Sequence[str], asked_by: str) -> list[s
 def load_dataset(path: Path, reading: Reading, wanted: Wanted = Wanted(), asked_by: str = "--columns names") -> Dataset:  # noqa: B008
     sheet = read_sheet(path, reading.encoding, reading.delimiter, reading.header, reading.sheet)
     names, aside, notes = unique_names(sheet.header), rows_set_aside(sheet), sheet.notes
-    wanted = Wanted(*(None if each is None else split_names(names, each, asked_by) for each in wanted))
+    wanted = Wanted(**{k: None if v is None else split_names(names, v, asked_by) for k, v in wanted._asdict().items()})
     rows, body = np.delete(np.arange(len(sheet.lines)), list(aside)), sheet
     if aside:
         stored = {j: numbers[rows] for j, numbers in sheet.stored.items()}
@@ -98,4 +98,4 @@ def load_dataset(path: Path, reading: Reading, wanted: Wanted = Wanted(), asked_
         for each in columns
         if each.remark
     ]
-    return Dataset(sheet, rows, columns, notes)
+    return Dataset(sheet=sheet, rows=rows, columns=columns, notes=notes)

@@ -56,7 +56,9 @@ def _read_parquet(data: bytes) -> Sheet:
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)
     }
     header = [re.sub(r"^__index_level_\d+__$", "index", table.column_names[j]) for j in order]
-    return Sheet(header, cells, np.arange(1, table.num_rows + 1), order, [], stored=stored)
+    return Sheet(
+        header=header, cells=cells, lines=np.arange(1, table.num_rows + 1), places=order, notes=[], stored=stored
+    )
 
 
 def read_sheet(

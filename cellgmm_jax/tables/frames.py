@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -21,12 +22,12 @@ class Changes(NamedTuple):
     """The cells of one column that get new values."""
 
     rows: np.ndarray
-    values: Any
+    values: np.ndarray | list[Hashable]  # numbers, or labels
 
 
 class Frame(NamedTuple):
     columns: list[Column]
-    rows: Any  # a pandas index, or None
+    rows: Sequence[Hashable] | None  # a pandas index
     is_named: bool
 
     @property
@@ -52,18 +53,22 @@ def _labels(name: Any, cells: list[Any]) -> Column:
     """Levels are sorted, so that the order of the rows does not number them."""
     levels = sorted({cell for cell in set(cells) if not _is_missing(cell)}, key=lambda level: (str(level), repr(level)))
     places = {level: place for place, level in enumerate(levels)}
-    return Column(name, Kind.LABELS, np.array([places.get(cell, np.nan) for cell in cells], float), levels)
+    return Column(
+        name=name, kind=Kind.LABELS, values=np.array([places.get(cell, np.nan) for cell in cells], float), levels=levels
+    )
 
 
 def _from_objects(name: Any, cells: list[Any]) -> Column:
     cells = [None if _is_missing(cell) else cell for cell in cells]
     examples = list({type(cell): cell for cell in cells if cell is not None}.values())
     if all(map(_is_number, examples)):
-        return Column(name, Kind.NUMBERS, np.array([np.nan if cell is None else cell for cell in cells], float))
+        return Column(
+            name=name, kind=Kind.NUMBERS, values=np.array([np.nan if cell is None else cell for cell in cells], float)
+        )
     if all(isinstance(cell, str | bytes | bool | np.bool_) or _is_number(cell) for cell in examples):
         return _labels(name, cells)
     kind = Kind.DATES if any(map(_is_date, examples)) else Kind.OTHER
-    return Column(name, kind, np.array([np.nan if cell is None else 0 for cell in cells]), cells=cells)
+    return Column(name=name, kind=kind, values=np.array([np.nan if cell is None else 0 for cell in cells]), cells=cells)
 
 
 def _from_array(name: Any, values: np.ndarray) -> Column:
@@ -71,12 +76,16 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
         floats = np.ma.filled(values.astype(float, copy=False), np.nan)
         inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() > _LARGEST_WHOLE
         return Column(
-            name, Kind.NUMBERS, floats, cells=values.tolist() if inexact else None, is_single=values.dtype == np.float32
+            name=name,
+            kind=Kind.NUMBERS,
+            values=floats,
+            cells=values.tolist() if inexact else None,
+            is_single=values.dtype == np.float32,
         )
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in column {name!r}. Leave it out or convert it to real numbers.")
     if values.dtype.kind in "mM":
-        return Column(name, Kind.DATES, np.where(np.isnat(values), np.nan, 0), cells=list(values))
+        return Column(name=name, kind=Kind.DATES, values=np.where(np.isnat(values), np.nan, 0), cells=list(values))
     return _from_objects(name, values.tolist())
 
 
@@ -89,7 +98,9 @@ def _from_series(name: Any, series: Any) -> Column:
             is_single=dtype == nw.Float32
         )
     if dtype.is_temporal():
-        return Column(name, Kind.DATES, np.where(series.is_null().to_numpy(), np.nan, 0), cells=series.to_list())
+        return Column(
+            name=name, kind=Kind.DATES, values=np.where(series.is_null().to_numpy(), np.nan, 0), cells=series.to_list()
+        )
     if dtype in (nw.String, nw.Categorical, nw.Enum):
         cells = series.to_list()
         # A pandas column of objects counts as text if its first cells are.
@@ -140,11 +151,14 @@ def read_frame(table: Any) -> Frame:
         return table
     if (found := _by_position(table)) is None:
         array = as_matrix(table)
-        shape, frame = array.shape, Frame([_from_array(j, values) for j, values in enumerate(array.T)], None, False)
+        shape, frame = (
+            array.shape,
+            Frame(columns=[_from_array(j, values) for j, values in enumerate(array.T)], rows=None, is_named=False),
+        )
     else:
         _check_names(names := found[1])
         columns = [_from_series(name, series) for name, series in zip(names, found[0].iter_columns(), strict=True)]
-        shape, frame = found[0].shape, Frame(columns, nw.maybe_get_index(found[0]), True)
+        shape, frame = found[0].shape, Frame(columns=columns, rows=nw.maybe_get_index(found[0]), is_named=True)
     if 0 in shape:
         raise ValueError(
             f"Found array with 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) "
@@ -172,7 +186,7 @@ def _fitted(values: Any, dtype: np.dtype) -> np.ndarray:
 def _changed_series(series: nw.Series, change: Changes) -> nw.Series:
     dtype, values = series.dtype, change.values
     if dtype.is_decimal():
-        values = [decimal.Decimal(repr(float(value))) for value in values]
+        values = [decimal.Decimal(repr(value)) for value in np.asarray(values, float).tolist()]
     elif dtype.is_integer() or dtype.is_float():
         values = _fitted(np.asarray(values, float), np.dtype(str(dtype).lower().replace("128", "64")))
     if nw.dependencies.is_pandas_like_series(native := series.to_native()):

@@ -64,7 +64,7 @@ def split_number(text: str) -> Parts:
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     prefix, suffix = (found[0] if (found := pattern.search(text)) else "" for pattern in (_CURRENCY, _UNIT))
-    return Parts(prefix, text.replace(prefix, "", 1).removesuffix(suffix), suffix)
+    return Parts(prefix=prefix, digits=text.replace(prefix, "", 1).removesuffix(suffix), suffix=suffix)
 
 
 def read_digits(digits: str, decimal: str) -> str | None:

@@ -83,7 +83,7 @@ def _read(cells: pa.Array, stored: np.ndarray | None) -> _Reading:
     values["."][rows], values[","][rows] = found[:, places]
     for each, times, is_number in zip(parts, np.bincount(places), ~np.isnan(found).all(0), strict=True):
         affixes[each._replace(digits="")] += int(times * is_number)
-    return _Reading(text, missing, values, +affixes)
+    return _Reading(text=text, missing=missing, values=values, affixes=+affixes)
 
 
 def _read_plainly(cells: pa.Array) -> _Reading | None:
@@ -93,7 +93,7 @@ def _read_plainly(cells: pa.Array) -> _Reading | None:
         values = _floats(pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells)
     except pa.ArrowInvalid:
         return None
-    return _Reading(cells, np.isnan(values), {".": values}, Counter())
+    return _Reading(text=cells, missing=np.isnan(values), values={".": values}, affixes=Counter())
 
 
 def _choose_mark(reading: _Reading, in_file: Counter[str], sheet: Sheet, name: str, matters: bool) -> str | None:
@@ -121,7 +121,9 @@ def _choose_mark(reading: _Reading, in_file: Counter[str], sheet: Sheet, name: s
 def _labels(name: str, text: pa.Array, missing: np.ndarray) -> TextColumn:
     levels = pc.unique(text.filter(~missing))
     levels = levels.take(pc.sort_indices(levels))
-    return TextColumn(Column(name, Kind.LABELS, _floats(pc.index_in(text, levels)), levels.to_pylist()))
+    return TextColumn(
+        Column(name=name, kind=Kind.LABELS, values=_floats(pc.index_in(text, levels)), levels=levels.to_pylist())
+    )
 
 
 def read_labels(name: str, cells: pa.Array) -> TextColumn:
@@ -134,7 +136,12 @@ def _style(reading: _Reading, mark: str, numbers: np.ndarray) -> Style:
     sample = [split_number(cell) for cell in reading.text.take(numbers[:200]).to_pylist()]
     (prefix, suffix), _ = Counter((each.prefix, each.suffix) for each in sample).most_common(1)[0]
     places = {len(each.digits.partition(mark)[2]) if "e" not in each.digits.lower() else -1 for each in sample}
-    return Style(mark, prefix, suffix, max(places) if len(places) == 1 and max(places) >= 0 else None)
+    return Style(
+        decimal=mark,
+        prefix=prefix,
+        suffix=suffix,
+        decimals=max(places) if len(places) == 1 and max(places) >= 0 else None,
+    )
 
 
 def _without_odd_units(reading: _Reading, values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -160,15 +167,17 @@ def _settle(name: str, cells: pa.Array, reading: _Reading, mark: str | None, as_
         return read_labels(name, cells)
     values, mixed = _without_odd_units(reading, reading.values[mark])
     if mixed and not as_numbers:
-        return TextColumn(Column(name, Kind.OTHER, np.where(reading.missing, np.nan, 0)), remark=mixed)
+        return TextColumn(Column(name=name, kind=Kind.OTHER, values=np.where(reading.missing, np.nan, 0)), remark=mixed)
     numbers = np.flatnonzero(~np.isnan(values))
     if not len(numbers):
-        return TextColumn(Column(name, Kind.NUMBERS, values), strays=np.flatnonzero(~reading.missing))
+        return TextColumn(Column(name=name, kind=Kind.NUMBERS, values=values), strays=np.flatnonzero(~reading.missing))
     sample = reading.text.take(numbers[:: 1 + len(numbers) // _SAMPLE])
     coded = _flags(pc.match_substring_regex(sample, _IDENTIFIER)).sum() >= max(1, len(sample) / 50)
     kind = Kind.IDENTIFIER if coded and not (values[numbers] % 1).any() else Kind.NUMBERS
     return TextColumn(
-        Column(name, kind, values), _style(reading, mark, numbers), np.flatnonzero(np.isnan(values) & ~reading.missing)
+        column=Column(name=name, kind=kind, values=values),
+        style=_style(reading, mark, numbers),
+        strays=np.flatnonzero(np.isnan(values) & ~reading.missing),
     )
 
 

@@ -110,7 +110,14 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
     columns = list(zip(*((fields + [""] * width)[:width] for _, fields in body), strict=True))
     used = [j for j in range(width) if header[j] or any(cell.strip() for cell in columns[j])]
     cells = [pa.array(columns[j], pa.large_string()) for j in used]
-    return Sheet([header[j] for j in used], cells, np.array([number for number, _ in body]), used, notes, delimiter)
+    return Sheet(
+        header=[header[j] for j in used],
+        cells=cells,
+        lines=np.array([number for number, _ in body]),
+        places=used,
+        notes=notes,
+        delimiter=delimiter,
+    )
 
 
 _SUMMARY = re.compile(

@@ -25,7 +25,7 @@ class Edits(NamedTuple):
     """The changed cells of one column."""
 
     rows: np.ndarray  # among the data's rows
-    values: list[Any]
+    values: list[object]
     texts: list[str]  # the values, in the column's own style
     flagged: np.ndarray  # or else missing
     reasons: list[str]

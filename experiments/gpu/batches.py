@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend import paths
-from cellgmm_jax.engine.driver import planned_job
+from cellgmm_jax.engine.chunks import memory_of_fit
 from cellgmm_jax.simulate import scenario
 from experiments.gpu.counts import Measured, compiled_only, measure
 
@@ -39,8 +39,8 @@ class Batch(NamedTuple):
     def estimated_bytes(self) -> int:
         """What `fit_batch` expects it to hold on an accelerator."""
         with jax.enable_x64(False), paths.accelerator_path():
-            job: Any = planned_job(self.fit, *(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in self.shapes()))
-            return self.size * job.memory_needed
+            one = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in self.shapes()]
+            return self.size * memory_of_fit(self.fit, one[-1].shape, *one)
 
 
 _four = partial(cg.fit_cellgmm, n_components=4)
@@ -48,15 +48,15 @@ _four = partial(cg.fit_cellgmm, n_components=4)
 _published = partial(_four, max_ratio=219, start_options={"contamination": 0.1})
 
 BATCHES = {
-    "default, Scenario 1": Batch(partial(cg.fit_cellgmm, n_components=2), 256, scenario=1),
-    "default": Batch(_four, 256),
-    "default, 100,000 rows": Batch(_four, 1, n_rows=100_000),
+    "default, Scenario 1": Batch(fit=partial(cg.fit_cellgmm, n_components=2), size=256, scenario=1),
+    "default": Batch(fit=_four, size=256),
+    "default, 100,000 rows": Batch(fit=_four, size=1, n_rows=100_000),
     "numeric alpha": Batch(partial(_four, alpha=0.01)),
     "penalized": Batch(partial(_published, method="penalized")),
     "unpenalized": Batch(partial(_published, method="unpenalized")),
     "cellMCD": Batch(lambda _, x: cg.fit_cellmcd(x)),
     "RobGMM": Batch(partial(cg.fit_robgmm, n_components=4)),
     "TCLUST": Batch(partial(cg.fit_tclust, n_components=4)),
-    "gradient": Batch(partial(cg.fit_gradient, n_components=4), 4),
+    "gradient": Batch(fit=partial(cg.fit_gradient, n_components=4), size=4),
     "cleaner": Batch(cg.fit_cleaner),
 }

@@ -46,11 +46,11 @@ def tallies(
         if each.opcode == "while":
             length, inner = each.attribute(r'known_trip_count":\{"n":"(\d+)"'), (*loops, _place(each))
             n_turns = _measured(each, turns, runs) if length is None else runs * int(length)
-            yield Tally(Counts(waits=n_turns + runs if length is None else 0), each, inner)
+            yield Tally(counts=Counts(waits=n_turns + runs if length is None else 0), instruction=each, loops=inner)
             yield from tallies(program, turns, each.called("condition")[0], n_turns + runs, inner)
             yield from tallies(program, turns, each.called("body")[0], n_turns, inner)
         elif each.opcode == "conditional":
-            yield Tally(Counts(waits=runs), each, loops)
+            yield Tally(counts=Counts(waits=runs), instruction=each, loops=loops)
             roles = "branch_computations", "false_computation", "true_computation"
             branches = [branch for role in roles for branch in each.called(role)]
             for index, branch in enumerate(branches):
@@ -58,7 +58,11 @@ def tallies(
         elif each.opcode in ("call", "async-start"):
             yield from tallies(program, turns, each.called("(?:to_apply|calls)")[0], runs, loops)
         elif each.is_launched:
-            yield Tally(Counts(runs, runs * hlo.bytes_moved(each, program[name], program)), each, loops)
+            yield Tally(
+                counts=Counts(launches=runs, moved=runs * hlo.bytes_moved(each, program[name], program)),
+                instruction=each,
+                loops=loops,
+            )
 
 
 def _total(chosen: Iterable[Tally]) -> Counts:
@@ -96,7 +100,9 @@ def compiled_only(function: Callable[..., Any], *args: Any) -> Measured:
     """Compile `function` for a GPU. With no run to count its turns, each open loop and branch counts once."""
     numbered = Replay(_traced(function, args))
     compiled = compile_for_gpu(numbered, *args)
-    return Measured(hlo.parse(compiled.as_text() or ""), None, numbered.bodies, bytes_held(compiled))
+    return Measured(
+        program=hlo.parse(compiled.as_text() or ""), turns=None, bodies=numbered.bodies, held=bytes_held(compiled)
+    )
 
 
 def measure(function: Callable[..., Any], *args: Any, run_on: Sequence[Any] | None = None) -> Measured:

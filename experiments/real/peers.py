@@ -33,19 +33,23 @@ def _forest() -> RandomForestRegressor:
 
 def _by_residuals(x: np.ndarray, expected: np.ndarray) -> Detected:
     size = np.abs(x - expected) / spread(x - expected)
-    return Detected(size, size > _CUTOFF, expected)
+    return Detected(suspicion=size, flagged=size > _CUTOFF, expected=expected)
 
 
 def cleaner(x: np.ndarray) -> Detected:
     model = cg.CellCleaner().fit(x)
-    return Detected(model.log_odds_, model.flagged_, model.predictions_, model.probability_)
+    return Detected(
+        suspicion=model.log_odds_, flagged=model.flagged_, expected=model.predictions_, probability=model.probability_
+    )
 
 
 def cellgmm(x: np.ndarray) -> Detected:
     model = cg.CellGMM().fit(x)
     # Residuals order the cells whose probability rounds to 1.
     suspicion = model.probability_ + 1e-9 * np.minimum(np.abs(model.residuals_), 1e3)
-    return Detected(suspicion, model.flagged_, model.predictions_, model.probability_)
+    return Detected(
+        suspicion=suspicion, flagged=model.flagged_, expected=model.predictions_, probability=model.probability_
+    )
 
 
 def robust_z(x: np.ndarray) -> Detected:
@@ -55,13 +59,19 @@ def robust_z(x: np.ndarray) -> Detected:
 def ddc(x: np.ndarray) -> Detected:
     power = cg.RobustPowerTransformer().fit(x)
     found = jax.device_get(_ddc(z := power.transform(x)))
-    return Detected(np.abs(found.residuals), found.cells & ~np.isnan(z), power.inverse_transform(found.predictions))
+    return Detected(
+        suspicion=np.abs(found.residuals),
+        flagged=found.cells & ~np.isnan(z),
+        expected=power.inverse_transform(found.predictions),
+    )
 
 
 def cellmcd(x: np.ndarray) -> Detected:
     power = cg.RobustPowerTransformer().fit(x)
     model = cg.CellMCD().fit(power.transform(x))
-    return Detected(np.abs(model.residuals_), model.flagged_, power.inverse_transform(model.predictions_))
+    return Detected(
+        suspicion=np.abs(model.residuals_), flagged=model.flagged_, expected=power.inverse_transform(model.predictions_)
+    )
 
 
 def forest_residuals(x: np.ndarray) -> Detected:

@@ -59,10 +59,10 @@ def read_real_study(path: Path, quick: bool = False, samples: int | None = None)
                 raise ValueError("spoilt must be above 0 for detection, or there is nothing to find.")
         seeds = _listed(section, "seeds", lambda seed: type(seed) is int and seed >= 0, "whole numbers")
         seeds = list(range(samples)) if samples else seeds[: 1 if quick else None]
-        tasks.append(Task(name, _among(section, "methods", METHODS[name]), levels, seeds))
+        tasks.append(Task(name=name, methods=_among(section, "methods", METHODS[name]), levels=levels, seeds=seeds))
     tables = _among(config, "tables", real_tables.TABLES)[: 1 if quick else None]
     real_tables.load(tables[0])
-    return RealStudy(path.stem, tables, tasks)
+    return RealStudy(name=path.stem, tables=tables, tasks=tasks)
 
 
 def _curves(case: Any, found: Any) -> dict[str, float]:

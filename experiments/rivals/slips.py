@@ -74,12 +74,21 @@ class _Slipped(Published):
             moments = _with_scrambled_means(moments, params, empty, problem.units.location / problem.units.scale)
         if "weights" in self.slips:
             objective += empty @ jnp.log(recycled(params.weights, empty).sum(1))
-        updated = em_update(params, moments, Regularization(problem.options.max_ratio, problem.setup.floor))
+        updated = em_update(
+            params, moments, Regularization(max_ratio=problem.options.max_ratio, floor=problem.setup.floor)
+        )
         converged = aitken_converged(
             state.recent, objective, problem.options.tol, moments.counts.sum(), table.x.shape[1]
         )
         carry = state.carry._replace(costs=costs._replace(weights=responsibilities))
-        return Step(updated, reliable, carry, objective, moments.counts, converged)
+        return Step(
+            params=updated,
+            reliable=reliable,
+            carry=carry,
+            objective=objective,
+            counts=moments.counts,
+            converged=converged,
+        )
 
 
 def fit_with_slips(

@@ -61,7 +61,7 @@ def _try_out(study: Study) -> list[tuple[int, ...]]:
             shapes.append(example.params.means.shape)
             for method in study.methods:
                 where = f"method {method['name']!r} at setting {setting}"
-                Method(method, setting, float(example.outlying.mean())).check(example)
+                Method(entry=method, setting=setting, outlying_share=float(example.outlying.mean())).check(example)
         except (TypeError, ValueError) as mistake:
             raise ValueError(f"{where}: {mistake}") from None
     return shapes
@@ -75,16 +75,16 @@ def read_study(path: Path, quick: bool = False, samples: int | None = None) -> S
     counts = [_typed(config | setting, "samples", int) for setting in settings]
     forced = _QUICK_SAMPLES if quick and samples is None else samples
     study = Study(
-        path.stem,
-        _typed(config, "design", str),
-        counts if forced is None else [forced] * len(counts),
-        _typed(config, "seed", int, 0),
-        _typed(config, "measures", list, of=str),
-        [{name: value for name, value in setting.items() if name != "samples"} for setting in settings],
-        _typed(config, "methods", list, of=dict),
-        _typed(config, "figures", list, [], of=dict),
-        _typed(config, "pictures", list, [], of=str),
-        config.get("relative_to"),
+        name=path.stem,
+        design=_typed(config, "design", str),
+        samples=counts if forced is None else [forced] * len(counts),
+        seed=_typed(config, "seed", int, 0),
+        measures=_typed(config, "measures", list, of=str),
+        settings=[{name: value for name, value in setting.items() if name != "samples"} for setting in settings],
+        methods=_typed(config, "methods", list, of=dict),
+        figures=_typed(config, "figures", list, [], of=dict),
+        pictures=_typed(config, "pictures", list, [], of=str),
+        relative_to=config.get("relative_to"),
     )
     names = [_typed(method, "name", str) for method in study.methods]
     if not settings or min(study.samples) < 1 or len(set(names)) < len(names):

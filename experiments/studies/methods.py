@@ -14,7 +14,6 @@ from cellgmm_jax.backend.lapack import eigh
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.rules import LevelRule
 from cellgmm_jax.core.types import Cells
-from cellgmm_jax.engine.driver import planned_job
 from cellgmm_jax.engine.new_rows import FittedMixture, judge
 from cellgmm_jax.engine.sensitivity import call_fit
 from cellgmm_jax.methods.cellmcd import robust_units
@@ -31,7 +30,7 @@ from experiments.rivals.two_step import fit_2sgs
 def flag_with_truth(x: Cells, start: cg.Params, alpha: float = 0.01) -> cg.Fit:
     """The refined method's search at the true parameters, flagging about `alpha` of the clean cells."""
     centre, spread = median_and_spread(x)
-    standard = FittedMixture(start, centre, spread, LevelRule(jnp.asarray(alpha)))
+    standard = FittedMixture(params=start, centre=centre, spread=spread, rule=LevelRule(jnp.asarray(alpha)))
     reliable = judge(False, False, x, standard).rows.reliable
     return fit_from_params(x, start, reliable, reliable)
 
@@ -118,6 +117,6 @@ class Method:
     def check(self, example: Sample) -> None:
         """Raise as the fit would on these options, without fitting."""
         if self.entry["fit"] not in ESTIMATORS:
-            planned_job(self, jax.random.key(0), example.x, example)
+            jax.eval_shape(lambda *args: self(*args), jax.random.key(0), example.x, example)
         elif unknown := self.entry.keys() - {"name", "fit", "then_fdr"}:
             raise ValueError(f"{self.entry['fit']} takes no option {unknown.pop()!r}.")

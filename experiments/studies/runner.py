@@ -49,7 +49,7 @@ def _seconds(study: Study, method: Method, count: int) -> float:
 
 def _run(study: Study, folder: Path, setting: dict[str, Any], count: int, entries: list[dict]) -> pd.DataFrame:
     share = float(example_of(study.design, setting).outlying.mean())
-    methods = {entry["name"]: Method(entry, setting, share) for entry in entries}
+    methods = {entry["name"]: Method(entry=entry, setting=setting, outlying_share=share) for entry in entries}
     key, measures = jax.random.key(study.seed), functools.partial(_chosen, study.measures)
     table = simulate.study(key, DESIGNS[study.design], methods, setting, count, measures, folder / "fits")
     if "seconds" in study.measures:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from cellgmm_jax.engine import driver
+from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.engine.chunks import memory_of_fit
 from tests.support import KEY
 
 pytestmark = pytest.mark.slow
@@ -19,8 +20,6 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_estimate_covers_what_xla_allocates_without_much_to_spare(name):
     fit, shape = CASES[name]
-    job = driver.planned_job(fit, np.zeros(shape))
-    arguments = np.zeros(2, np.uint32), job.data._replace(x=np.zeros(shape)), job.options
-    found = driver.solve.program(job.method, *arguments).memory_analysis()
+    found = compiled()(fit).program(np.zeros(shape)).memory_analysis()
     allocated = found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
-    assert allocated <= job.memory_needed <= 2 * allocated
+    assert allocated <= memory_of_fit(fit, shape, np.zeros(shape)) <= 2 * allocated
