@@ -1,4 +1,5 @@
 import os
+import shutil
 import tempfile
 
 import hypothesis
@@ -6,18 +7,29 @@ import jax
 import matplotlib
 import pytest
 
-# Most of the suite's time is compilation, so the workers and the processes they start share a cache.
-_CACHE = os.environ.setdefault("CELLGMM_CACHE", os.path.join(tempfile.gettempdir(), "cellgmm-test-cache"))
 # Unoptimised code compiles in a third of the time. test_as_users_run_it.py runs the optimised code.
 _OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_OLDER_EMITTERS}")
-os.makedirs(_CACHE, 0o700, exist_ok=True)
-jax.config.update("jax_compilation_cache_dir", _CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Most of the suite's time is tracing and compiling, so the workers of one run share the library's own cache."""
+    if not hasattr(config, "workerinput"):
+        os.environ["CELLGMM_CACHE"] = folder = tempfile.mkdtemp(prefix="cellgmm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def shared_programs():
+    """The pure functions use that cache too."""
+    from cellgmm_jax.backend.cache import disk_cache
+
+    with disk_cache():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -55,14 +55,17 @@ WORK = {
     "standard errors": lambda key, x: cg.standard_errors(default(key, x), x),
     "likelihood": lambda key, x: jax.grad(cg.log_likelihood)(simulate.mixture(key, 2, 3), x, x > 0),
 }
+IN_DEFAULT_FLOAT = "simulate", "likelihood"  # they draw their own numbers
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WORK)
-def test_functions_trace_under_strict_promotion(name):
+def test_functions_trace_under_strict_promotion_and_follow_the_dtype(name):
     with strict():  # single precision beside the default double, so that any mixing shows
         shapes = jax.eval_shape(WORK[name], KEY, np.ones((37, 3), np.float32))
-    assert jax.tree.leaves(shapes)
+    assert {leaf.dtype for leaf in jax.tree.leaves(shapes) if leaf.dtype.kind == "f"} == {
+        np.dtype("float32")
+    } or name in IN_DEFAULT_FLOAT
 
 
 @pytest.mark.parametrize("make", [partial(cg.CellGMM, 2), cg.CellCleaner])

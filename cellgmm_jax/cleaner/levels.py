@@ -30,8 +30,9 @@ class LevelPosterior(NamedTuple):
 
 
 def smoothed(counts: Array, totals: Array, frequencies: Array, settings: CleanerSettings) -> Array:
-    """P(level | component) = (count + a frequency) / (the total of its column + a), for a few prior rows a."""
-    return (counts + settings.level_prior_rows * frequencies) / (totals + settings.level_prior_rows)
+    """P(level | component) = (1 - s) (count + a frequency) / (the total of its column + a) + s frequency"""
+    counted = (counts + settings.level_prior_rows * frequencies) / (totals + settings.level_prior_rows)
+    return (1 - settings.unrelated_labels) * counted + settings.unrelated_labels * frequencies
 
 
 def indicators(levels: Levels, wanted: Bool[Array, "columns K"]) -> tuple[Bool[Array, "n L"], Index]:

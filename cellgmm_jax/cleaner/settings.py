@@ -45,7 +45,8 @@ class CleanerSettings:
 
     # Labels (`levels`).
     association_score: float = 4.0  # standard deviations above chance, for a column of labels to inform the others
-    level_prior_rows: float = 3.0  # rows with the overall frequencies of the levels, added to each component
+    level_prior_rows: float = 3.0  # a: rows with the overall frequencies of the levels, added to each component
+    unrelated_labels: float = 0.02  # s: the share that ignore their component, so that a lone rare level is not suspect
     wrong_labels: float = 0.008  # the prior odds that a label is wrong
     well_explained: float = 0.7  # the share of a column's entropy that must be explained for those odds to hold in full
     explained_power: float = 3.0  # how fast those odds, and a mixture's vote, fall with the share explained

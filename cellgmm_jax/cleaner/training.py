@@ -67,7 +67,7 @@ def prepare_training(
 ) -> Training:
     xp, z, levels = library(x), survey.working(x), survey.levels(x)
     # Sorted by their fingerprints, so that neither their given order nor splitting a weight changes a random draw.
-    keys = xp.where(weights > 0, _fingerprints(xp.concatenate([z, levels.astype(z.dtype) + 1], 1)), np.nan)
+    keys = xp.where(weights > 0, _fingerprints(z) + np.pi * _fingerprints(levels.astype(z.dtype) + 1), np.nan)
     keys, order = sort_with(keys, xp.arange(len(x), dtype=np.int32))
     z, levels, weights = z[order], levels[order], weights[order]
 

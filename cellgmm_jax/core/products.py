@@ -196,5 +196,5 @@ def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[A
     """Each row's mask under its likeliest component, and its home: that component if there is no doubt, or else -1."""
     best = first_maximum(responsibilities)
     numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
-    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < DEFAULT.rough_home_doubt, numbers, -1)
+    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < DEFAULT.home_doubt, numbers, -1)
     return over_components(masks.dropped, best.astype(jnp.float32)).T == 0, homes

@@ -147,7 +147,7 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
         responsibilities = posterior(conditional)[0]
         home = (
             add_up(
-                (responsibilities > 1 - DEFAULT.home_doubt)
+                (responsibilities >= 1 - DEFAULT.home_doubt)
                 * jnp.arange(1, len(responsibilities) + 1, dtype=jnp.int32)[:, None],
                 0,
             )

@@ -33,9 +33,12 @@ class DefaultSettings:
     tries: int = 16  # of k-medians, and of the whitened start
     squared_tries: int = 6  # of those, with a squared loss, which finds a cluster that differs in one column
     seed_candidates: int = 8  # rows among which each centre is chosen, so that it is seldom an outlier
-    start_iterations: int = 8
-    loss_scale: float = 4.0  # in spreads: a cell that far costs half the most it can, or if squared all
-    same_partition: float = 0.95  # the share of rows that two starts must place alike for one to be skipped
+    kmedians_iterations: int = 6
+    half_loss: float = 3.5  # the distance in spreads at which a cell costs half the most that it can
+    squared_loss_cap: float = 4.0  # the distance in spreads at which the squared loss stops rising
+    partition_iterations: int = 8  # of the starts from cleaned rows
+    same_partition: float = 0.9  # the share of rows that two starts must place alike for one to be skipped
+    same_cleaned_partition: float = 0.95  # the same for the starts from cleaned rows, which are more exact
     first_variance: float = 0.5  # as a share of the estimate: a flag is sooner taken back than a hidden error is found
     spare_groups: int = 14  # beyond the components, that the merged start begins with
 
@@ -61,20 +64,18 @@ class DefaultSettings:
     # Shortcuts in the search for a row's mask, which save only time (`core/search.py`).
     unflagging_gain: float = 3.0  # in log-likelihood, about the most that taking one flag back can gain
     clear_lead: float = 12.0  # in log-likelihood, by which a component must lead for a row to try it alone at first
-    home_doubt: float = 1e-5  # with more chance than this of another component, a row has no home
-    rough_home_doubt: float = 1e-9  # the same under the rough kernel
+    home_doubt: float = 1e-9  # with more chance than this of another component, a row has no home
     poor_fit: float = 0.3  # nor has a row with this share of its cells flagged
 
 
 @dataclasses.dataclass(frozen=True)
 class LevelSettings:
-    """Of the refined method at a numeric `alpha`."""
+    """Of the refined method at a numeric `alpha`. Its results are those of the first release, which fixes these."""
 
     inlier_radius: float = 2.5  # in spreads within a cluster: the cells from which a start's correlations are taken
-    least_eigenvalue: float = 0.02  # of those correlations
     trial_iterations: int = 6  # of each stage of a start
     warm_up_iterations: int = 20  # of each stage of the best start but the last
-    loose_tolerance: float = 0.01  # of all those stages
+    loose_tolerance: float = 0.01  # of those stages
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,7 @@ from cellgmm_jax.starts.scales import MAD_TO_SD
 Centres = Float[Array, "G p"]
 ByColumn = Float[Array, "p n"]
 
+_LEAST_EIGENVALUE = 0.02  # of pairwise correlations, which need not be positive definite
 _SMOOTHING = 0.1  # spreads; it keeps the weight of a cell at its median finite
 
 
@@ -54,9 +55,9 @@ def draw_rows(uniforms: Float[Array, "*k"], weights: Float[Array, "n"]) -> Int[A
 def _losses(columns: ByColumn, centres: Centres, squared: Array | None) -> Float[Array, "G n"]:
     """Between 0 and 1 for each row and centre."""
     distance = jnp.abs(columns - centres[..., None])
-    loss = distance / (distance + DEFAULT.loss_scale)
+    loss = distance / (distance + DEFAULT.half_loss)
     if squared is not None:
-        loss = jnp.where(squared, jnp.minimum(distance / DEFAULT.loss_scale, 1) ** 2, loss)
+        loss = jnp.where(squared, jnp.minimum(distance / DEFAULT.squared_loss_cap, 1) ** 2, loss)
     return add_up(jnp.where(jnp.isnan(distance), 0, loss), 1) / len(columns)
 
 
@@ -102,7 +103,7 @@ def _kmedians(
 
     return lax.fori_loop(
         0,
-        DEFAULT.start_iterations,
+        DEFAULT.kmedians_iterations,
         improve,
         _Clustering(centres=seeds, assigned=eligible, demerits=jnp.zeros(2, seeds.dtype)),
     )
@@ -115,7 +116,7 @@ def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array
     # Scaling by each pair's own sums of squares keeps the correlations from shrinking with the gaps.
     squares = residuals**2 @ near.astype(residuals.dtype).T + 1e-12
     values, vectors = eigh((residuals @ residuals.T) * lax.rsqrt(squares * squares.T))
-    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(LEVEL.least_eigenvalue, -values[0])))
+    root = spread * vectors * jnp.sqrt(jnp.maximum(values, jnp.maximum(_LEAST_EIGENVALUE, -values[0])))
     return root @ root.T
 
 

@@ -45,5 +45,5 @@ def partition_starts(
     whitened = whitened_partition(uniforms, rows, eligible, total + ridge)
     merged = merged_partition(uniforms, rows, eligible, total + ridge, ridge)
     partitions = jnp.stack([whitened, merged, known * present])
-    same = agreement(partitions[:2, None], partitions) > DEFAULT.same_partition * n
+    same = agreement(partitions[:2, None], partitions) > DEFAULT.same_cleaned_partition * n
     return Starts(params=jax.vmap(mixture)(partitions[:2]), repeated=jnp.stack([same[0, 2], same[1, 0] | same[1, 2]]))

@@ -27,7 +27,7 @@ def _across_a_gap(rows: Cells, total: Float[Array, "p p"], offsets: Float[Array,
         offsets = jnp.sign(offsets @ precision @ rows.T) @ rows / n
         return offsets * lax.rsqrt(add_up(offsets @ precision * offsets, 1) + 1e-12)[:, None]
 
-    return lax.fori_loop(0, DEFAULT.start_iterations, turn, offsets)
+    return lax.fori_loop(0, DEFAULT.partition_iterations, turn, offsets)
 
 
 def whitened_partition(
@@ -51,5 +51,5 @@ def whitened_partition(
     seeds = seeds.at[::2].set(places[:, None] * _across_a_gap(rows, total, seeds[::2, 0])[:, None] + seeds[::2] / 10)
     nobody = jnp.zeros((len(seeds), *eligible.shape), rows.dtype)
     first = nobody, seeds, jnp.broadcast_to(total, (len(seeds), *total.shape))
-    assigned, _, shared = lax.fori_loop(0, DEFAULT.start_iterations, improve, first)
+    assigned, _, shared = lax.fori_loop(0, DEFAULT.partition_iterations, improve, first)
     return assigned[jnp.nanargmin(invert(shared)[1])]

@@ -8,12 +8,15 @@ from cellgmm_jax.backend import cache, compiling, devices
 
 
 @pytest.fixture
+def shared_programs():
+    """In place of the suite's own, which keeps the cache on."""
+
+
+@pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("CELLGMM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(compiling, "_programs", type(compiling._programs)())
-    jax.config.update("jax_enable_compilation_cache", False)
-    yield tmp_path / "cache"
-    jax.config.update("jax_enable_compilation_cache", True)
+    return tmp_path / "cache"
 
 
 def traces_in_a_new_process(n=3):

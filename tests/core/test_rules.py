@@ -16,6 +16,7 @@ from cellgmm_jax.core.acceleration import begin_trail, move, observe, propose
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import aitken_converged
+from cellgmm_jax.core.settings import DefaultSettings
 from cellgmm_jax.core.types import Table, unbudgeted
 from cellgmm_jax.engine.problem import at_least
 from cellgmm_jax.methods.robgmm import keep_by_fdr
@@ -69,7 +70,7 @@ def test_truncation_has_a_derivative_at_tied_eigenvalues():
 
 @jax.jit(static_argnums=4)
 def flagged(table, params, reliable, penalty, flips):
-    with mock.patch.object(flagging, "_FLIPS", flips):
+    with mock.patch.object(flagging, "DEFAULT", DefaultSettings(flips=flips)):
         found = flagging.flip_within_budget(table, prepare(params), reliable, penalty)
     return found.reliable, found.moments
 

@@ -6,6 +6,7 @@ import re
 import typing
 
 import numpy as np
+import pytest
 
 import cellgmm_jax as cg
 from tests.support import KEY, ROOT
@@ -42,7 +43,24 @@ def test_imports_point_up_the_layers_and_form_no_circle():
     graph = {module: imported_by(module) for module in MODULES}
     layer = {module: LAYERS.index(module.partition(".")[0]) for module in MODULES}
     assert not [(module, other) for module in graph for other in graph[module] if layer[other] > layer[module]]
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 100
+    assert "core.kernel" in graph["core.tiles"] and "core.errors" in graph["cleaner.learning"]  # both forms of import
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a circle
+
+
+def test_no_file_passes_300_lines():
+    paths = [path for folder in (PACKAGE, ROOT / "experiments", ROOT / "tests") for path in folder.rglob("*.py")]
+    assert max((len(path.read_text().splitlines()), path.name) for path in paths)[0] <= 300
+
+
+@pytest.mark.parametrize("module", [name for name in MODULES if name.startswith(("cli", "plots", "simulate", "steps"))])
+def test_the_outer_layers_read_no_private_attribute(module):
+    read = {
+        ast.unparse(node)
+        for node in ast.walk(ast.parse(MODULES[module].read_text()))
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+    }
+    allowed = r"self\._\w+|.*\._(replace|asdict|make|fields)|os\._exit"
+    assert not [name for name in read if not re.fullmatch(allowed, name, re.DOTALL)]
 
 
 def test_editors_see_that_a_fit_function_returns_a_fit():

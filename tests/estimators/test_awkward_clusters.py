@@ -24,17 +24,17 @@ def test_crabs_fall_into_species_and_sex():
 
 
 def test_few_rows_are_one_cluster():
-    assert [cg.CellGMM().fit(awkward_tables.few_rows(seed).x).n_components_ for seed in range(6)] == [1] * 6
+    assert [cg.CellGMM().fit(awkward_tables.few_rows(seed).x[:, :5]).n_components_ for seed in range(6)] == [1] * 6
 
 
 def test_it_warns_when_the_cap_ends_the_search():
     with pytest.warns(UserWarning, match="max_components=8"):
-        cg.CellGMM().fit(awkward_tables.twelve_clusters(0).x)
+        cg.CellGMM().fit(awkward_tables.twelve_clusters(0).x[:, :5])
 
 
 def test_it_names_a_column_of_few_values():
-    with pytest.warns(UserWarning, match="Column 5 has only 2 values"):
-        cg.CellGMM().fit(awkward_tables.yes_or_no(0).x)
+    with pytest.warns(UserWarning, match="Column 4 has only 2 values"):
+        cg.CellGMM().fit(awkward_tables.yes_or_no(0).x[:, 1:])
 
 
 def test_no_component_closes_on_the_ties_of_one_rounded_column(sample):

@@ -77,6 +77,14 @@ def test_version_2_files_still_open():
     np.testing.assert_allclose(mixture.transform(as_frame(stored["x"])), stored["imputed"], atol=1e-6)
 
 
+def test_a_version_2_cleaner_in_single_precision_still_knows_its_levels():
+    cleaner, new = cg.load(ROOT / "tests/data/version2_CellCleaner_float32.npz"), machine_parts(1, 9)
+    new = new.drop(columns=["note", "made"]).assign(bore=new.kind.map({"pin": 0.1, "bolt": 0.2, "rod": 0.3}))
+    assert cleaner.transform(new.assign(bore=np.nan)).equals(new)
+    blank = dict.fromkeys(["length", "width", "mass", "price"], np.nan) | {"kind": None}
+    assert cleaner.transform(new.assign(**blank)).kind.tolist() == new.kind.tolist()
+
+
 def test_version_3_files_judge_new_rows_by_their_learned_errors():
     model, stored = (read(ROOT / "tests/data/version3_CellGMM.npz") for read in (cg.load, np.load))
     assert stored["format_version"] == 3 and "flagged cells are 3.8" in model.summary()

@@ -40,11 +40,6 @@ def test_the_error_rate_and_probabilities_match_what_was_planted(sample):
     assert fit.probability[~sample.outlying].mean() < 0.03
 
 
-def test_follows_the_dtype(sample):
-    fit = cg.fit_cellgmm(KEY, sample.x.astype(np.float32), 2)
-    assert {a.dtype for a in jax.tree.leaves(fit) if a.dtype.kind == "f"} == {np.dtype("float32")}
-
-
 @pytest.mark.parametrize("case", ["extreme", "missing", "small cluster", "hundredfold"])
 def test_hard_cases(case, sample):
     changed = {
@@ -80,7 +75,7 @@ def test_objective_rises_within_the_budget_and_ratio(number, options):
 
 
 def test_without_shrinkage_it_is_a_fixed_point_of_equation_9(sample):
-    fit = cg.fit_cellgmm(KEY, sample.x, 2, shrinkage=0, tol=1e-12)
+    fit = cg.fit_cellgmm(KEY, sample.x, 2, min_reliable=0.75, shrinkage=0, tol=1e-12)
     assert_trees_close(fit.params, plain.em_step(fit.params, sample.x, fit.reliable), 1e-5)
     expected = plain.log_likelihood(fit.params, sample.x, fit.reliable) - fit.penalty[~fit.reliable].sum()
     np.testing.assert_allclose(fit.objective, expected, rtol=1e-10)

@@ -6,7 +6,7 @@ import zipfile
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import cellgmm_jax as cg
@@ -51,6 +51,7 @@ def damaged_inside(content, entry, changes):
 
 
 def assert_table_or_error(path, content):
+    """Returns the table's columns by name, or None if it was refused."""
     path.write_bytes(content)
     try:
         data = load_dataset(path, Reading())
@@ -58,19 +59,30 @@ def assert_table_or_error(path, content):
         assert type(error) is ValueError and str(error).endswith(".")  # one of ours, which say what to do
     else:
         assert all(len(each.column.values) == len(data.rows) == len(data.row_names()) for each in data.columns)
+        return {each.column.name: each.column.values for each in data.columns}
+
+
+@given(st.lists(st.tuples(st.integers(-99, 99), st.integers(0, 999)), min_size=2, max_size=8), st.sampled_from(",;\t"))
+def test_a_plain_table_is_never_refused(path, rows, delimiter):
+    text = "\n".join([f"a{delimiter}b", *(f"{a}{delimiter}{b}.5" for a, b in rows)])
+    table = assert_table_or_error(path, text.encode())
+    assert list(zip(table["a"], table["b"] - 0.5, strict=True)) == rows
 
 
 @pytest.mark.parametrize("kind", SOUND)
 @settings(max_examples=100)
 @given(changes=damage)
+@example(changes=[])
 def test_a_damaged_file(path, kind, changes):
-    assert_table_or_error(path, damaged(SOUND[kind], changes))
+    content = damaged(SOUND[kind], changes)
+    assert assert_table_or_error(path, content) or content != SOUND[kind]
 
 
 @settings(max_examples=100)
 @given(st.sampled_from(["sheet1", "workbook", "styles"]), damage)
+@example("sheet1", [])
 def test_a_workbook_damaged_inside(path, entry, changes):
-    assert_table_or_error(path, damaged_inside(SOUND["xlsx"], entry, changes))
+    assert assert_table_or_error(path, damaged_inside(SOUND["xlsx"], entry, changes)) or changes
 
 
 @settings(max_examples=200)
@@ -96,12 +108,13 @@ def test_cells_survive_a_round_trip(path, pairs):
 @pytest.mark.parametrize("name", ["version1_CellGMM", "version2_CellCleaner"])
 @settings(max_examples=60)
 @given(entry=st.sampled_from(["", "header", "x.npy", "means", "columns"]), changes=damage)
+@example(entry="header", changes=[])
 def test_a_damaged_model(path, name, entry, changes):
     content = (ROOT / f"tests/data/{name}.npz").read_bytes()
     path.write_bytes(damaged_inside(content, entry, changes) if entry else damaged(content, changes))
     try:
         model = cg.load(path)
     except ValueError as error:
-        assert str(path) in str(error)
+        assert changes and str(path) in str(error)
     else:
         assert len(model.flagged_cells()) == model.flagged_.sum()

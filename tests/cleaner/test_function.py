@@ -23,6 +23,13 @@ def test_alone_in_a_batch_and_under_jit_and_vmap_in_single_precision():
     assert mapped.imputed.dtype == np.float32 and np.abs(mapped.probability - batch.probability).mean() < 1e-3
 
 
+def test_it_agrees_with_the_estimator_which_runs_its_steps_in_numpy():
+    for x in TABLES[[0, 2]]:
+        found, model = cg.fit_cleaner(KEY, x), cg.CellCleaner().fit(x)
+        np.testing.assert_allclose(found.probability, model.probability_, atol=0.01)
+        np.testing.assert_allclose(found.low, model.low_, atol=0.01)
+
+
 def test_columns_that_are_left_out_get_probability_0_and_an_empty_table_a_status():
     found = cg.fit_cleaner(KEY, TABLES[0], columns=[0, 1, 2])
     assert not found.probability[:, 3:].any() and found.flagged.sum(0).tolist() == [1, 1, 1, 0, 0, 0]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import skew
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend.compiling import Compiled
 from cellgmm_jax.estimators.base import findings
 from experiments import awkward_tables, real_tables
 from tests.support import machine_parts, or_skip
@@ -143,6 +144,14 @@ def test_options_choose_the_columns_and_the_threshold(parts):
 def test_a_bad_option_is_named(parts, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         cg.CellCleaner(**option).fit(parts)
+
+
+def test_tables_of_other_lengths_and_similar_widths_compile_nothing(monkeypatch):
+    random = np.random.default_rng(0)
+    cg.CellCleaner().fit(random.normal(size=(40, 10)))
+    monkeypatch.setattr(Compiled, "_load_or_compile", lambda self, *_: pytest.fail(f"{self.name} was compiled"))
+    for shape in [(700, 11), (9000, 9)]:
+        assert cg.CellCleaner().fit(random.normal(size=shape)).flagged_.shape == shape
 
 
 def test_it_survives_pickling(cleaner, parts):
