@@ -43,7 +43,7 @@ def test_the_demo_beats_a_plain_mixture_and_repeats_from_its_cache(run, tmp_path
     ours, plain = (float(re.search(rf"{name} +(-?[\d.]+)", first)[1]) for name in ("CellGMM", "Gaussian mixture"))
     found, shifted = map(int, re.search(r"flagged (\d+) of the (\d+)", first).groups())
     assert ours >= 0.85 and plain < ours - 0.2 and found > 0.8 * shifted
-    assert run(COMMAND, "demo") == first and entries(tmp_path) == cached and len(cached) == 3
+    assert run(COMMAND, "demo") == first and entries(tmp_path) == cached and len(cached) == 4
 
 
 def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table(run, parts, tmp_path):

@@ -3,8 +3,12 @@
 import json
 import subprocess
 import sys
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from cellgmm_jax.cleaner.table import TablePosterior
 
 _CULTIVARS = 3
 
@@ -15,13 +19,26 @@ def adjusted_rand_index(counts: np.ndarray) -> float:
     return (both - first * second / total) / ((first + second) / 2 - first * second / total)
 
 
+def _clean(key: np.ndarray, x: np.ndarray) -> "TablePosterior":
+    """As `CellCleaner` would, but without importing scikit-learn."""
+    from cellgmm_jax.cleaner.function import cleaner_options
+    from cellgmm_jax.cleaner.parts import fit_parts
+    from cellgmm_jax.cleaner.roles import Role, Use
+    from cellgmm_jax.cleaner.settings import CleanerSettings
+    from cellgmm_jax.cleaner.table import table_posterior
+
+    options, settings = cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype), CleanerSettings()
+    parts = fit_parts(key, x, None, [Role(use=Use.NUMERIC)] * x.shape[1], options, settings, verbose=False)
+    return table_posterior(parts, x, settings)
+
+
 def demo(seed: int) -> None:
     # scikit-learn and JAX each take seconds to load, so they load side by side.
     with subprocess.Popen([sys.executable, "-m", "cellgmm_jax.cli.wine", str(seed)], stdout=subprocess.PIPE) as child:
         print("Wine data: 178 wines of 3 cultivars, 13 measurements. The first run compiles for a while.", flush=True)
         import jax
 
-        from cellgmm_jax import fit_cellgmm, fit_cleaner
+        from cellgmm_jax import fit_cellgmm
         from cellgmm_jax.backend.cache import disk_cache
         from cellgmm_jax.backend.compiling import raw_key
         from cellgmm_jax.backend.threads import workers
@@ -31,9 +48,9 @@ def demo(seed: int) -> None:
         raise OSError("scikit-learn could not load the wine data; check that it is installed.")
     x, clean, cultivars, names, plain = map(np.array, json.loads(data))
     with jax.enable_x64(True), disk_cache(), workers(2) as submit:
-        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(fit_cleaner, raw_key(seed), x)
+        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(_clean, raw_key(seed), x)
         clustered, cleaned = jax.device_get([each.result() for each in pending])
-    labels, flagged, expected = clustered.labels, cleaned.flagged, cleaned.predictions
+    labels, flagged, expected = clustered.labels, cleaned.log_odds > 0, cleaned.expected
     spoiled = x != clean
     print(f"{spoiled.sum()} cells (5%) were shifted by 4 to 8 standard deviations.\n")
 

@@ -167,11 +167,11 @@ class CellGMM(MixtureEstimator):
         alpha = PUBLISHED_ALPHA if self.alpha is None and not refined else self.alpha
         default = {} if refined else dict.fromkeys(["standardize", "penalty", "start_options"]) | {"alpha": alpha}
         # Under one objective a sketch of each candidate is enough, and in a long table so is a sample of the rows.
-        compared = data
-        if alpha is None and n > _LONGEST_WITH_SPARE_SLOTS:
+        compared, sketches = data, alpha is None
+        if sketches and n > _LONGEST_WITH_SPARE_SLOTS:
             compared = take(data, np.sort(np.random.default_rng(key).permutation(n)[:_LONGEST_WITH_SPARE_SLOTS]))
 
-        def fit_with(g: int, rows: Data = compared, sketch: bool = alpha is None) -> Fit:
+        def fit_with(g: int, rows: Data = compared, sketch: bool = sketches) -> Fit:
             job = self._plan(key, rows, n_components=g, method="refined", **default)
             if len(rows.x) <= _LONGEST_WITH_SPARE_SLOTS:
                 job = with_spare_slots(job, most)
@@ -184,7 +184,7 @@ class CellGMM(MixtureEstimator):
             g = len(fit.params.weights)
             if not refined:
                 fit = self._run(self._plan(key, data, n_components=g), n)
-            elif alpha is None:
+            elif sketches:
                 fit = fit_with(g, data, sketch=False)
         if was_cut_short and allowed == most > least:
             warnings.warn(

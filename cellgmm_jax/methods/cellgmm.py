@@ -189,10 +189,8 @@ def plan_cellgmm(
         table.dtype,
     )
     params, mask = check.as_start(start, table.shape, g, dtype)
-    if min_reliable is None and not (refined and alpha is None):
-        min_reliable = PUBLISHED_SHARE
     shared: dict[str, Any] = check.numbers_as(dtype, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
-        "min_reliable": check.optional("min_reliable", min_reliable, dtype),
+        "min_reliable": check.number("min_reliable", PUBLISHED_SHARE if min_reliable is None else min_reliable, dtype),
         "alpha": check.optional("alpha", PUBLISHED_ALPHA if alpha is None and not refined else alpha, dtype),
         "standardize": check.switch("standardize", refined if standardize is None else standardize),
         "start": params,
@@ -200,23 +198,24 @@ def plan_cellgmm(
     if not refined:
         trims, effort = _start_tuning({} if start_options is None else start_options, table.shape[1], dtype)
         penalty = None if penalty is None else _penalty(penalty, table.shape, dtype)
-        published = Published(
-            n_components=g,
-            n_starts=n_starts if params is None else 1,
-            effort=effort,
-            derives_penalty=method == "penalized" and penalty is None,
-        )
+        derives: Any = np.bool_(method == "penalized" and penalty is None)
+        published = Published(n_components=g, n_starts=n_starts if params is None else 1, effort=effort)
         return Job(
             method=published,
             key=check.as_key(key),
             data=data,
-            options=PublishedOptions(trims=trims, penalty=penalty, start_mask=mask, **shared),
+            options=PublishedOptions(trims=trims, derives_penalty=derives, penalty=penalty, start_mask=mask, **shared),
         )
 
     estimates_freedom, mesh = isinstance(degrees_of_freedom, str) and degrees_of_freedom == "auto", automatic(mesh)
     freedom = None if estimates_freedom else check.optional("degrees_of_freedom", degrees_of_freedom, dtype)
     options = RefinedOptions(
-        np.int32(g), shrinkage=check.optional("shrinkage", shrinkage, dtype), degrees_of_freedom=freedom, **shared
+        n_components=np.int32(g),
+        shrinkage=check.number("shrinkage", 0 if shrinkage is None else shrinkage, dtype),
+        budget_follows_errors=min_reliable is None,
+        estimates_shrinkage=shrinkage is None,
+        degrees_of_freedom=freedom,
+        **shared,
     )
     n_starts = n_starts if params is None else 0
     axis = None if mesh is None else mesh.axis_names

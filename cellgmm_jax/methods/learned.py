@@ -143,7 +143,7 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         trial, options = problem.setup.trial, problem.options
         freedom = trial.tuning.freedom if self.estimates_freedom else options.degrees_of_freedom
         memory, surprise = self.update.begin(trial.params, None), jnp.zeros_like(trial.penalty, jnp.float32)
-        shrinkage = trial.tuning.shrinkage if options.shrinkage is None else options.shrinkage
+        shrinkage = jnp.where(options.estimates_shrinkage, trial.tuning.shrinkage, options.shrinkage)
         return fresh(
             trial.params, trial.reliable, Carry(shrinkage=shrinkage, freedom=freedom, memory=memory, surprise=surprise)
         )
@@ -175,9 +175,8 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         table = refined.pilot_in_place(whole, problem.setup.pilot, ~final & jnp.logical_not(options.sketch))
         inverted = invert(params.covariances)
         components, common = prepare(params, carry.freedom, inverted), common_covariance(params, inverted)
-        if options.shrinkage is None:
-            revised = supported_shrinkage(common, params.weights * table.count(table.present), carry.shrinkage)
-            carry = carry._replace(shrinkage=jnp.where(frozen, carry.shrinkage, revised))
+        revised = supported_shrinkage(common, params.weights * table.count(table.present), carry.shrinkage)
+        carry = carry._replace(shrinkage=jnp.where(~frozen & options.estimates_shrinkage, revised, carry.shrinkage))
 
         threshold = trial.penalty - final * learned_errors.leniency(components, trial.penalty)
         reliable, surprise, moments = flip_and_trim(

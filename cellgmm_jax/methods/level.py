@@ -184,7 +184,7 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         estimated = revised_shrinkage(
             common_covariance(params), params.weights * table.count(table.present), tuning.shrinkage
         )
-        tuning = tuning._replace(shrinkage=estimated if options.shrinkage is None else options.shrinkage)
+        tuning = tuning._replace(shrinkage=jnp.where(options.estimates_shrinkage, estimated, options.shrinkage))
         reliable, penalty = search_at_level(table, prepare(params, tuning.freedom), jnp.asarray(options.alpha))
         return fresh(
             params,
@@ -260,6 +260,7 @@ def robust_start(key: PRNGKeyArray, x: Cells, n_components: int, n_starts: int) 
         standardize=jnp.bool_(True),
         max_iter=jnp.int32(LEVEL.warm_up_iterations),
         tol=tol,
+        shrinkage=jnp.zeros_like(tol),
     )
     method = Level(slots=n_components, n_starts=n_starts, stages=(), apart=schedule(n_starts))
     return after_opening(method, method.begin(key, Data(x), options)).setup.start

@@ -39,6 +39,7 @@ class PublishedOptions(NamedTuple):
     max_iter: Array
     tol: Scalar
     trims: Trims
+    derives_penalty: Bool[Array, ""]  # by equation 12; traced, so that the two methods share their code
     penalty: Cells | None  # the user's, in place of equation 12
     start: Params | None
     start_mask: Mask | None
@@ -69,11 +70,10 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
     n_components: int
     n_starts: int
     effort: Effort
-    derives_penalty: bool
 
     @property
     def n_stages(self) -> int:
-        return self.n_starts + self.derives_penalty
+        return self.n_starts + 1
 
     def cost(self, n: int, p: int) -> int:
         return 100 * n * p * p
@@ -164,7 +164,10 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
     def score(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Scalar:
         return jnp.where(stage == self.n_starts, -jnp.inf, state.recent[1])
 
+    def following(self, problem: _Problem, stage: Array) -> Array:
+        return jnp.where((stage + 1 == self.n_starts) & ~problem.options.derives_penalty, self.n_stages, stage + 1)
+
     def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Fit:
         # A penalty derived from a failed fit means nothing, so that failure is the result.
-        state = choose(self.derives_penalty & is_sound(run.best.status), run.current, run.best)
+        state = choose(problem.options.derives_penalty & is_sound(run.best.status), run.current, run.best)
         return conclude(problem, data.x, state, state.carry.costs.penalty, _regularization(problem), by_label=True)

@@ -24,12 +24,15 @@ from cellgmm_jax.starts.subsample import Pilot, pilot_size, subsample
 class RefinedOptions(NamedTuple):
     n_components: ArrayLike
     alpha: Scalar | None  # None to learn the errors
-    min_reliable: Scalar | None  # None to follow the learned error rate
+    min_reliable: Scalar
     max_ratio: Scalar
     standardize: Bool[Array, ""]
     max_iter: Array
     tol: Scalar
-    shrinkage: Scalar | None = None  # None to estimate it
+    shrinkage: Scalar
+    # Whether those two only stand in. These are traced, so that giving either compiles nothing.
+    budget_follows_errors: Bool[Array, ""] | bool = False
+    estimates_shrinkage: Bool[Array, ""] | bool = True
     start: Params | None = None
     degrees_of_freedom: Scalar | None = None
     sketch: Bool[Array, ""] | bool = False  # only as much of a default fit as compares numbers of components
@@ -52,12 +55,13 @@ def draw_pilot(
 def with_budgets(
     problem: Problem[RefinedOptions, Any], error_rate: Scalar | None = None
 ) -> Problem[RefinedOptions, Any]:
-    """For the table and for its setup's pilot. The `error_rate` is read only if `min_reliable` is None."""
+    """For the table and for its setup's pilot. Only the default method has an `error_rate`."""
 
     def limited(table: Table) -> Table:
         share = problem.options.min_reliable
-        if share is None:
-            share = default_share(error_rate, table.count(table.observed))
+        if error_rate is not None:
+            followed = default_share(error_rate, table.count(table.observed))
+            share = jnp.where(problem.options.budget_follows_errors, followed, share)
         return budgeted(table, problem.units, share)
 
     pilot = problem.setup.pilot._replace(table=limited(problem.setup.pilot.table))

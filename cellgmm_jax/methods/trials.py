@@ -95,10 +95,9 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
             )
         tied = ties.find_ties(table)
         errors = learned_errors.first_model(table, tied.steps)
-        shrinkage = jnp.zeros(()) if options.shrinkage is None else options.shrinkage
         tuning = Tuning(
             errors=errors,
-            shrinkage=shrinkage,
+            shrinkage=options.shrinkage,
             freedom=first_freedom(options, self.estimates_freedom),
             tie_variances=jnp.zeros_like(tied.steps),
         )
@@ -168,8 +167,8 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         errors, shrinkage, freedom, _ = carry.tuning
         inverted, counts = invert(params.covariances), params.weights * setup.cells.n_rows
         components, common = prepare(params, freedom, inverted), common_covariance(params, inverted)
-        if problem.options.shrinkage is None:
-            shrinkage = supported_shrinkage(common, counts, shrinkage)
+        revised = supported_shrinkage(common, counts, shrinkage)
+        shrinkage = jnp.where(problem.options.estimates_shrinkage, revised, shrinkage)
 
         errors = learned_errors.with_suspects(errors, setup.cells, carry.suspicion)
         odds = learned_errors.odds_by_kind(errors, setup.cells.binned)

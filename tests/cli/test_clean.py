@@ -75,10 +75,10 @@ def test_a_workbook_comes_back_with_its_changes_marked_and_no_new_formula(parts,
     assert marked[1].comment.text.startswith(f"Was {parts.mass['part 7']}. mass")
 
 
-@pytest.mark.parametrize("command", [["clean"], ["fit", "--method", "cellmcd"]], ids=str)
+@pytest.mark.parametrize("command", [["clean"], ["fit", "--method", "cellmcd", "--columns", "length", "mass"]], ids=str)
 @pytest.mark.parametrize("name", sorted(path.name for path in FILES.glob("*.csv")))
 def test_no_cell_of_an_awkward_file_changes_unless_it_is_listed(name, command, tmp_path):
-    assert run(*command, FILES / name, "-o", tmp_path) == 0
+    assert run(command[0], FILES / name, *command[1:], "-o", tmp_path) == 0
     cells, table = changed_cells(FILES / name, tmp_path), read(tmp_path / "cleaned.csv")
     assert len(cells) <= 2 and all(table.iloc[line - 2, 0] not in ("", "Total") for line, _ in cells)
     assert name != "repeated_names.csv" or cells[0][0] == 15

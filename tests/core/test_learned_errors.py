@@ -199,7 +199,12 @@ def test_merging_finds_a_small_round_cluster_beside_a_long_one():
 )
 def test_acceleration_arrives_where_plain_steps_do_not(update, first):
     trail, point = acceleration.begin_trail(jnp.full(2, first)), np.full(2, first)
-    for _ in range(40):
+
+    @jax.jit
+    def step(trail):
         trail, _ = acceleration.observe(trail, update(trail.point), -((trail.point - 1) ** 2).sum())
-        trail, point = acceleration.move(*acceleration.propose(trail), jnp.bool_(True)), update(point)
+        return acceleration.move(*acceleration.propose(trail), jnp.bool_(True))
+
+    for _ in range(40):
+        trail, point = step(trail), update(point)
     assert np.abs(trail.last[0] - 1).max() < 1e-4 and np.abs(point - 1).max() > 0.5

@@ -144,9 +144,9 @@ def test_the_widest_pilot_reaches_the_last_rows_without_x64():
 
 def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap():
     rates, trail = np.array([0.99, 0.9, 0.5]), begin_trail(jnp.ones(3))
+    step = jax.jit(lambda trail, image, objective: move(*propose(observe(trail, image, objective)[0]), True))
     for _ in range(10):
-        trail = observe(trail, rates * trail.point, -(1 - rates) @ trail.point**2)[0]
-        trail = move(*propose(trail), True)
+        trail = step(trail, rates * trail.point, -(1 - rates) @ trail.point**2)
     assert np.abs(trail.point).max() < 1e-3  # plain steps would leave 0.9
     after, accepted = observe(trail._replace(has_leapt=jnp.bool_(True)), jnp.full(3, 9.0), -1e3)
     assert not accepted and (move(*propose(after), True).point == trail.last[0]).all()

@@ -20,7 +20,7 @@ def test_long_thin_clusters_are_found():
 def test_crabs_fall_into_species_and_sex():
     crabs = or_skip(lambda: real_tables.load("crabs"))
     groups = crabs.others.sp + crabs.others.sex
-    assert adjusted_rand_score(groups, cg.CellGMM(4).fit_predict(crabs.numbers)) > 0.7
+    assert adjusted_rand_score(groups, cg.CellGMM().fit_predict(crabs.numbers)) > 0.7
 
 
 def test_few_rows_are_one_cluster():

@@ -1,5 +1,6 @@
 """Awkward input gets the same treatment from every method."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +85,7 @@ def test_one_column_and_one_component(name, sample):
     assert estimator.flagged_[0, 0] and abs(estimator.imputed_[0, 0] - 3) < 0.3
 
 
+@jax.enable_x64(False)
 def test_float32_far_from_zero_in_float32(sample):
     fit = cg.fit_cellgmm(KEY, changed(sample.x + 1e5, (0, 0), np.inf).astype(np.float32), 2)
     assert fit.converged and not fit.reliable[0, 0] and agreement(fit.labels, sample.labels) > 0.98

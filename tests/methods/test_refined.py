@@ -17,7 +17,9 @@ from tests.support import KEY, assert_trees_close, draw
 
 
 def mean_scores(drawn, dtype=float, **options):
-    return np.mean([score(s, cg.fit_cellgmm(KEY, s.x.astype(dtype), 2, **options)) for s in drawn], 0)
+    with jax.enable_x64(dtype != np.float32):  # as an estimator does, to share its code
+        fits = [jax.device_get(cg.fit_cellgmm(KEY, s.x.astype(dtype), 2, **options)) for s in drawn]
+    return np.mean([score(*pair) for pair in zip(drawn, fits, strict=True)], 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -38,6 +40,11 @@ def test_the_error_rate_and_probabilities_match_what_was_planted(sample):
     chex.assert_equal_shape([fit.probability, fit.reliable, sample.x])
     assert 0.08 < fit.error_rate < 0.15 and fit.probability[sample.outlying].mean() > 0.9
     assert fit.probability[~sample.outlying].mean() < 0.03
+
+
+def test_follows_the_dtype(sample):
+    fit = jax.eval_shape(lambda x: cg.fit_cellgmm(KEY, x, 2), sample.x.astype(np.float32))
+    assert {a.dtype for a in jax.tree.leaves(fit) if a.dtype.kind == "f"} == {np.dtype("float32")}
 
 
 @pytest.mark.parametrize("case", ["extreme", "missing", "small cluster", "hundredfold"])
@@ -75,7 +82,7 @@ def test_objective_rises_within_the_budget_and_ratio(number, options):
 
 
 def test_without_shrinkage_it_is_a_fixed_point_of_equation_9(sample):
-    fit = cg.fit_cellgmm(KEY, sample.x, 2, min_reliable=0.75, shrinkage=0, tol=1e-12)
+    fit = cg.fit_cellgmm(KEY, sample.x, 2, shrinkage=0, tol=1e-12)
     assert_trees_close(fit.params, plain.em_step(fit.params, sample.x, fit.reliable), 1e-5)
     expected = plain.log_likelihood(fit.params, sample.x, fit.reliable) - fit.penalty[~fit.reliable].sum()
     np.testing.assert_allclose(fit.objective, expected, rtol=1e-10)
@@ -127,7 +134,7 @@ def test_new_seeds_options_and_rows_compile_nothing(sample, monkeypatch):
     chex.clear_trace_counter()
     monkeypatch.setattr(driver, "run_stages", chex.assert_max_traces(driver.run_stages, 0))
     cg.CellGMM(2, random_state=5, tol=0, max_iter=400, max_ratio=100, standardize=False).fit(sample.x[:231])
-    cg.fit_cellgmm(jax.random.PRNGKey(3), sample.x, 2, min_reliable=np.float32(0.8))
+    cg.fit_cellgmm(jax.random.PRNGKey(3), sample.x, 2, min_reliable=np.float32(0.8), shrinkage=3)
     with pytest.raises(AssertionError, match="traced"):
         jax.eval_shape(lambda x: cg.fit_cellgmm(KEY, x, 2), sample.x[:99])
 
