@@ -1,7 +1,7 @@
 """The cleaner on real tables with planted errors, and on tables of the awkward kinds."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -80,11 +80,12 @@ def real() -> Iterator[Row]:
     }
 
 
-def _swapped_species(table: pd.DataFrame, column: str, seed: int) -> float:
+def swapped_labels(table: pd.DataFrame, column: str, seed: int, fit: Callable[[Any], Any]) -> float:
+    """F1, with 2% of that column's labels changed."""
     random, codes = np.random.default_rng(seed), table[column].factorize()
     bad = random.permutation(len(table)) < round(0.02 * len(table))
     spoilt = codes[1][(codes[0] + bad * random.integers(1, len(codes[1]), len(table))) % len(codes[1])]
-    flagged = cg.CellCleaner().fit(table.assign(**{column: spoilt})).flagged_[:, list(table).index(column)]
+    flagged = fit(table.assign(**{column: spoilt})).flagged_[:, list(table).index(column)]
     return 2 * (flagged & bad).sum() / (flagged.sum() + bad.sum())
 
 
@@ -108,7 +109,7 @@ def categories() -> Iterator[Row]:
         whole = real_tables.read(package, item)
         yield {
             "table": f"{item}, species swapped",
-            "F1": np.mean([_swapped_species(whole, column, seed) for seed in range(10)]),
+            "F1": np.mean([swapped_labels(whole, column, seed, cg.CellCleaner().fit) for seed in range(10)]),
         }
 
 

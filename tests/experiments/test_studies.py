@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -5,8 +7,10 @@ import pytest
 from scipy.stats import multivariate_t
 from sklearn.mixture import GaussianMixture
 
+from cellgmm_jax.cleaner.settings import CleanerSettings
 from experiments import designs
 from experiments.__main__ import main
+from experiments.benchmarks.ablation import TAKEN_OUT
 from experiments.rivals.covariances import ESTIMATORS, qn
 from experiments.rivals.mixtures import fit_mixture
 from experiments.studies.methods import _resolved
@@ -127,6 +131,11 @@ def test_ddcw_is_close_to_that_of_cellwise():
     known = reference("cellmcd_p20")
     found = ESTIMATORS["ddcw"](known["x"]) / np.outer(known["scale"], known["scale"])
     np.testing.assert_allclose(found, known["start"]["covariance"], atol=0.03)
+
+
+def test_the_ablation_takes_out_every_setting_of_the_cleaner():
+    settings = dataclasses.asdict(CleanerSettings())
+    assert list(TAKEN_OUT) == list(settings) and all(TAKEN_OUT[name] != value for name, value in settings.items())
 
 
 def test_gaussian_mixture_agrees_with_scikit_learn(sample):

@@ -1,0 +1,99 @@
+"""What each of the cleaner's settings earns."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cellgmm_jax as cg
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from experiments import awkward_tables, natural_tables, real_tables
+from experiments.benchmarks.cleaning import swapped_labels
+from experiments.benchmarks.timing import Row
+
+Fit = Callable[[Any], Any]
+
+# For each setting, the value that takes its rule out; or, where one is needed, a very different value.
+TAKEN_OUT: dict[str, Any] = {
+    "inflated_share": 2.0,
+    "code_repeats": 10**9,
+    "code_leap": 0.0,
+    "negative_code_gap": 1.0,
+    "bend_charge": 0.0,
+    "mixture_sizes": (1.0, 1.0, 1.0),
+    "rows_per_column": 1e-3,
+    "fewest_rows": 0.0,
+    "pooling": 0.0,
+    "short_table_power": 1000.0,
+    "iterations": 5,
+    "pooled_iterations": 0,
+    "first_error_rate": 0.005,
+    "first_cutoff": 1e5,
+    "median_steps": 0,
+    "tail_values": 0.0,
+    "negligible_error": 0.0,
+    "group_neighbours": 100,
+    "group_tolerance": 0.02,
+    "group_values": 0.0,
+    "shared_value_weight": 0.0,
+    "unusual_rows": 0.0,
+    "least_chance_rate": 0.0,
+    "association_score": -100.0,
+    "level_prior_rows": 0.01,
+    "unrelated_labels": 0.0,
+    "wrong_labels": 1e-9,
+    "well_explained": 1e-9,
+    "explained_power": 0.0,
+    "scarcity_power": 0.0,
+    "decimal_slips": (0.0, 0.0, 0.0),
+    "sign_slips": 0.0,
+    "digit_slips": 0.0,
+    "slip_freedom": 100.0,
+}
+
+
+def _planted(fit: Fit) -> Row:
+    scores, gaps = [], []
+    for x in (real_tables.load(name).numbers.to_numpy() for name in real_tables.TABLES):
+        for rate, seed in ((0.02, 0), (0.02, 1), (0.1, 2)):
+            model = fit((case := real_tables.plant(x, seed, rate)).x)
+            scores.append(real_tables.detection(case, model.log_odds_, model.flagged_, model.predictions_))
+        gaps.append(real_tables.imputation(gappy := real_tables.hide(x, 0), fit(gappy.x).predictions_))
+    return pd.DataFrame(scores)[["AP", "F1", "left"]].mean().to_dict() | {"imputation": np.mean(gaps)}
+
+
+def _counts(flags: list[tuple[np.ndarray, np.ndarray]], name: str) -> Row:
+    missed, others = np.sum([((wrong & ~flagged).sum(), (flagged & ~wrong).sum()) for flagged, wrong in flags], 0)
+    return {f"{name} missed": missed, f"{name} others": others}
+
+
+def _awkward(fit: Fit) -> Row:
+    cases = [
+        make(seed) for make in awkward_tables.KINDS if make is not awkward_tables.total_by_formula for seed in range(8)
+    ]
+    flags = [(fit(case.x).flagged_, case.bad) for case in cases]
+    for x in (awkward_tables.rare_rows(seed, *shape) for shape in awkward_tables.RARE_ROWS for seed in range(6)):
+        flags.append((fit(x).flagged_, np.zeros(x.shape, bool)))
+    return _counts(flags, "awkward")
+
+
+def _labels(fit: Fit) -> Row:
+    tables = (real_tables.read("modeldata", "penguins"), "species"), (real_tables.read("datasets", "iris"), "Species")
+    return {"label F1": np.mean([swapped_labels(*table, seed, fit) for table in tables for seed in range(8)])}
+
+
+def ablation() -> Iterator[Row]:
+    """The cleaner without each of its settings in turn: planted errors, awkward tables, labels and natural errors."""
+    natural = [make() for make in natural_tables.TABLES]
+    for name, changes in {"none": {}, **{name: {name: value} for name, value in TAKEN_OUT.items()}}.items():
+
+        class Changed(cg.CellCleaner):
+            _settings = dataclasses.replace(CleanerSettings(), **changes)
+
+        def fit(table: Any) -> Any:
+            return Changed().fit(table)
+
+        as_given = _counts([(fit(frame).flagged_, wrong) for frame, wrong in natural], "natural")
+        yield {"taken out": name} | _planted(fit) | _awkward(fit) | _labels(fit) | as_given
