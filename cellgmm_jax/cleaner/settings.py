@@ -22,8 +22,7 @@ class CleanerSettings:
     bend_charge: float = 4.0  # over the rows: the misfit that a logarithm must save in a column with negative values
 
     # The ensemble (`training`, `learning`).
-    mixture_sizes: tuple[float, ...] = (3 / 8, 5 / 8, 1.0)  # their components, as shares of the largest mixture's
-    rows_per_column: float = 5.0  # that a component of the largest mixture has on average
+    mixture_sizes: tuple[int, ...] = (3, 5, 8)  # their components; at most `training.SLOTS` in all
     fewest_rows: float = 10.0  # a smaller component is dropped, since it could vouch for the errors that it sits on
     pooling: float = 1.0  # for each column, the rows of its mixture's pooled covariance that a component borrows
     short_table_power: float = 3.0  # how fast correlations are damped as the rows fall towards the number of columns

@@ -1,4 +1,4 @@
-"""The rows that an ensemble learns from, and the sizes of its mixtures."""
+"""The rows that an ensemble learns from, and what else it needs to know of their table."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cellgmm_jax.backend.order import sort_with
 from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.trees import library
-from cellgmm_jax.cleaner.arrays import Index
+from cellgmm_jax.cleaner.arrays import Index, as_array
 from cellgmm_jax.cleaner.ensemble import Ownership
 from cellgmm_jax.cleaner.levels import Frequencies, indicators, is_informative, level_frequencies
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -47,13 +47,9 @@ class Training(NamedTuple):
     references: Int[Array, "references"]  # distinct rows; n for none
 
 
-def ownership_for(n_rows: Array, n_columns: Array, settings: CleanerSettings) -> Ownership:
-    """The largest mixture has as many components as the rows allow and the slots hold, and at least two."""
-    xp, shares = library(n_rows), np.array(settings.mixture_sizes, np.float32)
-    allowed = n_rows / (settings.rows_per_column * xp.maximum(n_columns, 1))
-    sizes = xp.maximum(xp.round(xp.floor(xp.clip(allowed, 2, SLOTS / shares.sum())) * shares), 1)
-    ends = xp.cumsum(sizes)[:, None]
-    return (np.arange(SLOTS) < ends) & (np.arange(SLOTS) >= ends - sizes[:, None])
+def ownership_of(sizes: tuple[int, ...]) -> Ownership:
+    ends = np.cumsum(sizes)[:, None]
+    return as_array((np.arange(SLOTS) < ends) & (np.arange(SLOTS) >= ends - np.array(sizes)[:, None]))
 
 
 def _fingerprints(a: Float[Array, "n d"]) -> Float[Array, "n"]:
@@ -85,7 +81,7 @@ def prepare_training(
         numeric=survey.numeric,
         rounding=survey.rounding,
         profile=errors.own_profile(z, weights),
-        ownership=ownership_for(n_rows, n_numeric, settings),
+        ownership=ownership_of(settings.mixture_sizes),
         has_level=has_level.T,
         frequencies=frequencies.ravel()[places],
         level_columns=xp.asarray(places // wanted.shape[1], np.int32),

@@ -22,8 +22,7 @@ TAKEN_OUT: dict[str, Any] = {
     "code_leap": 0.0,
     "negative_code_gap": 1.0,
     "bend_charge": 0.0,
-    "mixture_sizes": (1.0, 1.0, 1.0),
-    "rows_per_column": 1e-3,
+    "mixture_sizes": (1, 1, 1),
     "fewest_rows": 0.0,
     "pooling": 0.0,
     "short_table_power": 1000.0,
@@ -79,9 +78,21 @@ def _awkward(fit: Fit) -> Row:
     return _counts(flags, "awkward")
 
 
+def _with_random_labels(fit: Fit, name: str) -> float:
+    gappy = real_tables.hide(real_tables.load(name).numbers.to_numpy(), 0)
+    noise = pd.DataFrame(np.random.default_rng(0).choice(list("abcd"), (len(gappy.x), 10))).add_prefix("noise")
+    predictions = fit(pd.DataFrame(gappy.x).add_prefix("x").join(noise)).predictions_
+    return real_tables.imputation(gappy, predictions[:, : gappy.x.shape[1]].astype(float))
+
+
 def _labels(fit: Fit) -> Row:
     tables = (real_tables.read("modeldata", "penguins"), "species"), (real_tables.read("datasets", "iris"), "Species")
-    return {"label F1": np.mean([swapped_labels(*table, seed, fit) for table in tables for seed in range(8)])}
+    return {
+        "label F1": np.mean([swapped_labels(*table, seed, fit) for table in tables for seed in range(8)]),
+        "imputation, random labels": np.mean(
+            [_with_random_labels(fit, name) for name in ("cars", "crabs", "penguins")]
+        ),
+    }
 
 
 def ablation() -> Iterator[Row]:

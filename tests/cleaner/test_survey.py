@@ -12,7 +12,7 @@ from cellgmm_jax.cleaner.parts import related_groups
 from cellgmm_jax.cleaner.power import choose_transform
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.survey import Treatment, survey_columns
-from cellgmm_jax.cleaner.training import SLOTS, ownership_for, prepare_training
+from cellgmm_jax.cleaner.training import ownership_of, prepare_training
 from cellgmm_jax.starts.ordered import ordered
 from tests.support import assert_trees_close
 
@@ -106,11 +106,9 @@ def test_training_depends_neither_on_the_rows_order_nor_on_how_a_weight_is_split
     np.testing.assert_array_equal(*(each.data.x[each.references[distinct]] for each in (once, again)))
 
 
-@given(st.integers(1, 10**5), st.integers(0, 64))
-def test_every_mixture_has_components_of_its_own(n_rows, n_columns):
-    ownership = ownership_for(np.float64(n_rows), np.int32(n_columns), SETTINGS)
-    assert ownership.any(1).all() and ownership.sum(0).max() == 1
-    assert ownership.sum() == SLOTS or n_rows < 40 * max(n_columns, 1)
+def test_every_mixture_has_components_of_its_own():
+    assert [np.flatnonzero(owned).tolist() for owned in ownership_of((1, 3, 2))] == [[0], [1, 2, 3], [4, 5]]
+    assert ownership_of(SETTINGS.mixture_sizes).sum(1).tolist() == list(SETTINGS.mixture_sizes)
 
 
 def test_numpy_breaks_ties_among_the_largest_as_jax_does():
