@@ -15,7 +15,7 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def take(stacked: T, index: Any) -> T:
-    """One member of a pytree with a leading axis."""
+    """Index every leaf of a pytree."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 

@@ -90,7 +90,7 @@ def leave_each_cell_out(
         f_m(cell | the others) = sum r_g exp(d_g) for a dropped cell, and 1 over that for a kept one
         f(cell | the others) = (the mean over the mixtures of sqrt f_m)^2
 
-    The square roots keep one mixture alone from either accusing a cell or fully clearing it.
+    With the square roots, one mixture alone can neither flag a cell nor fully clear it.
     """
     log_r = log_r.astype(jnp.float32)[:, None]
     flipped = stored(log_r + flip_changes(components, kept, conditional, jnp.float32))

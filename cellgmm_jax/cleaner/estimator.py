@@ -120,10 +120,8 @@ class CellCleaner(CellwiseEstimator):
         found = self._assemble(self._x, self._table, self._rows, posterior)
         self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual
-        self.predictions_, self.imputed_ = (
-            as_cells(found.columns, found.predictions),
-            as_cells(found.columns, found.imputed),
-        )
+        self.predictions_ = as_cells(found.columns, found.predictions)
+        self.imputed_ = as_cells(found.columns, found.imputed)
 
     def _assemble(self, x: Values, columns: list[Column], rows: Any, posterior: TablePosterior) -> Findings:
         threshold = float(check.number("threshold", self.threshold, np.float64))

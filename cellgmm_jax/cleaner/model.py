@@ -102,42 +102,47 @@ def _number_estimates(survey: Survey, prediction: Prediction, of_common_value: C
     return xp.concatenate([xp.where(of_common_value > 0.5, common, numbers[:1]), ends])
 
 
+def _number_odds(
+    model: CleanerModel, z: Cells, numbers: NumberPosterior, settings: CleanerSettings
+) -> tuple[Cells, Float[Array, "n"], Bool[Array, "n"]]:
+    """After `rare_values`: each number's log-odds, each row's of being unusual, and whether it is in a small group."""
+    xp, rate, residual = library(z), model.rates.sum(), z - numbers.prediction.centre
+    observed = ~xp.isnan(z) & model.survey.numeric
+    suspect = observed & (numbers.log_odds > 0)
+    references = References(given=model.references[0], cleaned=model.references[1])
+    in_group = rare_values.group_density(z, suspect, residual, references, settings)
+    right_density = rare_values.tail_density(residual, numbers.prediction.sd, rate, settings) + in_group
+    log_odds = rare_values.with_rare_values(numbers.log_odds, residual, right_density, numbers.error_density, settings)
+    saved_by_group = (in_group > 0) & (numbers.log_odds > logit(1 - 2 * _TAIL))
+    whole_row = rare_values.log_odds_unusual(suspect, observed, rate, settings)
+    return xp.where(observed, log_odds, -CERTAIN), whole_row, count(saved_by_group, 1) > 0
+
+
 def cell_posterior(
     model: CleanerModel, x: Cells, judge_numbers: JudgeNumbers, settings: CleanerSettings
 ) -> CellPosterior:
     xp, survey, p, width = library(x), model.survey, len(model.survey.numeric), x.shape[1]
-    z, levels = survey.working(x), survey.levels(x)
+    z, levels, numeric = survey.working(x), survey.levels(x), widened(survey.numeric, width)
     numbers = judge_numbers(z, log_level_likelihoods(model.levels, levels, settings))
-    prediction, observed = numbers.prediction, ~xp.isnan(z) & survey.numeric
-    labels = _judge_levels(model, levels, prediction, settings)
+    prediction, labels = numbers.prediction, _judge_levels(model, levels, numbers.prediction, settings)
 
-    suspect, residual = observed & (numbers.log_odds > 0), z - prediction.centre
-    references = References(given=model.references[0], cleaned=model.references[1])
-    in_group = rare_values.group_density(z, suspect, residual, references, settings)
-    right_density = rare_values.tail_density(residual, prediction.sd, model.rates.sum(), settings) + in_group
-    log_odds = rare_values.tempered(numbers.log_odds, residual, right_density, numbers.error_density, settings)
-    log_odds = xp.where(observed, log_odds, -CERTAIN)
+    # A cell of an inflated column may be wrong as a number or as a label.
+    log_odds, whole_row, is_in_group = _number_odds(model, z, numbers, settings)
     log_odds = xp.where(survey.inflated, xp.logaddexp(log_odds, labels.log_odds[:, :p]), log_odds)
-    numeric, whole_row = (
-        widened(survey.numeric, width),
-        rare_values.log_odds_unusual(suspect, observed, model.rates.sum(), settings),
-    )
-    log_odds = rare_values.unless(xp.where(numeric, widened(log_odds, width), labels.log_odds), whole_row[:, None])
-    log_odds = xp.where(survey.is_code(x) | xp.isinf(x), CERTAIN, xp.clip(log_odds, 1 - CERTAIN, CERTAIN))
+    log_odds = xp.where(numeric, widened(log_odds, width), labels.log_odds)
+    log_odds = xp.clip(rare_values.unless_unusual(log_odds, whole_row[:, None]), 1 - CERTAIN, CERTAIN)
+    log_odds = xp.where(survey.is_code(x) | xp.isinf(x), CERTAIN, log_odds)
 
     as_numbers = _number_estimates(survey, prediction, xp.where(survey.inflated, labels.probabilities[:, :p, 0], 0))
     as_labels = _level_estimates(survey.level_values, labels.probabilities)
-    untouched = xp.where(xp.isnan(x), survey.level_values[:, 0], x)
-    expected, low, high = xp.where(
-        numeric, widened(as_numbers, width), xp.where(survey.categorical, as_labels, untouched)
-    )
-    was_saved_by_group = (in_group > 0) & (numbers.log_odds > logit(1 - 2 * _TAIL))
+    otherwise = xp.where(survey.categorical, as_labels, xp.where(xp.isnan(x), survey.level_values[:, 0], x))
+    expected, low, high = xp.where(numeric, widened(as_numbers, width), otherwise)
     return CellPosterior(
         log_odds=xp.where((numeric | survey.categorical) & ~xp.isnan(x), log_odds, -CERTAIN).astype(x.dtype),
         expected=expected,
         low=low,
         high=high,
-        unusual=(whole_row > 0) | (count(was_saved_by_group, 1) > 0),
-        residuals=xp.where(observed, residual / prediction.sd, np.nan),
+        unusual=(whole_row > 0) | is_in_group,
+        residuals=xp.where(survey.numeric, (z - prediction.centre) / prediction.sd, np.nan),
         numbers=numbers,
     )

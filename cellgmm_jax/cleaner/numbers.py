@@ -115,10 +115,8 @@ def number_posterior(
 
     def one_pass(turn: Array, search: _Search) -> _Search:
         """Both steps share the pass, so that the kernel is compiled once."""
-        restored, moving = (
-            first_maximum(search.to_restore.T.astype(z.dtype)).T & search.to_restore,
-            search.moving[:, None],
-        )
+        restored = first_maximum(search.to_restore.T.astype(z.dtype)).T & search.to_restore
+        moving = search.moving[:, None]
         rows = Table(x=z, present=search.moving | restored.any(1), min_kept=jnp.zeros(p, jnp.int32))
         outputs = cost, search.prediction
         surprise, prediction = condition_rows(read, components, rows, search.kept | restored, log_prior, outputs)[0]

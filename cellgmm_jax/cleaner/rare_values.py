@@ -33,9 +33,8 @@ class References(NamedTuple):
 
 
 def student_density(residual: Array, scale: Array, freedom: float) -> Array:
-    return (1 + (residual / scale) ** 2 / freedom) ** (-(freedom + 1) / 2) / (
-        scale * float(freedom**0.5 * beta(0.5, freedom / 2))
-    )
+    normaliser = float(freedom**0.5 * beta(0.5, freedom / 2))
+    return (1 + (residual / scale) ** 2 / freedom) ** (-(freedom + 1) / 2) / (scale * normaliser)
 
 
 def tail_density(residual: Cells, sd: Cells, error_rate: Scalar, settings: CleanerSettings) -> Cells:
@@ -50,8 +49,8 @@ def tail_density(residual: Cells, sd: Cells, error_rate: Scalar, settings: Clean
 def _nearness(z: Cells, kept: Mask, inverse_squares: Cells, references: References, settings: CleanerSettings) -> Array:
     """To each reference row y, as one product, less what is the same for all:
 
-    - the sum over kept cells of (z - cleaned y)^2
-    + weight x the sum over suspects, where y too was replaced, of 1 - (z - y)^2 / tolerance^2
+    nearness = -(the sum over kept cells of (z - cleaned y)^2)
+        + weight (the sum over suspects, where y too was replaced, of 1 - (z - y)^2 / tolerance^2)
     """
     xp, z, kept = library(z), library(z).nan_to_num(z), kept.astype(z.dtype)
     replaced = xp.abs(references.given - references.cleaned) > settings.negligible_error
@@ -71,22 +70,19 @@ def group_density(z: Cells, suspect: Mask, residual: Cells, references: Referenc
     xp, n, rows = library(z), len(z), needed(suspect.any(1))
     z, suspect, tolerance = z[rows], suspect[rows], settings.group_tolerance * xp.abs(residual[rows]) + 1e-3
     has_several = count(suspect, 1)[:, None] > 1
-    nearness = _nearness(
-        z, ~suspect & ~xp.isnan(z), xp.where(suspect & has_several, tolerance**-2, 0), references, settings
-    )
+    inverse_squares = xp.where(suspect & has_several, tolerance**-2, 0)
+    nearness = _nearness(z, ~suspect & ~xp.isnan(z), inverse_squares, references, settings)
     neighbours = references.given[largest(nearness, min(settings.group_neighbours, nearness.shape[1]))]
 
     apart = xp.abs(neighbours - z[:, None])
-    is_itself = (
-        count((apart > 1e-5 * (1 + xp.abs(neighbours))) | (xp.isnan(neighbours) != xp.isnan(z)[:, None]), 2) == 0
-    )
+    differs = (apart > 1e-5 * (1 + xp.abs(neighbours))) | (xp.isnan(neighbours) != xp.isnan(z)[:, None])
     agrees = (apart < tolerance[:, None]) & suspect[:, None]
-    in_group = ~is_itself & (count(agrees, 2) > has_several)
+    in_group = (count(differs, 2) > 0) & (count(agrees, 2) > has_several)  # the row itself is none
     is_shared = count(agrees & in_group[..., None], 1) >= _SMALLEST_GROUP
     return put_back(xp.where(is_shared, settings.group_values / (2 * tolerance), 0), rows, n, 0)
 
 
-def tempered(
+def with_rare_values(
     log_odds: Cells, residual: Cells, right_density: Cells, error_density: Cells, settings: CleanerSettings
 ) -> Cells:
     """The first two of the formulas above."""
@@ -108,7 +104,7 @@ def log_odds_unusual(suspect: Mask, observed: Mask, error_rate: Scalar, settings
     return xp.where(m >= k.clip(2, 3), xp.log(settings.unusual_rows / xp.maximum(k, 1)) - by_chance, -np.inf)
 
 
-def unless(log_odds: Cells, log_odds_unusual: Array) -> Cells:
+def unless_unusual(log_odds: Cells, log_odds_unusual: Array) -> Cells:
     """The last of the formulas above, in log-odds."""
     xp = library(log_odds)
     return -xp.logaddexp(xp.logaddexp(-log_odds, log_odds_unusual), log_odds_unusual - log_odds)

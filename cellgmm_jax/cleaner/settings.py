@@ -1,4 +1,4 @@
-"""Every tuned number of the cleaner.
+"""The tuned numbers that decide which cells the cleaner flags, and what it expects of them.
 
 `python -m experiments.benchmarks ablation` takes each out in turn. A *spread* is a column's robust standard deviation
 after its power transform.
@@ -23,8 +23,8 @@ class CleanerSettings:
 
     # The ensemble (`training`, `learning`).
     mixture_sizes: tuple[int, ...] = (3, 5, 8)  # their components; at most `training.SLOTS` in all
-    fewest_rows: float = 10.0  # a smaller component is dropped, since it could vouch for the errors that it sits on
-    pooling: float = 1.0  # for each column, the rows of its mixture's pooled covariance that a component borrows
+    fewest_rows: float = 10.0  # a smaller component is dropped, since it could be made of wrong cells and hide them
+    pooling: float = 1.0  # the weight of a mixture's pooled covariance in each component's, in rows a column
     short_table_power: float = 3.0  # how fast correlations are damped as the rows fall towards the number of columns
     iterations: int = 8  # of EM
     pooled_iterations: int = 4  # the first ones, in which a mixture has one covariance, so that none fits its errors
@@ -51,7 +51,7 @@ class CleanerSettings:
     explained_power: float = 3.0  # how fast those odds, and a mixture's vote, fall with the share explained
     scarcity_power: float = 2.0  # how much scarcer a level is taken to be where it is scarcer than chance
 
-    # Slips (`slips`), as shares of all errors.
+    # Slips (`slips`): the first three are shares of all errors.
     decimal_slips: tuple[float, ...] = (0.1, 0.01, 0.01)  # a factor of 10, 100 and 1,000, each way
     sign_slips: float = 0.02
     digit_slips: float = 0.035

@@ -90,18 +90,14 @@ def _review(data: Dataset, found: Findings, worst: CellIndex, threshold: float) 
         k: v for k, v in fields.items() if k not in ("slip", "suggestion")
     }
     if by_probability := "probability" in fields:
-        strength, label, limits = (
-            fields["probability"],
-            "Probability above",
-            f'min="0" max="1" step="0.01" value="{threshold}"',
-        )
+        strength = fields["probability"]
+        label = "Probability above"
+        limits = f'min="0" max="1" step="0.01" value="{threshold}"'
         fields["probability"] = np.round(strength, 3)
     else:
-        strength, label, limits = (
-            np.minimum(np.abs(fields["residual"]), 1e9),
-            "Residual above",
-            'min="0" max="20" step="0.5" value="0"',
-        )
+        strength = np.minimum(np.abs(fields["residual"]), 1e9)
+        label = "Residual above"
+        limits = 'min="0" max="20" step="0.5" value="0"'
         fields |= {"expected": [float(f"{value:.4g}") for value in fields["expected"]], "cluster": found.labels[rows]}
     fields["residual"] = np.round(fields["residual"], 1)
     places = [data.names.index(name) if name in data.names else -1 for name in found.names]

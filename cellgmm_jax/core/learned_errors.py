@@ -6,8 +6,8 @@ probability of being wrong, and a histogram's density at z is
 
     (the suspicion in z's bin - that of its most suspect cell) / (all the suspicion + 1) / the bin's width
 
-averaged over two sets of bins half a width apart. Leaving one cell out of every bin stops a cell from vouching for its
-own flag. The density depends on the value alone, so new rows are judged as the fitted ones were.
+averaged over two sets of bins half a width apart. Leaving one cell out of every bin stops a cell from being evidence
+for its own flag. The density depends on the value alone, so new rows are judged as the fitted ones were.
 
 Cells here are robustly scaled and in single precision.
 """
@@ -81,7 +81,7 @@ def _binned(model: ErrorModel, z: Cells) -> BinnedCells:
 
 
 def _votes(z: Cells, counted: Bool[Array, "n"]) -> Float[Array, "n"]:
-    """Of a row's copies, as in a bootstrap sample, only the first votes, or they would vouch for each other's flags."""
+    """Of a row's copies, as in a bootstrap sample, only the first votes, or they would pass for repeated errors."""
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(z), np.float32(np.pi), z), jnp.uint32)
     mixed = (bits ^ (bits >> 15)) * (np.arange(1, 2 * z.shape[1], 2, dtype=np.uint32) * np.uint32(0x9E3779B1))
     digests = jnp.where(counted, add_up(mixed ^ (mixed >> 13), 1) | 1, 0)

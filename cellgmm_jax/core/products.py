@@ -71,7 +71,7 @@ def numbers_held(n: int, p: int, g: int) -> int:
 
 
 def first_masks(components: Components, z: Float[Array, "p n"]) -> Masks:
-    """Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first."""
+    """Two related wrong cells can hide each other and make a good one look wrong, so marginal outliers go first."""
     near = (z - components.means) ** 2 <= DEFAULT.marginal_cutoff * components.marginal_sd**2
     return Masks(dropped=(~near).astype(z.dtype), filled=jnp.where(near, z, components.means))
 

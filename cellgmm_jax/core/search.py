@@ -52,7 +52,7 @@ def _search(
     centred = distance * (marginal_sd / components.unit)
     missing = ~rows.observed & rows.live
     n_missing, cutoff = count(missing, 0), cutoff.astype(jnp.float32)
-    # Two wrong neighbours vouch for each other and accuse a good one, so marginal outliers go first.
+    # Two related wrong cells can hide each other and make a good one look wrong, so marginal outliers go first.
     urgency = jnp.where(distance**2 > far, 1e4, 1).astype(jnp.float32)
     least_cost = LOG_2PI / 2 + jnp.log(components.unit)
     base = (components.log_weights + rows.log_prior - components.log_dets / 2)[:, None]
@@ -127,11 +127,11 @@ def screen(table: Table, components: Components, penalty: Cells) -> Int[Array, "
         surprise = (x - mean) ** 2 * (0.5 / variance) + jnp.log(2 * jnp.pi * variance) / 2
         return add_up(jnp.where(jnp.isnan(x), 0, jnp.minimum(surprise, penalty)), 1)
 
-    merit = components.log_weights - lax.map(cost, (components.means[..., 0].astype(jnp.float32), variances))
+    scores = components.log_weights - lax.map(cost, (components.means[..., 0].astype(jnp.float32), variances))
     if table.labels is not None:
-        merit += label_prior(table.labels, len(merit), merit.dtype)
-    close = merit > merit.max(0) - DEFAULT.clear_lead
-    return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(merit), dtype=jnp.int32)[:, None], 0), -1)
+        scores += label_prior(table.labels, len(scores), scores.dtype)
+    close = scores > scores.max(0) - DEFAULT.clear_lead
+    return jnp.where(count(close, 0) == 1, add_up(close * jnp.arange(len(scores), dtype=jnp.int32)[:, None], 0), -1)
 
 
 @paths.by_device

@@ -26,7 +26,7 @@ class DefaultSettings:
     least_rows: int = 30  # that a covariance rests on, its shrinkage included
     least_rows_per_column: int = 4  # on top of those
     prior_rows: float = 8.0  # made-up rows in each component, without which a few wrong rows would earn one
-    fewest_rows: int = 5  # of a cluster, since a smaller one could vouch for the wrong cells that it sits on
+    fewest_rows: int = 5  # of a cluster, since a smaller one could be made of wrong cells and hide them
     tie_repeats: int = 4  # of one value, for it to count as a tie and not as chance
 
     # The starts (`starts/kmedians.py`, `starts/partitions.py`).

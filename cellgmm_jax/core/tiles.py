@@ -198,9 +198,7 @@ def condition_rows(
     widths = shallow_and_deep_widths(len(table.x), len(components.means), table.x.shape[1], few)
     for is_shallow, width in zip((True, False), widths, strict=True):
         if width:
-            rows, each = (
-                table.replace(present=table.present & (is_deep != is_shallow)),
-                functools.partial(visit, is_shallow=is_shallow),
-            )
+            rows = table.replace(present=table.present & (is_deep != is_shallow))
+            each = functools.partial(visit, is_shallow=is_shallow)
             outputs, totals = over_tiles(each, components, rows, reliable, extras, outputs, totals, width=width)
     return outputs, totals

@@ -43,10 +43,8 @@ def unbounded_update(
     shift, scatter = recentred(moments)
     used, counts = moments.counts > 0, moments.counts
     if shrinkage is not None:
-        scatter, counts = (
-            scatter + shrinkage * (common or common_covariance(params)).covariance,
-            counts + shrinkage * used,
-        )
+        scatter = scatter + shrinkage * (common or common_covariance(params)).covariance
+        counts = counts + shrinkage * used
     covariances = scatter / jnp.where(used, counts, 1)[:, None, None]
     covariances = jnp.where(used[:, None, None], covariances, covariances[used.argmax()])
     return Params(moments.counts / moments.counts.sum(), params.means + shift, covariances)

@@ -10,7 +10,7 @@ from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.flagging import flip_rows
 from cellgmm_jax.core.rules import Rule
 from cellgmm_jax.core.types import Cells, Columns, Mask, Params, Scalar, unbudgeted
-from cellgmm_jax.engine.problem import tame
+from cellgmm_jax.engine.problem import within_reach
 from cellgmm_jax.engine.results import RowResults, report
 from cellgmm_jax.starts.scales import working_units
 
@@ -36,7 +36,7 @@ class ScoredRows(NamedTuple):
 def _judge(by_label: bool, screened: bool, x: Cells, mixture: FittedMixture) -> ScoredRows:
     units, rule = working_units(mixture.centre, mixture.spread), mixture.rule
     table, params = unbudgeted(units.convert(x)), units.to_working(mixture.params)
-    admissible = tame(table, units) & (jnp.abs(table.x) <= mixture.limit)
+    admissible = within_reach(table, units) & (jnp.abs(table.x) <= mixture.limit)
     candidates, components = table.replace(x=jnp.where(admissible, table.x, jnp.nan)), prepare(params, mixture.freedom)
     priced = rule.price(candidates, components, screened)
     flipped = flip_rows(

@@ -36,14 +36,14 @@ def at_least(share: ArrayLike, total: Array) -> Array:
     return total - jnp.where(is_whole, jnp.round(spare), jnp.floor(spare)).astype(total.dtype)
 
 
-def tame(table: Table, units: Units) -> Mask:
+def within_reach(table: Table, units: Units) -> Mask:
     return table.present[:, None] & (jnp.abs(table.x) < units.reach)
 
 
 def budgeted(table: Table, units: Units, share: ArrayLike, of_rows: bool = False) -> Table:
     """Require each column to keep a share of its observed cells or of the rows, but never a wild cell."""
     base = table.count(table.present if of_rows else table.observed)
-    return table.replace(min_kept=jnp.minimum(at_least(share, base), table.count(tame(table, units))))
+    return table.replace(min_kept=jnp.minimum(at_least(share, base), table.count(within_reach(table, units))))
 
 
 def has_sound_rows(data: Data, n_components: ArrayLike, axis: Axis) -> Array:

@@ -14,7 +14,7 @@ from cellgmm_jax.core.types import Cells, Fit, Mask, Params, Responsibilities, S
 from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.engine.loop import record
 from cellgmm_jax.engine.method import Iterate, Problem, is_sound
-from cellgmm_jax.engine.problem import tame
+from cellgmm_jax.engine.problem import within_reach
 from cellgmm_jax.starts.scales import Units
 
 
@@ -38,14 +38,14 @@ def report(
     predictions = units.location + units.scale * described.predictions
     sd = units.scale * jnp.sqrt(described.variances)
     # Wild cells bypass the arithmetic that carries derivatives, which they would fill with NaN.
-    is_tame = tame(table, units)
-    residuals = (jnp.where(is_tame, x, predictions) - predictions) / sd
+    is_within_reach = within_reach(table, units)
+    residuals = (jnp.where(is_within_reach, x, predictions) - predictions) / sd
     return RowResults(
         reliable=reliable,
         responsibilities=described.responsibilities,
         labels=described.responsibilities.argmax(1).astype(jnp.int32),
         imputed=jnp.where(reliable, x, predictions),
-        residuals=jnp.where(is_tame, residuals, lax.stop_gradient((x - predictions) / sd)),
+        residuals=jnp.where(is_within_reach, residuals, lax.stop_gradient((x - predictions) / sd)),
         predictions=predictions,
         conditional_sd=sd,
     ), described.log_likelihood

@@ -116,10 +116,8 @@ def _restored(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Cell
     if header["class"] not in _SAVED_CLASSES:
         raise ValueError(f"{header['class']!r} is not an estimator")
     # The class is looked up when it is needed, since every estimator imports this module.
-    model, values = (
-        getattr(importlib.import_module("cellgmm_jax"), header["class"])(**header["options"]),
-        header["values"],
-    )
+    model = getattr(importlib.import_module("cellgmm_jax"), header["class"])(**header["options"])
+    values = header["values"]
     vars(model).update({own: values[name] for name, own in layouts.VALUES.items() if name in values})
     if header["named"]:
         model.feature_names_in_ = np.array(values["columns"], object)

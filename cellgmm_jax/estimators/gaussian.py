@@ -191,10 +191,8 @@ class GaussianEstimator(CellwiseEstimator):
         else:
             frame = read_frame(X)
             (x, scored), rows = self._judge(frame), frame.rows
-            responsibilities, flagged = (
-                np.asarray(scored.rows.responsibilities),
-                ~np.asarray(scored.rows.reliable) & ~np.isnan(x),
-            )
+            responsibilities = np.asarray(scored.rows.responsibilities)
+            flagged = ~np.asarray(scored.rows.reliable) & ~np.isnan(x)
             predictions, residuals = np.asarray(scored.rows.predictions), np.asarray(scored.rows.residuals)
         return Findings(
             x=x,

@@ -183,11 +183,9 @@ def plan_cellgmm(
         if value is not None and not applies:
             raise ValueError(f"{name} does not apply to method={method!r}; leave it out or change the method.")
     table, g = check.table_and_components(x, n_components)
-    data, n_starts, dtype = (
-        check.as_data(table, sample_weight, labels, g),
-        check.whole_number("n_init", n_init),
-        table.dtype,
-    )
+    data = check.as_data(table, sample_weight, labels, g)
+    n_starts = check.whole_number("n_init", n_init)
+    dtype = table.dtype
     params, mask = check.as_start(start, table.shape, g, dtype)
     shared: dict[str, Any] = check.numbers_as(dtype, max_ratio=max_ratio, max_iter=max_iter, tol=tol) | {
         "min_reliable": check.number("min_reliable", PUBLISHED_SHARE if min_reliable is None else min_reliable, dtype),

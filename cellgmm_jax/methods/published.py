@@ -22,7 +22,7 @@ from cellgmm_jax.core.updates import Regularization, em_update
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh, is_sound
 from cellgmm_jax.engine.options import in_range
-from cellgmm_jax.engine.problem import budgeted, pose, tame
+from cellgmm_jax.engine.problem import budgeted, pose, within_reach
 from cellgmm_jax.engine.results import conclude
 from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
@@ -94,7 +94,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         return problem._replace(setup=_Setup(starts=starts, mask=mask, floor=floor))
 
     def _starts(self, key: PRNGKeyArray, problem: _Problem, floor: Scalar) -> tuple[Params, Mask]:
-        table, options, usable = problem.table, problem.options, tame(problem.table, problem.units)
+        table, options, usable = problem.table, problem.options, within_reach(problem.table, problem.units)
         if options.start is not None:
             params = problem.units.to_working(options.start)
             mask = (

@@ -23,7 +23,7 @@ from cellgmm_jax.core.updates import mm_update, no_ratio
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
-from cellgmm_jax.engine.problem import budgeted, pose, tame
+from cellgmm_jax.engine.problem import budgeted, pose, within_reach
 from cellgmm_jax.engine.results import conclude, rescale_objective
 from cellgmm_jax.methods.level import Level, robust_start
 from cellgmm_jax.starts.kmeans import kmeans_start
@@ -90,12 +90,10 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
         )
 
     def _start(self, key: PRNGKeyArray, x: Cells, problem: _Problem) -> Params:
-        table, units, options, usable = (
-            problem.table,
-            problem.units,
-            problem.options,
-            tame(problem.table, problem.units),
-        )
+        table = problem.table
+        units = problem.units
+        options = problem.options
+        usable = within_reach(problem.table, problem.units)
         if options.start is not None:
             params = units.to_working(options.start)
         elif self.init == "robust":
@@ -116,7 +114,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
 
     def blank(self, problem: _Problem) -> Iterate[Cells]:
         table, params = problem.table, problem.setup.start
-        reliable = tame(table, problem.units)
+        reliable = within_reach(table, problem.units)
         if self.init == "robust":
             reliable &= search_at_level(table, prepare(params), jnp.asarray(_FIRST_ALPHA, table.x.dtype))[0]
         return fresh(params, reliable, jnp.zeros_like(table.x))

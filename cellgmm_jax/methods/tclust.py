@@ -15,7 +15,7 @@ from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.loop import record
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
-from cellgmm_jax.engine.problem import pose, tame
+from cellgmm_jax.engine.problem import pose, within_reach
 from cellgmm_jax.engine.results import report
 from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
@@ -52,7 +52,7 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
         x, p = data.x, data.x.shape[1]
         problem = pose(data, working_units(*median_and_spread(x), options.standardize), self.n_components, options)
         # A row with a wild cell is trimmed from the outset, like an incomplete one.
-        complete = tame(problem.table, problem.units).all(1)
+        complete = within_reach(problem.table, problem.units).all(1)
         usable = jnp.where(complete[:, None], problem.table.x, jnp.nan)
         for_pilot, for_search = jax.random.split(key)
         table = problem.table.replace(x=usable, present=complete)
@@ -85,11 +85,13 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
 
     def finish(self, problem: _Problem, data: Data, run: Run[tclust.Clusters]) -> Fit:
         x, state, units = data.x, run.current, problem.units
-        members, objective = tclust.assign(problem.setup.trimming, state.carry)
-        fields = report(x, problem.table, units, state.params, tame(problem.table, units), by_label=True)[0]._asdict()
-        kept = members.any(0)
+        assigned, objective = tclust.assign(problem.setup.trimming, state.carry)
+        fields = report(x, problem.table, units, state.params, within_reach(problem.table, units), by_label=True)[
+            0
+        ]._asdict()
+        kept = assigned.any(0)
         reliable = jnp.broadcast_to(kept[:, None], x.shape)
-        fields |= {"reliable": reliable, "labels": jnp.where(kept, members.argmax(0), -1).astype(jnp.int32)}
+        fields |= {"reliable": reliable, "labels": jnp.where(kept, assigned.argmax(0), -1).astype(jnp.int32)}
         jacobian = problem.setup.trimming.n_kept * jnp.log(units.scale).sum()
         valid = problem.valid & (state.params.weights > 0).all()
         failure = jnp.where(problem.valid, Status.EMPTY_COMPONENT, Status.INVALID_INPUT)

@@ -136,7 +136,7 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         if self.n_stages > 2:
             later = when(run.stage == self.n_starts + 1, lambda _: self._later_starts(problem, best.carry), later)
         start = jax.tree.map(lambda *starts: jnp.concatenate(starts)[run.stage], setup.starts, later)
-        # A column's good tails can vouch for each other as errors. So if much is in doubt, try again with no suspects.
+        # A column's good tails can be learned as a kind of error. So if much is in doubt, try again with no suspects.
         is_retrial = run.stage == self.n_stages - 1
         params, repeated = choose(
             is_retrial, Starts(params=best.params, repeated=_is_sure(best.carry.suspicion, setup.cells)), start

@@ -55,11 +55,9 @@ def residual_plot(
     found = drawn_findings(model)
     j, cutoff = column_index(found, column), np.sqrt(chdtri(1, 0.01))
     choices = {"index": np.arange(len(found.x)), "value": found.x[:, j], "prediction": found.predictions[:, j]}
-    x, y, name = (
-        drawable(choices[one_of("against", against, list(choices))]),
-        drawable(found.residuals[:, j]),
-        plain(found.names[j]),
-    )
+    x = drawable(choices[one_of("against", against, list(choices))])
+    y = drawable(found.residuals[:, j])
+    name = plain(found.names[j])
     ax = axes_or_new(ax)
     _points(ax, found, x, y, found.flagged[:, j])
     centre, spread = found.scales[:, j]

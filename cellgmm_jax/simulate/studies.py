@@ -142,10 +142,8 @@ def study(
     words, n_samples = check.key_data(check.as_key(key)), check.whole_number("n_samples", n_samples)
     grid, named, mesh, plans = crossed(settings), as_measures(measures), automatic(mesh), []
     device = devices.device_of(key) if mesh is None else mesh.local_devices[0]
-    placement, store = (
-        Placement(device=device, mesh=mesh, budget=as_budget(memory_budget)),
-        None if folder is None else Path(folder),
-    )
+    placement = Placement(device=device, mesh=mesh, budget=as_budget(memory_budget))
+    store = None if folder is None else Path(folder)
     with paths.following(device), within(None):  # traced code would keep the axes of a mesh that the caller has set
         for setting in grid:
             with _naming("generate", setting):

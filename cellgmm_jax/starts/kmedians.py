@@ -36,7 +36,7 @@ class Starts(NamedTuple):
 class _Clustering(NamedTuple):
     centres: Centres
     assigned: Bool[Array, "G n"]
-    demerits: Float[Array, "2"]  # the loss, and how little the least distinct cluster stands apart
+    criteria: Float[Array, "2"]  # the loss, and how little the least distinct cluster stands apart
 
 
 def draw_uniforms(key: PRNGKeyArray, slots: int, n_starts: int, n_more: int) -> tuple[Array, Float[Array, "n_more"]]:
@@ -96,16 +96,16 @@ def _kmedians(
         pull, total = (assigned.astype(known.dtype) @ a.T for a in (weight * gap, weight))
         margin = jnp.where(assigned, jnp.where(assigned, 1, losses).min(0) - least, 0)
         separation = (add_up(margin, 1) / (count(assigned, 1) + 2)).min(where=eligible.any(1), initial=1)
-        demerits = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
+        criteria = jnp.stack([add_up(jnp.where(eligible[0], least, 0), 0), 1 - separation])
         return _Clustering(
-            centres=state.centres + pull / jnp.maximum(total, 1e-9), assigned=assigned, demerits=demerits
+            centres=state.centres + pull / jnp.maximum(total, 1e-9), assigned=assigned, criteria=criteria
         )
 
     return lax.fori_loop(
         0,
         DEFAULT.kmedians_iterations,
         improve,
-        _Clustering(centres=seeds, assigned=eligible, demerits=jnp.zeros(2, seeds.dtype)),
+        _Clustering(centres=seeds, assigned=eligible, criteria=jnp.zeros(2, seeds.dtype)),
     )
 
 
@@ -181,10 +181,10 @@ def best_starts(
 
     def pick(repeats: Array, turn: Array) -> tuple[Array, tuple[Params, Array]]:
         is_squared = diagonal & (turn == 1)  # the second start is the one of least squared loss
-        demerit = tries.demerits[:, jnp.where(diagonal, jnp.maximum(turn - 1, 0), turn) % 2]
-        demerit += repeats * demerit.max()
-        demerit = demerit if squared is None else jnp.where(squared == is_squared, demerit, jnp.inf)
-        best = demerit.argmin()
+        loss = tries.criteria[:, jnp.where(diagonal, jnp.maximum(turn - 1, 0), turn) % 2]
+        loss += repeats * loss.max()
+        loss = loss if squared is None else jnp.where(squared == is_squared, loss, jnp.inf)
+        best = loss.argmin()
         shared = agreement(assigned, assigned[best])
         start = _mixture_around(columns, tries.centres[best], assigned[best], used, diagonal), repeats[best] > 0
         return repeats + (shared > DEFAULT.same_partition * shared[best]) + (index == best), start

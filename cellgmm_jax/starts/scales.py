@@ -31,9 +31,9 @@ class Units(NamedTuple):
         return jnp.finfo(self.spread.dtype).eps ** -0.75 * self.spread
 
     def convert(self, x: Cells) -> Cells:
-        tame = jnp.abs(x - self.location) < self.reach * self.scale
-        working = (jnp.where(tame, x, self.location) - self.location) / self.scale
-        return jnp.where(tame, working, lax.stop_gradient(jnp.sign(x - self.location) * self.reach))
+        within_reach = jnp.abs(x - self.location) < self.reach * self.scale
+        working = (jnp.where(within_reach, x, self.location) - self.location) / self.scale
+        return jnp.where(within_reach, working, lax.stop_gradient(jnp.sign(x - self.location) * self.reach))
 
     def to_working(self, params: Params) -> Params:
         means = (params.means - self.location) / self.scale

@@ -20,7 +20,7 @@ from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.constraints import bounded_spectra, eigenvalue_bound_numbers
 from cellgmm_jax.core.types import LOG_2PI, Cells, Params, Scalar
 
-Members = Bool[Array, "G n"]
+Assigned = Bool[Array, "G n"]
 Sums = Float[Array, "G 1+p 1+p"]  # of each cluster's rows' products
 
 _SCREENING_STEPS = 4
@@ -80,7 +80,7 @@ def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
     )
 
 
-def assign(problem: Trimming, clusters: Clusters) -> tuple[Members, Scalar]:
+def assign(problem: Trimming, clusters: Clusters) -> tuple[Assigned, Scalar]:
     """Each kept row's cluster, and the sum of their log weights and log-densities."""
     rows, products, forms = problem.rows, _products(problem.rows), clusters.forms
     joint = ((forms @ rows) * rows).sum(1) if products is None else forms.reshape(len(forms), -1) @ products

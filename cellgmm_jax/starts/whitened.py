@@ -39,8 +39,8 @@ def whitened_partition(
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         means, shared = state[1:]
         slopes = means @ invert(shared)[0]
-        merit = slopes @ rows.T - add_up(slopes * means, 2)[..., None] / 2
-        assigned = (first_maximum(jnp.where(eligible, merit, -jnp.inf)) & eligible).astype(rows.dtype)
+        scores = slopes @ rows.T - add_up(slopes * means, 2)[..., None] / 2
+        assigned = (first_maximum(jnp.where(eligible, scores, -jnp.inf)) & eligible).astype(rows.dtype)
         sums = assigned @ rows
         means = sums / jnp.maximum(add_up(assigned, 2), 1)[..., None]
         return assigned, means, total - sums.mT @ means / n

@@ -11,7 +11,7 @@ from cellgmm_jax.backend.trees import T
 from cellgmm_jax.core.arguments import as_mask, as_params
 from cellgmm_jax.core.types import Cells, Mask, Params, Scalar, Table, unbudgeted
 from cellgmm_jax.engine.options import RANGES, as_table
-from cellgmm_jax.engine.problem import tame
+from cellgmm_jax.engine.problem import within_reach
 from cellgmm_jax.starts.scales import Units, working_units
 from cellgmm_jax.steps.calls import once_for_each_type
 
@@ -45,7 +45,10 @@ def in_working_units(given: Given) -> Working:
     units = working_units(centre, jnp.sqrt(weights @ (diagonals(covariances) + (means - centre) ** 2)))
     table = unbudgeted(units.convert(given.x))
     return Working(
-        params=units.to_working(given.params), table=table, reliable=given.reliable & tame(table, units), units=units
+        params=units.to_working(given.params),
+        table=table,
+        reliable=given.reliable & within_reach(table, units),
+        units=units,
     )
 
 

@@ -15,7 +15,7 @@ from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.types import Cells, Data, Mask, Params
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.method import Problem
-from cellgmm_jax.engine.problem import tame
+from cellgmm_jax.engine.problem import within_reach
 from cellgmm_jax.methods import refined
 from cellgmm_jax.methods.cellgmm import PUBLISHED_ALPHA, fit_cellgmm, plan_cellgmm
 from cellgmm_jax.methods.level import robust_start
@@ -27,7 +27,7 @@ _N_STARTS = 3
 def _in_data_units(problem: Problem, params: Params, reliable: Mask) -> tuple[Params, Mask]:
     """NaN for a table that a fit would give the status of invalid input."""
     params = jax.tree.map(lambda a: jnp.where(problem.valid, a, jnp.nan), problem.units.to_data(params))
-    return params, reliable & tame(problem.table, problem.units)
+    return params, reliable & within_reach(problem.table, problem.units)
 
 
 @compiled(n_static=1)

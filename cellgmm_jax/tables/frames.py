@@ -151,10 +151,8 @@ def read_frame(table: Any) -> Frame:
         return table
     if (found := _by_position(table)) is None:
         array = as_matrix(table)
-        shape, frame = (
-            array.shape,
-            Frame(columns=[_from_array(j, values) for j, values in enumerate(array.T)], rows=None, is_named=False),
-        )
+        shape = array.shape
+        frame = Frame(columns=[_from_array(j, values) for j, values in enumerate(array.T)], rows=None, is_named=False)
     else:
         _check_names(names := found[1])
         columns = [_from_series(name, series) for name, series in zip(names, found[0].iter_columns(), strict=True)]

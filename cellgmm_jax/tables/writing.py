@@ -129,10 +129,8 @@ def write_workbook(path: Path, source: Path, data: Dataset, edits: dict[str, Edi
     from openpyxl.comments import Comment
     from openpyxl.styles import PatternFill
 
-    page, fills = (
-        _open_sheet(source, data),
-        {key: PatternFill("solid", fgColor=colour) for key, colour in _COLOURS.items()},
-    )
+    page = _open_sheet(source, data)
+    fills = {key: PatternFill("solid", fgColor=colour) for key, colour in _COLOURS.items()}
     for name, (rows, values, texts, flagged, reasons) in edits.items():
         j = data.names.index(name)
         as_numbers = np.mean(~np.isnan(data.sheet.stored[j][data.rows])) > 0 or not data.columns[j].style.suffix

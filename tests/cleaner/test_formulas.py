@@ -123,8 +123,8 @@ def test_rare_values_lower_the_odds_by_their_formulas():
     g = rare_values.tail_density(residual, 0.2, 0.05, SETTINGS)
     np.testing.assert_allclose(g, 1.5 * stats.t.pdf(residual, 3, scale=0.2))
     odds = 1 / (np.exp(-log_odds) + g / h) * residual**2 / (residual**2 + 0.7**2)
-    np.testing.assert_allclose(np.exp(rare_values.tempered(log_odds, residual, g, h, SETTINGS)), odds)
-    np.testing.assert_allclose(expit(rare_values.unless(log_odds, np.array(1.0))), expit(log_odds) * expit(-1))
+    np.testing.assert_allclose(np.exp(rare_values.with_rare_values(log_odds, residual, g, h, SETTINGS)), odds)
+    np.testing.assert_allclose(expit(rare_values.unless_unusual(log_odds, np.array(1.0))), expit(log_odds) * expit(-1))
 
 
 def test_a_row_is_unusual_if_chance_would_not_spoil_so_many_of_its_cells():
