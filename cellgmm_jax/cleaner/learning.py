@@ -47,10 +47,8 @@ class Setup(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """In single precision, with the rows last."""
-
-    z: Float[Array, "p n"]
-    weights: Float[Array, "n"]
+    z: Float[Array, "p n"]  # in single precision
+    weights: Float[Array, "n"]  # in the fit's own, and so are all sums over rows
     has_level: Bool[Array, "L n"]
 
 
@@ -207,13 +205,13 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
         components = prepare(state.params, carry.freedom)
         totals = carry.level_counts @ (task.level_columns[:, None] == task.level_columns).astype(table.x.dtype)
         log_levels = safe_log(levels.smoothed(carry.level_counts, totals, task.frequencies, task.settings))
-        rows = _Rows(z=table.x.T, weights=table.row_weights, has_level=task.has_level)
+        rows = _Rows(z=table.x.T.astype(jnp.float32), weights=table.row_weights, has_level=task.has_level)
         visit = functools.partial(
             flip_and_expect, *in_single_precision((task, components, log_levels, carry.error_rate))
         )
         zero = jnp.zeros_like(carry.error_rate)
         zeros = _Sums(moments=no_moments(components), level_counts=jnp.zeros_like(totals), n_wrong=zero, n_cells=zero)
-        cleaning, sums = _over_blocks(visit, in_single_precision(rows), carry.cleaning, zeros)
+        cleaning, sums = _over_blocks(visit, rows, carry.cleaning, zeros)
 
         is_early = state.n_iter < task.settings.pooled_iterations
         updated = update(task, state.params, gather_moments(table, components, sums.moments), is_early)

@@ -16,8 +16,8 @@ def _codes(found: Findings, part: Part) -> list[str]:
     survey, lines = part.model.survey, []
     for place in np.flatnonzero(np.isfinite(survey.code_bounds).any(0)):
         values = found.x[:, part.columns[place]]
-        is_code = survey._replace(code_bounds=survey.code_bounds[:, place]).is_code(as_array(values))
-        codes, counts = np.unique(values[np.asarray(is_code)], return_counts=True)
+        is_code = survey._replace(code_bounds=survey.code_bounds[:, place, None]).is_code(as_array(values[:, None]))
+        codes, counts = np.unique(values[np.asarray(is_code)[:, 0]], return_counts=True)
         name = found.column_name(part.columns[place])
         lines += [
             f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value."

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.reductions import add_up, count
 from cellgmm_jax.backend.trees import library, take
-from cellgmm_jax.cleaner.arrays import largest, widened
+from cellgmm_jax.cleaner.arrays import largest, needed, put_back, widened
 from cellgmm_jax.cleaner.power import PowerTransform, choose_transform
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.core.types import Cells, Columns, Mask
@@ -53,7 +53,9 @@ class Survey(NamedTuple):
     bounds: Float[Array, "2 p"]  # of a replacement
 
     def is_code(self, x: Cells) -> Mask:
-        return ((x < self.code_bounds[0]) | (x > self.code_bounds[1])) & _looks_like_code(x)
+        columns = needed(library(x).isfinite(self.code_bounds).any(0))
+        cells, (low, high) = x[:, columns], self.code_bounds[:, columns]
+        return put_back(((cells < low) | (cells > high)) & _looks_like_code(cells), columns, x.shape[1], 1)
 
     def working(self, x: Cells) -> Cells:
         """The numeric cells, transformed. A column that is not numeric is padding: 0 in every row."""
