@@ -28,7 +28,6 @@ from cellgmm_jax.core import errors, products
 from cellgmm_jax.core.components import Components, prepare
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments
 from cellgmm_jax.core.flagging import best_flip
-from cellgmm_jax.core.products import in_single_precision
 from cellgmm_jax.core.tails import FIRST_FREEDOM, FREEDOMS
 from cellgmm_jax.core.types import Data, Params, Scalar, Table
 from cellgmm_jax.core.updates import recentred
@@ -47,8 +46,8 @@ class Setup(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    z: Float[Array, "p n"]  # in single precision
-    weights: Float[Array, "n"]  # in the fit's own, and so are all sums over rows
+    z: Float[Array, "p n"]
+    weights: Float[Array, "n"]
     has_level: Bool[Array, "L n"]
 
 
@@ -187,7 +186,7 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
         centres = draw_rows((strata + problem.setup.seeds) * weights, table.row_weights)
         ball = jnp.eye(len(task.numeric), dtype=dtype)
         carry = Carry(
-            cleaning=_Cleaning(kept=kept.T, cleaned=cleaned.T.astype(jnp.float32)),
+            cleaning=_Cleaning(kept=kept.T, cleaned=cleaned.T),
             freedom=jnp.full(SLOTS, FIRST_FREEDOM, dtype),
             level_counts=task.has_level[:, centres].T.astype(dtype),
             error_rate=jnp.asarray(
@@ -205,10 +204,8 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
         components = prepare(state.params, carry.freedom)
         totals = carry.level_counts @ (task.level_columns[:, None] == task.level_columns).astype(table.x.dtype)
         log_levels = safe_log(levels.smoothed(carry.level_counts, totals, task.frequencies, task.settings))
-        rows = _Rows(z=table.x.T.astype(jnp.float32), weights=table.row_weights, has_level=task.has_level)
-        visit = functools.partial(
-            flip_and_expect, *in_single_precision((task, components, log_levels, carry.error_rate))
-        )
+        rows = _Rows(z=table.x.T, weights=table.row_weights, has_level=task.has_level)
+        visit = functools.partial(flip_and_expect, task, components, log_levels, carry.error_rate)
         zero = jnp.zeros_like(carry.error_rate)
         zeros = _Sums(moments=no_moments(components), level_counts=jnp.zeros_like(totals), n_wrong=zero, n_cells=zero)
         cleaning, sums = _over_blocks(visit, rows, carry.cleaning, zeros)

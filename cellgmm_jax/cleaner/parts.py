@@ -27,7 +27,7 @@ from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.estimators.inputs import pad_rows
 
 MOST_NUMERIC, MOST_CATEGORICAL = 64, 64  # in one part; time grows with the cube of the first
-_NUMERIC_SIZES = 8, 16, 24, 32, 48, MOST_NUMERIC
+_NUMERIC_SIZES = 8, 12, 16, 24, 32, 48, MOST_NUMERIC
 _LEVEL_SIZES = 128, 512, MOST_CATEGORICAL * MOST_LEVELS + 2 * MOST_NUMERIC
 
 

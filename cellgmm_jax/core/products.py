@@ -7,7 +7,7 @@ to a diagonal of 1, M the dropped cells and c the centred row with expectations 
     a cell's precision given the other kept cells is about 1 - ((R * R - I) M)_j, as if no two of M were related
     a kept cell's residual is (R c)_j over that precision
 
-It works in single precision, and is too rough to finish a fit with.
+Single precision is enough for it, and it is too rough to finish a fit with.
 """
 
 from typing import Any, NamedTuple
