@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, count, diagonals
+from cellgmm_jax.backend.trees import T
 from cellgmm_jax.cleaner import ensemble, levels
 from cellgmm_jax.cleaner.arrays import safe_log
 from cellgmm_jax.cleaner.ensemble import Ensemble, to_components, within_mixture
@@ -165,6 +166,10 @@ def update(task: Task, params: Params, moments: Moments, is_pooled: Bool[Array, 
 class EnsembleMethod(Method[Options, Setup, Carry, Result]):
     """The iterations. A subclass says where the rows come from, and what is made of the result."""
 
+    def for_kernel(self, arrays: T) -> T:
+        """In the precision of steps 1 and 2. The rows' weights, and so all sums over rows, keep the fit's own."""
+        return arrays
+
     def pose(self, key: PRNGKeyArray, data: Data, task: Task, options: Options) -> Problem[Options, Setup]:
         ones, weights = jnp.ones_like(data.x[0]), jnp.asarray(data.weights)
         return Problem(
@@ -186,7 +191,7 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
         centres = draw_rows((strata + problem.setup.seeds) * weights, table.row_weights)
         ball = jnp.eye(len(task.numeric), dtype=dtype)
         carry = Carry(
-            cleaning=_Cleaning(kept=kept.T, cleaned=cleaned.T),
+            cleaning=_Cleaning(kept=kept.T, cleaned=self.for_kernel(cleaned.T)),
             freedom=jnp.full(SLOTS, FIRST_FREEDOM, dtype),
             level_counts=task.has_level[:, centres].T.astype(dtype),
             error_rate=jnp.asarray(
@@ -204,8 +209,8 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
         components = prepare(state.params, carry.freedom)
         totals = carry.level_counts @ (task.level_columns[:, None] == task.level_columns).astype(table.x.dtype)
         log_levels = safe_log(levels.smoothed(carry.level_counts, totals, task.frequencies, task.settings))
-        rows = _Rows(z=table.x.T, weights=table.row_weights, has_level=task.has_level)
-        visit = functools.partial(flip_and_expect, task, components, log_levels, carry.error_rate)
+        rows = _Rows(z=self.for_kernel(table.x.T), weights=table.row_weights, has_level=task.has_level)
+        visit = functools.partial(flip_and_expect, *self.for_kernel((task, components, log_levels, carry.error_rate)))
         zero = jnp.zeros_like(carry.error_rate)
         zeros = _Sums(moments=no_moments(components), level_counts=jnp.zeros_like(totals), n_wrong=zero, n_cells=zero)
         cleaning, sums = _over_blocks(visit, rows, carry.cleaning, zeros)
@@ -236,6 +241,10 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
 @dataclasses.dataclass(frozen=True)
 class Learner(EnsembleMethod[Task, Learned]):
     """For the estimator, which prepares the rows and judges them in NumPy."""
+
+    def for_kernel(self, arrays: T) -> T:
+        """A sixth faster. `fit_cleaner` forgoes that, so that a mesh gives one device's result to more digits."""
+        return products.in_single_precision(arrays)
 
     def cost(self, n: int, p: int) -> int:
         return n * p * SLOTS // 8
