@@ -26,6 +26,7 @@ from cellgmm_jax.core.types import Cells, Responsibilities
 CERTAIN = 50.0  # the log-odds of a code for missing or an infinite cell, and minus those of a cell that is not judged
 CHUNK = 1024  # rows that are judged at once
 _TAIL = 0.025  # the probability on each side of an interval
+_SURE = 0.95  # a row is reported as one of a small group if a cell of it would otherwise be this probably wrong
 
 Estimates = Float[Array, "3 n columns"]  # the expected value, and the ends of its interval
 # `number_posterior` for one model and its settings, from the working rows and the log prior of their components.
@@ -113,7 +114,7 @@ def _number_odds(
     in_group = rare_values.group_density(z, suspect, residual, references, settings)
     right_density = rare_values.tail_density(residual, numbers.prediction.sd, rate, settings) + in_group
     log_odds = rare_values.with_rare_values(numbers.log_odds, residual, right_density, numbers.error_density, settings)
-    saved_by_group = (in_group > 0) & (numbers.log_odds > logit(1 - 2 * _TAIL))
+    saved_by_group = (in_group > 0) & (numbers.log_odds > logit(_SURE))
     whole_row = rare_values.log_odds_unusual(suspect, observed, rate, settings)
     return xp.where(observed, log_odds, -CERTAIN), whole_row, count(saved_by_group, 1) > 0
 

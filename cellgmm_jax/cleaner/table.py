@@ -7,8 +7,10 @@ from jaxtyping import Bool, Int
 from scipy.special import logit
 
 from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.function import cleaner_options
 from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, CellPosterior
-from cellgmm_jax.cleaner.parts import Part
+from cellgmm_jax.cleaner.parts import Part, fit_parts
+from cellgmm_jax.cleaner.roles import Role, Use
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
 from cellgmm_jax.estimators import inputs
@@ -73,3 +75,10 @@ def _of_chunk(parts: list[Part], x: Values, settings: CleanerSettings) -> TableP
 
 def table_posterior(parts: list[Part], x: Values, settings: CleanerSettings) -> TablePosterior:
     return inputs.by_chunks(lambda rows: _of_chunk(parts, x[rows], settings), len(x), CHUNK)
+
+
+def default_posterior(key: np.ndarray, x: Values) -> TablePosterior:
+    """What `CellCleaner()` finds in a table of numbers, for a caller that cannot wait for scikit-learn to load."""
+    options, settings = cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype), CleanerSettings()
+    parts = fit_parts(key, x, None, [Role(use=Use.NUMERIC)] * x.shape[1], options, settings, verbose=False)
+    return table_posterior(parts, x, settings)

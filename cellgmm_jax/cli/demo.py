@@ -3,12 +3,8 @@
 import json
 import subprocess
 import sys
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from cellgmm_jax.cleaner.table import TablePosterior
 
 _CULTIVARS = 3
 
@@ -17,19 +13,6 @@ def adjusted_rand_index(counts: np.ndarray) -> float:
     """From the table of two labellings. scikit-learn's would take longer to import than the demo to run."""
     both, first, second, total = ((a * (a - 1)).sum() for a in (counts, counts.sum(0), counts.sum(1), counts.sum()))
     return (both - first * second / total) / ((first + second) / 2 - first * second / total)
-
-
-def _clean(key: np.ndarray, x: np.ndarray) -> "TablePosterior":
-    """As `CellCleaner` would, but without importing scikit-learn."""
-    from cellgmm_jax.cleaner.function import cleaner_options
-    from cellgmm_jax.cleaner.parts import fit_parts
-    from cellgmm_jax.cleaner.roles import Role, Use
-    from cellgmm_jax.cleaner.settings import CleanerSettings
-    from cellgmm_jax.cleaner.table import table_posterior
-
-    options, settings = cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype), CleanerSettings()
-    parts = fit_parts(key, x, None, [Role(use=Use.NUMERIC)] * x.shape[1], options, settings, verbose=False)
-    return table_posterior(parts, x, settings)
 
 
 def demo(seed: int) -> None:
@@ -42,13 +25,14 @@ def demo(seed: int) -> None:
         from cellgmm_jax.backend.cache import disk_cache
         from cellgmm_jax.backend.compiling import raw_key
         from cellgmm_jax.backend.threads import workers
+        from cellgmm_jax.cleaner.table import default_posterior
 
         data = child.communicate()[0]
     if child.returncode:
         raise OSError("scikit-learn could not load the wine data; check that it is installed.")
     x, clean, cultivars, names, plain = map(np.array, json.loads(data))
     with jax.enable_x64(True), disk_cache(), workers(2) as submit:
-        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(_clean, raw_key(seed), x)
+        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(default_posterior, raw_key(seed), x)
         clustered, cleaned = jax.device_get([each.result() for each in pending])
     labels, flagged, expected = clustered.labels, cleaned.log_odds > 0, cleaned.expected
     spoiled = x != clean

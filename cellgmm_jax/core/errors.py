@@ -4,7 +4,7 @@
     log-odds of being wrong = -log f(x | the rest of the row) - that cost
 
 h mixes two kinds of error: a value from the wrong row, which follows the column's own smoothed distribution, and a
-wild one, which follows a Cauchy four spreads wide. The rate of each kind is estimated. Cells here are robustly scaled.
+wild one, which follows a Cauchy four spreads wide. Each kind has its own rate. Cells here are robustly scaled.
 """
 
 from typing import NamedTuple

@@ -13,7 +13,7 @@ from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.shrinkage import CommonCovariance
 from cellgmm_jax.core.types import Fit, Mask, Params, Scalar, Table
 from cellgmm_jax.core.updates import Regularization, em_update, unbounded_update, within_bounds
-from cellgmm_jax.engine.method import Iterate, Problem
+from cellgmm_jax.engine.method import Carry, Iterate, Problem, Step
 
 
 class Flagged(NamedTuple):
@@ -40,6 +40,16 @@ class Updated(NamedTuple):
     memory: PyTree
     objective: Scalar
     converged: Bool[Array, ""]
+
+    def as_step(self, flagged: Flagged, carry: Carry) -> Step[Carry]:
+        return Step(
+            params=self.params,
+            reliable=flagged.reliable,
+            carry=carry,
+            objective=self.objective,
+            counts=flagged.moments.counts,
+            converged=self.converged,
+        )
 
 
 class Update(abc.ABC):

@@ -204,14 +204,7 @@ class Learned(Method[RefinedOptions, Setup, Carry]):
         if self.estimates_freedom:
             carry = carry._replace(freedom=choose(final, carry.freedom, refined.likeliest_freedom(moments)))
         carry = carry._replace(memory=updated.memory, surprise=surprise)
-        return Step(
-            params=updated.params,
-            reliable=reliable,
-            carry=carry,
-            objective=updated.objective,
-            counts=moments.counts,
-            converged=updated.converged | settled,
-        )
+        return updated._replace(converged=updated.converged | settled).as_step(flagged, carry)
 
     def remember(self, state: Iterate[Carry]) -> Any:
         """Nothing: these stages do not compete."""

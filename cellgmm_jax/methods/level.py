@@ -218,15 +218,7 @@ class Level(Method[RefinedOptions, Setup, Carry]):
         updated = self.update(problem, state, flagged, carry.memory)
         if self.estimates_freedom:
             tuning = tuning._replace(freedom=choose(planned.final, tuning.freedom, refined.likeliest_freedom(moments)))
-        carry = carry._replace(tuning=tuning, memory=updated.memory)
-        return Step(
-            params=updated.params,
-            reliable=reliable,
-            carry=carry,
-            objective=updated.objective,
-            counts=moments.counts,
-            converged=updated.converged,
-        )
+        return updated.as_step(flagged, carry._replace(tuning=tuning, memory=updated.memory))
 
     def score(self, problem: LevelProblem, state: Iterate[Carry], stage: Array) -> Scalar:
         planned = self._stage(stage)
