@@ -16,8 +16,8 @@ _BENCHMARKS = {
         *(speed.default, speed.tables, speed.published, speed.cellmcd, speed.batch, speed.gradient, gpu.gpu),
         *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.release, scale.files, scale.sizes),
         *(accuracy.scenarios, accuracy.hard_cases, accuracy.clusters, accuracy.coverage, accuracy.selection),
-        *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.survey),
-        *(research.steps, research.study, ablation.ablation),
+        *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.natural),
+        *(cleaning.survey, research.steps, research.study, ablation.ablation),
     )
 }
 

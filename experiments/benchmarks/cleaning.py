@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import cellgmm_jax as cg
-from experiments import awkward_tables, real_tables
+from experiments import awkward_tables, natural_tables, real_tables
 from experiments.benchmarks.timing import Row
 
 SEEDS = 0, 1, 2
@@ -132,6 +132,21 @@ def awkward() -> Iterator[Row]:
         ]
         flagged = sum(cg.CellCleaner().fit(x).flagged_.sum() for x in tables)
         yield {"table": f"clean {name}, in 3,000 cells", "others": 3000 * flagged / sum(x.size for x in tables)}
+
+
+def natural() -> Iterator[Row]:
+    """Tables as their owners have them: the known errors that are flagged, and the other cells that are."""
+    for make in natural_tables.TABLES:
+        frame, wrong = make()
+        flagged = cg.CellCleaner().fit(frame).flagged_
+        yield {
+            "table": make.__name__,
+            "rows": len(frame),
+            "columns": frame.shape[1],
+            "known errors": int(wrong.sum()),
+            "found": int((flagged & wrong).sum()),
+            "other flags": int((flagged & ~wrong).sum()),
+        }
 
 
 def survey(count: int = 400, seed: int = 0) -> Iterator[Row]:
