@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import batch_max
-from cellgmm_jax.backend.reductions import at, count
+from cellgmm_jax.backend.reductions import add_up, at, count, first_maximum
 from cellgmm_jax.core import factors
 from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.sweeps import Swept, Tile, Workspace, over_cells, sweep, unswept
 from cellgmm_jax.core.tails import tail
 from cellgmm_jax.core.types import LOG_2PI, Matrices
@@ -106,3 +107,10 @@ def posterior(conditional: Conditional) -> tuple[ByComponent, Float[Array, "rows
     peak = conditional.log_joint.max(0)
     odds = jnp.exp(conditional.log_joint - peak)
     return odds / odds.sum(0), peak + jnp.log(odds.sum(0))
+
+
+def homes_of(responsibilities: ByComponent) -> Int[Array, "rows"]:
+    """Each row's likeliest component if there is no doubt of it, or else -1."""
+    best = first_maximum(responsibilities)
+    numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
+    return jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < DEFAULT.home_doubt, numbers, -1)

@@ -68,10 +68,8 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
 
 
 def _binned(model: ErrorModel, z: Cells) -> BinnedCells:
-    scaled = (
-        jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.LARGEST_CELL, errors.LARGEST_CELL).astype(jnp.float32)
-        / _BEND
-    )
+    clipped = jnp.clip(jnp.where(jnp.isnan(z.T), 0, z.T), -errors.LARGEST_CELL, errors.LARGEST_CELL)
+    scaled = clipped.astype(jnp.float32) / _BEND
     stretch = jnp.sqrt(1 + scaled**2)
     bent = jnp.sign(scaled) * jnp.minimum(_BEND * jnp.log(jnp.abs(scaled) + stretch), _REACH)
     middles = np.asarray((_EDGES[:-1] + np.array(_SIZES) // 2)[:, None] + N_BINS * np.arange(z.shape[1]), np.int32)
@@ -138,9 +136,8 @@ def log_likelihood(
     would cost so much that any component which took in a few of them would win.
     """
     unexplained = sum(jnp.exp(components.log_weights)[..., None] * (components.unit / components.marginal_sd) ** 2)
-    by_cell = jnp.log1p(-model.rates.sum()) - (1 - DEFAULT.unexplained_discount * unexplained) * jnp.log(
-        jnp.maximum(probability, 1 - probability)
-    )
+    credit = -(1 - DEFAULT.unexplained_discount * unexplained) * jnp.log(jnp.maximum(probability, 1 - probability))
+    by_cell = jnp.log1p(-model.rates.sum()) + credit
     in_a_cluster = row_values + add_up(stored(cells.observed * by_cell), 0)
     return jnp.logaddexp(in_a_cluster + np.log1p(-DEFAULT.stray_rows).item(), cells.as_strays) @ cells.weights
 

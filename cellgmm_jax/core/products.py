@@ -23,7 +23,7 @@ from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.errors import LARGEST_CELL
 from cellgmm_jax.core.evidence import LEAST_GAIN, flip_changes
 from cellgmm_jax.core.expectation import Moments, gather_moments, tile_moments
-from cellgmm_jax.core.kernel import ByComponent, Conditional, posterior
+from cellgmm_jax.core.kernel import ByComponent, Conditional, homes_of, posterior
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.sweeps import Tile, over_cells
 from cellgmm_jax.core.tails import tail
@@ -193,8 +193,6 @@ def flip_and_expect(
 
 
 def best_masks(masks: Masks, responsibilities: ByComponent) -> tuple[Mask, Int[Array, "n"]]:
-    """Each row's mask under its likeliest component, and its home: that component if there is no doubt, or else -1."""
-    best = first_maximum(responsibilities)
-    numbers = add_up(best * jnp.arange(len(best), dtype=jnp.int32)[:, None], 0)
-    homes = jnp.where(add_up(jnp.where(best, 0, responsibilities), 0) < DEFAULT.home_doubt, numbers, -1)
-    return over_components(masks.dropped, best.astype(jnp.float32)).T == 0, homes
+    """Each row's mask under its likeliest component, and its home."""
+    best = first_maximum(responsibilities).astype(jnp.float32)
+    return over_components(masks.dropped, best).T == 0, homes_of(responsibilities)

@@ -22,7 +22,7 @@ from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, count, first_maximum, put, stored
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, chi2_cutoff, component_penalties
-from cellgmm_jax.core.kernel import Conditional, posterior
+from cellgmm_jax.core.kernel import Conditional, homes_of, posterior
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.sweeps import PerRow, Swept, Tile, Workspace, over_cells, sweep, unswept
 from cellgmm_jax.core.tiles import Rows, Visited, condition_rows, label_prior, over_tiles
@@ -46,9 +46,8 @@ def _search(
 ) -> tuple[Bool[Array, "p rows"], Bool[Array, "G rows"], Workspace]:
     """The best mask and its component. `cutoff` decides the flips, and `charge` is a flag's cost in the contest."""
     marginal_sd = components.marginal_sd
-    distance = jnp.where(
-        rows.observed, jnp.clip((rows.x - components.means) / marginal_sd, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL), 0
-    )
+    distance = jnp.clip((rows.x - components.means) / marginal_sd, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    distance = jnp.where(rows.observed, distance, 0)
     centred = distance * (marginal_sd / components.unit)
     missing = ~rows.observed & rows.live
     n_missing, cutoff = count(missing, 0), cutoff.astype(jnp.float32)
@@ -144,17 +143,8 @@ def search_rows(table: Table, components: Components, penalty: Cells, screened: 
         return search_at_penalty(table, components, penalty), jnp.full(len(table.x), -1, jnp.int32)
 
     def confirm(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        responsibilities = posterior(conditional)[0]
-        home = (
-            add_up(
-                (responsibilities >= 1 - DEFAULT.home_doubt)
-                * jnp.arange(1, len(responsibilities) + 1, dtype=jnp.int32)[:, None],
-                0,
-            )
-            - 1
-        )
         fits = count(rows.observed & ~rows.reliable, 0) <= DEFAULT.poor_fit * count(rows.observed, 0)
-        return jnp.where(fits, home, -1), None
+        return jnp.where(fits, homes_of(posterior(conditional)[0]), -1), None
 
     def one_round(_: int, state: tuple[Mask, Array, Array, Array]) -> tuple[Mask, Array, Array, Array]:
         reliable, homes, tried, waiting = state

@@ -60,14 +60,11 @@ def revised_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shrin
 
 
 def supported_shrinkage(common: CommonCovariance, counts: Float[Array, "G"], shrinkage: Scalar) -> Scalar:
-    """`revised_shrinkage`, but enough to give every covariance a least number of rows' worth.
+    """`revised_shrinkage`, raised until the smallest component's rows and its shrinkage add up to those `needed`.
 
     A few rows that happen to lie near a plane would otherwise earn a component, and pass for proof that shapes differ.
     """
-    lacking = (
-        DEFAULT.least_rows
-        + DEFAULT.least_rows_per_column * len(common.covariance)
-        - counts.min(where=counts > 0, initial=jnp.inf)
-    )
+    needed = DEFAULT.least_rows + DEFAULT.least_rows_per_column * len(common.covariance)
+    lacking = needed - counts.min(where=counts > 0, initial=jnp.inf)
     least = jnp.round(jnp.exp2(jnp.round(jnp.log2(jnp.maximum(lacking, 1)))))
     return jnp.maximum(revised_shrinkage(common, counts, shrinkage), least)

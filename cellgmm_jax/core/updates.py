@@ -21,7 +21,7 @@ class Regularization(NamedTuple):
 
     max_ratio: Scalar
     floor: Scalar
-    shrinkage: Scalar | None = None  # rows' worth of pull towards the components' common covariance
+    shrinkage: Scalar | None = None  # made-up rows in each component, which have the components' common covariance
     tie_variances: Columns | None = None  # the least variance of each column given all the others
 
 

@@ -112,7 +112,7 @@ def fit_cellgmm(
         max_iter: The most iterations of a stage.
         tol: Aitken's tolerance on the objective, for each 1,000 rows or fewer. Below 1e-7 it also
             bounds the last change in the parameters.
-        shrinkage: `"refined"` only. How many rows' worth each covariance is pulled towards the common one;
+        shrinkage: `"refined"` only. The number of made-up rows with the common covariance in each cluster;
             0 for none. By default it is estimated.
         penalty: `"penalized"` only. The cost of a flag (a number, or one for each column or cell), in place
             of equation 12.

@@ -134,18 +134,9 @@ class Level(Method[RefinedOptions, Setup, Carry]):
 
     @property
     def opening(self) -> "Level | None":
-        return (
-            Level(
-                slots=self.slots,
-                n_starts=self.n_starts,
-                stages=self.apart,
-                apart=(),
-                update=EM(),
-                estimates_freedom=self.estimates_freedom,
-            )
-            if self.apart
-            else None
-        )
+        if not self.apart:
+            return None
+        return dataclasses.replace(self, stages=self.apart, apart=(), update=EM(), axis=None)
 
     def for_opening(self, problem: LevelProblem) -> LevelProblem:
         pilot = problem.setup.pilot._replace(places=jnp.arange(len(problem.setup.pilot.places)))

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from cellgmm_jax.backend.order import smallest, sort
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.components import prepare
-from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import settled
 from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture_surprise, total_penalty
 from cellgmm_jax.core.expectation import expect
@@ -19,7 +18,7 @@ from cellgmm_jax.core.flagging import Costs, flag_columns
 from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.settings import ROBGMM
 from cellgmm_jax.core.types import LOG_2PI, Cells, Data, Fit, Params, Scalar, Table
-from cellgmm_jax.core.updates import mm_update, no_ratio
+from cellgmm_jax.core.updates import mm_update, no_ratio, within_bounds
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
@@ -90,10 +89,8 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
         )
 
     def _start(self, key: PRNGKeyArray, x: Cells, problem: _Problem) -> Params:
-        table = problem.table
-        units = problem.units
-        options = problem.options
-        usable = within_reach(problem.table, problem.units)
+        table, units, options = problem.table, problem.units, problem.options
+        usable = within_reach(table, units)
         if options.start is not None:
             params = units.to_working(options.start)
         elif self.init == "robust":
@@ -104,12 +101,7 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
             uniforms = jax.random.uniform(for_pilot, (pilot_size(x.shape[1]),), jnp.float32)
             rows = subsample(uniforms, table.replace(x=jnp.where(usable, table.x, jnp.nan))).table.x
             params = kmeans_start(for_seeds, rows, units.scale, self.n_components, self.n_init)
-            regularization = no_ratio(options.min_eigenvalue)
-            params = params._replace(
-                covariances=constrain(
-                    params.covariances, params.weights, regularization.max_ratio, regularization.floor
-                )
-            )
+            params = within_bounds(params, params.weights, no_ratio(options.min_eigenvalue))
         return params
 
     def blank(self, problem: _Problem) -> Iterate[Cells]:

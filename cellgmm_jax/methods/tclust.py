@@ -86,9 +86,8 @@ class _Tclust(Method[_Options, _Setup, tclust.Clusters]):
     def finish(self, problem: _Problem, data: Data, run: Run[tclust.Clusters]) -> Fit:
         x, state, units = data.x, run.current, problem.units
         assigned, objective = tclust.assign(problem.setup.trimming, state.carry)
-        fields = report(x, problem.table, units, state.params, within_reach(problem.table, units), by_label=True)[
-            0
-        ]._asdict()
+        usable = within_reach(problem.table, units)
+        fields = report(x, problem.table, units, state.params, usable, by_label=True)[0]._asdict()
         kept = assigned.any(0)
         reliable = jnp.broadcast_to(kept[:, None], x.shape)
         fields |= {"reliable": reliable, "labels": jnp.where(kept, assigned.argmax(0), -1).astype(jnp.int32)}
@@ -129,11 +128,5 @@ def fit_tclust(
     numbers = check.numbers_as(table.dtype, trim=trim, max_ratio=max_ratio, max_iter=max_iter)
     options = _Options(standardize=check.switch("standardize", standardize), **numbers)
     data, options = without_derivative("fit_tclust", (Data(table), options))
-    return run(
-        Job(
-            method=_Tclust(n_components=g, n_init=check.whole_number("n_init", n_init)),
-            key=check.as_key(key),
-            data=data,
-            options=options,
-        )
-    )
+    method = _Tclust(n_components=g, n_init=check.whole_number("n_init", n_init))
+    return run(Job(method=method, key=check.as_key(key), data=data, options=options))

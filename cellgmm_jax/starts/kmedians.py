@@ -101,12 +101,8 @@ def _kmedians(
             centres=state.centres + pull / jnp.maximum(total, 1e-9), assigned=assigned, criteria=criteria
         )
 
-    return lax.fori_loop(
-        0,
-        DEFAULT.kmedians_iterations,
-        improve,
-        _Clustering(centres=seeds, assigned=eligible, criteria=jnp.zeros(2, seeds.dtype)),
-    )
+    first = _Clustering(centres=seeds, assigned=eligible, criteria=jnp.zeros(2, seeds.dtype))
+    return lax.fori_loop(0, DEFAULT.kmedians_iterations, improve, first)
 
 
 def _correlated(residuals: ByColumn, spread: Float[Array, "p 1"]) -> Float[Array, "p p"]:

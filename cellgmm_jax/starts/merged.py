@@ -30,9 +30,8 @@ def _small_groups(uniforms: Float[Array, "K"], rows: Cells, present: Bool[Array,
         return assigned, assigned @ rows / jnp.maximum(add_up(assigned, 1), 1)[:, None]
 
     seeds = rows[draw_rows(uniforms, present.astype(uniforms.dtype))]
-    return lax.fori_loop(
-        0, DEFAULT.partition_iterations, improve, (jnp.zeros((len(seeds), len(rows)), rows.dtype), seeds)
-    )[0]
+    nobody = jnp.zeros((len(seeds), len(rows)), rows.dtype)
+    return lax.fori_loop(0, DEFAULT.partition_iterations, improve, (nobody, seeds))[0]
 
 
 def merged_partition(
