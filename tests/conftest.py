@@ -22,6 +22,8 @@ def pytest_configure(config):
     """Most of the suite's time is tracing and compiling, so the workers of one run share the library's own cache."""
     if not hasattr(config, "workerinput"):
         os.environ["CELLGMM_CACHE"] = folder = tempfile.mkdtemp(prefix="cellgmm-tests-")
+        if config.getoption("numprocesses", 0):  # each worker has one core, and idle BLAS threads spin on the other's
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
