@@ -62,7 +62,9 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
     """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
     least = 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
     widths = jnp.maximum(np.array(_WIDTHS, np.float32)[:, None], least)
-    rates = jnp.full(N_KINDS, DEFAULT.first_error_rate / N_KINDS, jnp.float32)
+    rates = jnp.asarray(
+        DEFAULT.first_error_rate * np.array(DEFAULT.prior_errors) / sum(DEFAULT.prior_errors), jnp.float32
+    )
     heights = jnp.zeros((len(steps), N_BINS), jnp.float32)
     return ErrorModel(rates=rates, profile=errors.own_profile(table.x, table.weights), widths=widths, heights=heights)
 
@@ -176,7 +178,7 @@ def with_rates(model: ErrorModel, cells: TrainingCells, odds: ByKind, probabilit
     which differs in one column cannot pass cheaply for a kind of error.
     """
     found = odds.reshape(len(odds), -1) @ stored(cells.observed * probability * cells.weights / sum(odds)).ravel()
-    shares = found + DEFAULT.prior_errors
+    shares = found + np.array(DEFAULT.prior_errors, np.float32)
     shares = jnp.where(np.arange(len(odds)) == 0, jnp.minimum(shares, DEFAULT.most_misplaced * shares[1]), shares)
     rate = jnp.clip(found.sum() / cells.n_cells, errors.LEAST_RATE, errors.MOST_RATE)
     return model._replace(rates=rate * shares / shares.sum())

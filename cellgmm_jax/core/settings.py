@@ -15,7 +15,8 @@ class DefaultSettings:
     bandwidth: float = 0.35  # in spreads, of the kernel estimate of a column's own distribution
     first_error_rate: float = 0.05
     first_suspicion: float = 0.2  # of every cell, so that a value which many share is suspect before any is flagged
-    prior_errors: float = 0.5  # made-up wrong cells of each kind, which steady their rates
+    # Made-up wrong cells of each kind, which steady their rates. Equal ones flag a third more of a short, clean table.
+    prior_errors: tuple[float, ...] = (0.25, 1.0, 0.5, 0.5, 0.5)
     most_misplaced: float = 0.25  # values from the wrong row, for each wild one; a tight fit takes its tails for them
     stray_rows: float = 0.02  # the share of rows that belong to no cluster
     unexplained_discount: float = 0.5  # of the credit for doubtful cells, in a column that the others do not predict
