@@ -32,14 +32,14 @@ def put_back(values: Array, places: Index, length: int, axis: int) -> Array:
 
 def largest(values: Float[Array, "rows n"], k: int) -> Int[Array, "rows k"]:
     """The places of each row's k largest values, largest first."""
-    xp = library(values)
-    if xp is not np:
+    if library(values) is not np:
         return lax.top_k(values, k)[1]
-    # Those that tie for the last place are taken from the left, as in JAX.
-    last = xp.partition(values, -k, 1)[:, -k, None]
-    spare = k - (values > last).sum(1, keepdims=True)
-    places = xp.nonzero((values > last) | ((values == last) & ((values == last).cumsum(1) <= spare)))[1].reshape(-1, k)
-    return xp.take_along_axis(places, xp.argsort(-xp.take_along_axis(values, places, 1), 1, stable=True), 1)
+    # For a small k this is several times faster than a partition, and takes ties from the left, as JAX does.
+    left, places = np.maximum(values, np.finfo(values.dtype).min), np.empty((len(values), k), np.int32)
+    for turn in range(k):
+        places[:, turn] = left.argmax(1)
+        left[np.arange(len(left)), places[:, turn]] = -np.inf
+    return as_array(places)
 
 
 def widened(a: Array, width: int) -> Array:
