@@ -30,7 +30,8 @@ METHODS = {
     "cellmcd": (cg.fit_cellmcd, {"max_iter": 12}, 1e-7),
     "robgmm": (cg.fit_robgmm, SHORT, 1e-7),
     "tclust": (cg.fit_tclust, SHORT | {"n_init": 50}, 1e-7),
-    "gradient": (cg.fit_gradient, SHORT | {"max_iter": 3, "steps_per_flagging": 2}, 1e-3),
+    # Adam's first steps magnify rounding, so it is compared once it has had time to settle.
+    "gradient": (cg.fit_gradient, SHORT | {"steps_per_flagging": 2}, 1e-3),
     "cleaner": (cg.fit_cleaner, {}, 1e-3),
 }
 
