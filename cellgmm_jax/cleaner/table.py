@@ -1,12 +1,10 @@
 """The posterior of a whole table: that of each part, in the table's own columns, with the slips behind its errors."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 from scipy.special import logit
-from threadpoolctl import threadpool_limits
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.function import cleaner_options
@@ -17,8 +15,6 @@ from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
 from cellgmm_jax.estimators import inputs
 from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Values
-
-_MANY_CHUNKS = 4
 
 
 class TablePosterior(NamedTuple):
@@ -78,9 +74,7 @@ def _of_chunk(parts: list[Part], x: Values, settings: CleanerSettings) -> TableP
 
 
 def table_posterior(parts: list[Part], x: Values, settings: CleanerSettings) -> TablePosterior:
-    # In a long table every core takes chunks, and BLAS's own threads would only compete with them.
-    with threadpool_limits(1, "blas") if len(x) > _MANY_CHUNKS * CHUNK else contextlib.nullcontext():
-        return inputs.by_chunks(lambda rows: _of_chunk(parts, x[rows], settings), len(x), CHUNK)
+    return inputs.by_chunks(lambda rows: _of_chunk(parts, x[rows], settings), len(x), CHUNK)
 
 
 def default_posterior(key: np.ndarray, x: Values) -> TablePosterior:

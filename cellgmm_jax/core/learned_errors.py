@@ -62,9 +62,8 @@ def first_model(table: Table, steps: Columns) -> ErrorModel:
     """With no suspects yet. No bin is narrower than two `steps` of the rounding, or every tie would seem an error."""
     least = 2 * jnp.stack([steps, steps, jnp.full_like(steps, steps.max())])
     widths = jnp.maximum(np.array(_WIDTHS, np.float32)[:, None], least)
-    rates = jnp.asarray(
-        DEFAULT.first_error_rate * np.array(DEFAULT.prior_errors) / sum(DEFAULT.prior_errors), jnp.float32
-    )
+    prior = np.array(DEFAULT.prior_errors)
+    rates = jnp.asarray(DEFAULT.first_error_rate * prior / prior.sum(), jnp.float32)
     heights = jnp.zeros((len(steps), N_BINS), jnp.float32)
     return ErrorModel(rates=rates, profile=errors.own_profile(table.x, table.weights), widths=widths, heights=heights)
 

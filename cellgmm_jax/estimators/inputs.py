@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.cache import disk_cache
@@ -23,6 +24,7 @@ from cellgmm_jax.starts.scales import MAD_TO_SD
 from cellgmm_jax.tables.columns import FEW_VALUES, MOST_TIED
 
 CHUNK = 4096  # new rows judged in one call
+_MANY_CHUNKS = 4  # with fewer, setting a limit on BLAS costs more than it saves
 _WIDEST_SPREAD = {8: 1e140, 4: 1e15}  # by the bytes of a number: squares must stay finite
 
 
@@ -114,7 +116,9 @@ def by_chunks(judge: Callable[[slice], T], n: int, size: int = CHUNK) -> T:
     first_part = judge(slice(0, size))  # alone, so that only one thread compiles
     whole.append(jax.tree.map(lambda a: np.empty((n, *a.shape[1:]), a.dtype), first_part))
     keep(0, first_part)
-    with workers(devices.cores()) as submit:
+    # Every core is taken, so BLAS's own threads would only compete with ours.
+    one_blas_thread = threadpool_limits(1, "blas") if n > _MANY_CHUNKS * size else contextlib.nullcontext()
+    with one_blas_thread, workers(devices.cores()) as submit:
         for done in [
             submit(lambda first: keep(first, judge(slice(first, first + size))), f) for f in range(size, n, size)
         ]:

@@ -30,7 +30,8 @@ METHODS = {
     "cellmcd": (cg.fit_cellmcd, {"max_iter": 12}, 1e-7),
     "robgmm": (cg.fit_robgmm, SHORT, 1e-7),
     "tclust": (cg.fit_tclust, SHORT | {"n_init": 50}, 1e-7),
-    # Adam's first steps magnify rounding, so it is compared once it has had time to settle.
+    # Adam's first steps magnify rounding, so it is compared before that has grown, and again once it has settled.
+    "gradient at first": (cg.fit_gradient, SHORT | {"steps_per_flagging": 2, "max_iter": 1}, 1e-5),
     "gradient": (cg.fit_gradient, SHORT | {"steps_per_flagging": 2}, 1e-3),
     "cleaner": (cg.fit_cleaner, {}, 1e-3),
 }

@@ -148,9 +148,9 @@ def test_a_bad_option_is_named(parts, option):
 
 def test_tables_of_other_lengths_and_similar_widths_compile_nothing(monkeypatch):
     random = np.random.default_rng(0)
-    cg.CellCleaner().fit(random.normal(size=(40, 14)))
+    cg.CellCleaner().fit(random.normal(size=(40, 10)))
     monkeypatch.setattr(Compiled, "_load_or_compile", lambda self, *_: pytest.fail(f"{self.name} was compiled"))
-    for shape in [(700, 15), (9000, 13)]:
+    for shape in [(700, 11), (9000, 9)]:
         assert cg.CellCleaner().fit(random.normal(size=shape)).flagged_.shape == shape
 
 
