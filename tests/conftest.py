@@ -27,6 +27,15 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the imported modules are no garbage, so later collections need not visit them
+
+
+def pytest_sessionfinish():
+    gc.collect()
+    gc.freeze()  # or pytest and Python would each walk JAX's caches several times more, for seconds
+
+
 @pytest.fixture(autouse=True)
 def shared_programs():
     """The pure functions use that cache too."""

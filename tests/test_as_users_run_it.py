@@ -26,32 +26,38 @@ print(json.dumps([cells.row.tolist(), sum(compiled)]))
 """
 
 
+@pytest.fixture(scope="module")
+def cache_home(tmp_path_factory):
+    return tmp_path_factory.mktemp("home")
+
+
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, cache_home):
     environment = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "CELLGMM_CACHE")}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    environment["XDG_CACHE_HOME"] = str(cache_home)
     return lambda *command: subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
 
 
-def entries(tmp_path):
+def entries(cache_home):
     """An entry that is written again is a new file."""
-    return {path.name: path.stat().st_ino for path in (tmp_path / "cellgmm").iterdir()}
+    return {path.name: path.stat().st_ino for path in (cache_home / "cellgmm").iterdir()}
 
 
-def test_the_demo_beats_a_plain_mixture_and_repeats_from_its_cache(run, tmp_path):
-    first, cached = run(COMMAND, "demo"), entries(tmp_path)
+def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table(run, parts, tmp_path, cache_home):
+    readings = {f"reading {i}": np.random.default_rng(i).normal(size=len(parts)) for i in range(9)}
+    parts.assign(**readings).to_csv(tmp_path / "parts.csv")  # about as wide as the demo's, to share its code
+    assert "part 7: mass" in run(COMMAND, "clean", "parts.csv")
+    cached = entries(cache_home)
+    assert json.loads(run(sys.executable, "-c", NOTEBOOK, "parts.csv")) == [["part 7"], 0]
+    assert entries(cache_home) == cached
+
+
+def test_the_demo_beats_a_plain_mixture_and_repeats_from_its_cache(run, cache_home):
+    first, cached = run(COMMAND, "demo"), entries(cache_home)
     ours, plain = (float(re.search(rf"{name} +(-?[\d.]+)", first)[1]) for name in ("CellGMM", "Gaussian mixture"))
     found, shifted = map(int, re.search(r"flagged (\d+) of the (\d+)", first).groups())
     assert ours >= 0.85 and plain < ours - 0.2 and found > 0.8 * shifted
-    assert run(COMMAND, "demo") == first and entries(tmp_path) == cached and len(cached) == 4
-
-
-def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table(run, parts, tmp_path):
-    parts.to_csv(tmp_path / "parts.csv")
-    assert "part 7: mass" in run(COMMAND, "clean", "parts.csv")
-    cached = entries(tmp_path)
-    assert json.loads(run(sys.executable, "-c", NOTEBOOK, "parts.csv")) == [["part 7"], 0]
-    assert entries(tmp_path) == cached
+    assert run(COMMAND, "demo") == first and entries(cache_home) == cached and len(cached) == 4
 
 
 def test_long_sums_keep_single_precision_under_our_compiler_options():

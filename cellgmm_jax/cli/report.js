@@ -2,6 +2,7 @@
 "use strict";
 (() => {
   const PAGE = 200;
+  document.documentElement.className = "";
   const byId = (id) => document.getElementById(id);
   const make = (tag, text = "") => Object.assign(document.createElement(tag), { textContent: text });
   const context = JSON.parse(byId("context").textContent);

@@ -138,6 +138,8 @@ def write_report(path: Path, title: str, data: Dataset, found: Findings, options
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{escape(title)}</title><style>{(assets / 'report.css').read_text('utf-8')}</style>"
+        # The script shows a page of the list at a time. Laying out all of it first would take most of the loading.
+        '<script>document.documentElement.className = "loading"</script>'
         f"<h1>{escape(title)}</h1>",
         f"<p>{len(found.x)} rows and {found.modelled.sum()} modelled columns. {len(worst[0])} cells were flagged, and "
         f"{found.missing.sum()} were missing.</p>",

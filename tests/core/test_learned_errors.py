@@ -149,8 +149,8 @@ def test_the_gain_of_clearing_a_row_is_exact_or_with_missing_cells_a_lower_bound
 
 
 @jax.jit
-def trimmed(table, params, reliable, penalty, frozen=False):
-    return flip_and_trim(table, prepare(params), reliable, penalty, jnp.asarray(frozen))
+def trimmed(table, params, reliable, penalty, frozen):
+    return flip_and_trim(table, prepare(params), reliable, penalty, frozen)
 
 
 @given(seed=seeds, min_kept=st.integers(10, 30))
@@ -159,27 +159,29 @@ def test_trimming_holds_the_budget_and_returns_its_moments(seed, min_kept):
     params, x = plain.random_mixture(random, 2, 3), 3 * random.normal(size=(30, 3))
     table, penalty = Table(x, np.ones(30, bool), np.full(3, min_kept, np.int32)), random.uniform(1, 8, (30, 3))
     before = random.random((30, 3)).argsort(0) < random.integers(min_kept, 31)
-    after = trimmed(table, params, before, penalty)
+    after = trimmed(table, params, before, penalty, False)
     assert after.reliable.sum(0).min() >= min_kept
     np.testing.assert_allclose(after.moments.log_likelihood, plain.log_likelihood(params, x, after.reliable), rtol=1e-9)
     np.testing.assert_array_equal(trimmed(table, params, before, penalty, True).reliable, before)
 
 
 def test_related_cells_that_lie_far_out_together_lose_their_flags():
-    params = Params(np.ones(1), np.zeros((1, 2)), np.array([[[1, 0.97], [0.97, 1]]]))
-    table = unbudgeted(jnp.array([[3.6, 3.6], [3.6, -3.6]]))
-    after = trimmed(table, params, np.zeros((2, 2), bool), np.full((2, 2), 5.0))
-    assert after.reliable.tolist() == [[True, True], [False, False]]
+    covariance = np.array([[1, 0.97, 0], [0.97, 1, 0], [0, 0, 1]])
+    params, x = Params(np.full(2, 0.5), np.zeros((2, 3)), np.stack([covariance] * 2)), np.zeros((30, 3))
+    x[:2, :2] = [3.6, 3.6], [3.6, -3.6]
+    after = trimmed(Table(x, np.ones(30, bool), np.zeros(3, np.int32)), params, x == 0, np.full((30, 3), 5.0), False)
+    assert np.argwhere(~np.asarray(after.reliable)).tolist() == [[1, 0], [1, 1]]
 
 
 def test_ties_give_the_rounding_and_narrow_as_they_are_distrusted():
     random = np.random.default_rng(0)
     z = random.normal(size=(2000, 3))
     z[:, 0], z[:200, 1] = (z[:, 0] / 0.25).round() * 0.25, 0.5
-    found = jax.jit(ties.find_ties)(unbudgeted(jnp.asarray(z)))
+    found = jax.device_get(jax.jit(lambda z: ties.find_ties(unbudgeted(z)))(z))
     np.testing.assert_allclose(found.steps[::2], [0.25, 0], atol=0.015)
     assert found.values[1, 0] == 0.5
-    trusted, doubted = (ties.tie_variances(found, z.T, np.full(z.T.shape, t), np.ones(2000)) for t in (1, 0.1))
+    variances = jax.jit(lambda trust: ties.tie_variances(found, z.T, jnp.full(z.T.shape, trust), np.ones(2000)))
+    trusted, doubted = map(np.asarray, map(variances, (1.0, 0.1)))
     np.testing.assert_allclose(trusted[::2], [0.25**2 / 12, 0])
     assert trusted[1] > 0 and doubted[1] == pytest.approx(trusted[1] / 100)
 
@@ -189,6 +191,7 @@ def test_merging_finds_a_small_round_cluster_beside_a_long_one():
     rows = random.normal(size=(300, 2)) * np.where(labels[:, None], 0.3, [8, 0.5]) + labels[:, None] * [0, 4]
     rows, eligible = rows - rows.mean(0), np.array([[True], [True], [False]]) & np.ones(300, bool)
     members = jax.jit(merged_partition)(random.random((16, 3)), rows, eligible, np.cov(rows.T), 1e-4 * np.eye(2))
+    members = np.asarray(members)
     assert plain.agreement(members.argmax(0), labels) == 1 and not members[2].any()
 
 
@@ -198,7 +201,7 @@ def test_merging_finds_a_small_round_cluster_beside_a_long_one():
     ids=["slow approach", "leaving a saddle"],
 )
 def test_acceleration_arrives_where_plain_steps_do_not(update, first):
-    trail, point = acceleration.begin_trail(jnp.full(2, first)), np.full(2, first)
+    trail, point = jax.jit(acceleration.begin_trail)(np.full(2, first)), np.full(2, first)
 
     @jax.jit
     def step(trail):

@@ -24,7 +24,7 @@ from cellgmm_jax.starts.subsample import pilot_size, subsample
 from tests import support as plain
 
 seeds = st.integers(0, 10**6)
-constrained = jax.jit(constrain)
+constrained, by_aitken = jax.jit(constrain), jax.jit(aitken_converged, static_argnums=(3, 4))
 smallest, quantile, by_fdr = jax.jit(order.smallest), jax.jit(order.quantile), jax.jit(keep_by_fdr)
 
 
@@ -65,7 +65,7 @@ def test_truncation_has_a_derivative_at_tied_eigenvalues():
     def along(t):
         return constrained(covariances + t * direction, weights, 10 + t, 1e-12)
 
-    np.testing.assert_allclose(jax.jacrev(along)(0.0), (along(1e-6) - along(-1e-6)) / 2e-6, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(along))(0.0), (along(1e-6) - along(-1e-6)) / 2e-6, atol=1e-5)
 
 
 @jax.jit(static_argnums=4)
@@ -105,7 +105,7 @@ def test_false_discovery_rule_minimises_equation_31(seed):
 
 def test_aitken_extrapolates_a_slow_climb():
     def converged(rate, tol):
-        return aitken_converged(jnp.array([0, 1e-3]), jnp.array(1e-3 + 1e-3 * rate), tol, 200, 5)
+        return by_aitken(np.array([0, 1e-3]), 1e-3 + 1e-3 * rate, tol, 200, 5)
 
     assert converged(0.5, 1.1e-3) and not converged(0.5, 0.9e-3)
     assert not converged(0.999, 0.1) and not converged(2.0, 1e3)
@@ -143,18 +143,19 @@ def test_the_widest_pilot_reaches_the_last_rows_without_x64():
 
 
 def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap():
-    rates, trail = np.array([0.99, 0.9, 0.5]), begin_trail(jnp.ones(3))
+    rates, trail = np.array([0.99, 0.9, 0.5]), jax.jit(begin_trail)(np.ones(3))
     step = jax.jit(lambda trail, image, objective: move(*propose(observe(trail, image, objective)[0]), True))
     for _ in range(10):
-        trail = step(trail, rates * trail.point, -(1 - rates) @ trail.point**2)
+        point = np.asarray(trail.point)
+        trail = step(trail, rates * point, -(1 - rates) @ point**2)
     assert np.abs(trail.point).max() < 1e-3  # plain steps would leave 0.9
-    after, accepted = observe(trail._replace(has_leapt=jnp.bool_(True)), jnp.full(3, 9.0), -1e3)
-    assert not accepted and (move(*propose(after), True).point == trail.last[0]).all()
+    bad_leap = trail._replace(has_leapt=np.True_), np.full(3, 9.0), np.float64(-1e3)
+    assert not jax.jit(observe)(*bad_leap)[1]
+    np.testing.assert_array_equal(step(*bad_leap).point, trail.last[0])
 
 
 def test_an_objective_near_zero_has_converged_when_only_its_terms_rounding_moves_it():
     def is_level(step):
-        recent = jnp.array([0, step], jnp.float32)
-        return aitken_converged(recent, jnp.float32(2 * step), jnp.float32(1e-6), 400, 15)
+        return by_aitken(np.float32([0, step]), np.float32(2 * step), np.float32(1e-6), 400, 15)
 
     assert is_level(1e-3) and not is_level(1e-2)  # 6,000 terms of about 2 round by 12,000 / 2**23 = 0.0014

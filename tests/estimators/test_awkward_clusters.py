@@ -104,6 +104,7 @@ def test_new_rows_past_the_limit_are_refused(model, sample, method, monkeypatch)
 
 def test_a_very_long_table_is_judged_by_the_fit_of_a_sample(monkeypatch):
     monkeypatch.setattr("cellgmm_jax.estimators.cellgmm._SAMPLED_ROWS", 256)
+    monkeypatch.setattr("cellgmm_jax.estimators.inputs.CHUNK", 256)
     drawn = [draw(seed) for seed in range(4)]
     x, outlying = (np.concatenate([getattr(each, name) for each in drawn]) for name in ("x", "outlying"))
     model = cg.CellGMM(2).fit(x)

@@ -106,6 +106,6 @@ def test_a_method_without_a_derivative_raises(fit, sample):
 
 
 def test_an_implicit_solve_that_fails_gives_nan_and_never_a_wrong_number():
-    right_side = jnp.ones(3)
-    np.testing.assert_allclose(_solve(lambda v: v * jnp.array([1.0, 2, 4]), right_side), [1, 0.5, 0.25])
-    assert np.isnan(_solve(lambda v: v * jnp.array([1.0, 2, 0]), right_side)).all()
+    solved = jax.jit(lambda diagonal: _solve(lambda v: v * diagonal, jnp.ones(3)))
+    np.testing.assert_allclose(solved(np.array([1.0, 2, 4])), [1, 0.5, 0.25])
+    assert np.isnan(solved(np.array([1.0, 2, 0]))).all()
