@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 import shutil
@@ -31,9 +32,18 @@ def pytest_collection_finish():
     gc.freeze()  # the imported modules are no garbage, so later collections need not visit them
 
 
-def pytest_sessionfinish():
-    gc.collect()
+def pytest_sessionfinish(session):
     gc.freeze()  # or pytest and Python would each walk JAX's caches several times more, for seconds
+    if hasattr(session.config, "workerinput"):
+        atexit.register(os._exit, 0)  # a worker that has reported need not free every program first
+
+
+@pytest.fixture(scope="session", autouse=True)
+def unoptimised_loops():
+    """XLA spends a quarter of its time on these two passes. They are left on for a GPU, whose counts are tested."""
+    from cellgmm_jax.backend.compiling import CPU_OPTIONS
+
+    CPU_OPTIONS["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion,simplify-while-loops"
 
 
 @pytest.fixture(autouse=True)

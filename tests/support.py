@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
 
 from cellgmm_jax import Params
 from cellgmm_jax.simulate import scenario
@@ -83,7 +82,8 @@ def random_mixture(random, g, p):
 
 def log_joint(params, row, keep):
     def density(mean, covariance):
-        return multivariate_normal(mean[keep], covariance[np.ix_(keep, keep)]).logpdf(row[keep]) if keep.any() else 0
+        centred, kept = (row - mean)[keep], covariance[np.ix_(keep, keep)]
+        return -(np.linalg.slogdet(2 * np.pi * kept)[1] + centred @ np.linalg.solve(kept, centred)) / 2
 
     return np.log(params.weights) + [density(*each) for each in zip(*map(np.asarray, params[1:]), strict=True)]
 

@@ -29,7 +29,7 @@ MOST_PROGRAMS = 20
 # Sharing out a small kernel costs more than it saves, and so does splitting a short sum into several.
 SMALL_KERNEL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 # A fit is hundreds of tiny kernels. These compile them in less time, and they run as fast.
-_CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -60,7 +60,7 @@ def accepted_options(options: dict[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    return accepted_options(_CPU_OPTIONS if platform == "cpu" else {})
+    return accepted_options(CPU_OPTIONS if platform == "cpu" else {})
 
 
 @functools.cache

@@ -2,15 +2,29 @@
 
 import contextlib
 import contextvars
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.trees import T
+
+_limiting_blas = threading.Lock()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit holds for the whole process, so of callers that overlap only the first sets it and lifts it."""
+    with contextlib.ExitStack() as undo:
+        if _limiting_blas.acquire(blocking=False):
+            undo.callback(_limiting_blas.release)
+            undo.enter_context(threadpool_limits(1, "blas"))
+        yield
 
 
 @contextlib.contextmanager

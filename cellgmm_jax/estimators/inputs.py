@@ -9,14 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.cache import disk_cache
 from cellgmm_jax.backend.compiling import raw_key
 from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.sharding import within
-from cellgmm_jax.backend.threads import workers
+from cellgmm_jax.backend.threads import one_blas_thread, workers
 from cellgmm_jax.backend.trees import T
 from cellgmm_jax.engine.options import check_size
 from cellgmm_jax.estimators.findings import Values
@@ -117,8 +116,8 @@ def by_chunks(judge: Callable[[slice], T], n: int, size: int = CHUNK) -> T:
     whole.append(jax.tree.map(lambda a: np.empty((n, *a.shape[1:]), a.dtype), first_part))
     keep(0, first_part)
     # Every core is taken, so BLAS's own threads would only compete with ours.
-    one_blas_thread = threadpool_limits(1, "blas") if n > _MANY_CHUNKS * size else contextlib.nullcontext()
-    with one_blas_thread, workers(devices.cores()) as submit:
+    limit = one_blas_thread() if n > _MANY_CHUNKS * size else contextlib.nullcontext()
+    with limit, workers(devices.cores()) as submit:
         for done in [
             submit(lambda first: keep(first, judge(slice(first, first + size))), f) for f in range(size, n, size)
         ]:

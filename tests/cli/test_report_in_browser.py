@@ -53,7 +53,7 @@ def test_a_person_can_sort_filter_move_the_threshold_and_see_a_row(browser, repo
     assert count() > report[1]
     find("#threshold").send_keys(Keys.END)
     assert count() == 0
-    find("#threshold").send_keys(Keys.LEFT * 50)
+    find("#threshold").send_keys(Keys.PAGE_DOWN * 4, Keys.LEFT * 10)
     find("#column").send_keys("price")
     assert 950 < count() < 1050
     find("#find").send_keys("part 9500<")
