@@ -50,3 +50,8 @@ def widened(a: Array, width: int) -> Array:
 def safe_log(a: Array) -> Array:
     xp = library(a)
     return xp.log(xp.maximum(a, 1e-30))
+
+
+def evenly(n: int, most: int) -> Index:
+    """At most so many of n rows. The golden ratio spreads them without falling in step with a panel's period."""
+    return np.arange(n) if n <= most else np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * n).astype(int))

@@ -107,7 +107,8 @@ def flip_and_expect(
     task: Task, components: Components, log_levels: Array, error_rate: Scalar, rows: _Rows, cleaning: _Cleaning
 ) -> tuple[_Cleaning, _Sums]:
     """Steps 1 and 2, and the sums for step 3. `log_levels` is log P(level | component)."""
-    observed, z = ~jnp.isnan(rows.z) & task.numeric[:, None], jnp.where(jnp.isnan(rows.z), 0, rows.z)
+    observed = ~jnp.isnan(rows.z) & (task.numeric & ~task.trusted)[:, None]
+    z = jnp.where(jnp.isnan(rows.z), 0, rows.z)
     dropped, has_level = 1 - cleaning.kept.astype(z.dtype), rows.has_level.astype(z.dtype)
     conditional = products.condition(components, z, products.Masks(dropped=dropped, filled=cleaning.cleaned))
     conditional = ensemble.without_padding(components, conditional, task.numeric)
@@ -183,7 +184,7 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
     def blank(self, problem: Problem[Options, Setup]) -> Iterate[Carry]:
         """Each component begins as a ball of one spread around one row, with that row's labels."""
         table, task, dtype = problem.table, problem.setup.task, problem.table.x.dtype
-        kept = jnp.abs(table.x) < task.settings.first_cutoff
+        kept = jnp.abs(table.x) < jnp.where(task.trusted, jnp.inf, task.settings.first_cutoff)
         cleaned, owned = jnp.where(kept, table.x, 0), task.ownership.astype(dtype)
         # A mixture's centres come from equal strata of the sorted rows, so that they are spread out.
         weights = to_components(task.ownership, 1 / jnp.maximum(owned.sum(1), 1))

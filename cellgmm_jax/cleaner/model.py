@@ -25,7 +25,7 @@ from cellgmm_jax.core.types import Cells, Responsibilities
 
 CERTAIN = 50.0  # the log-odds of a code for missing or an infinite cell, and minus those of a cell that is not judged
 CHUNK = 1024  # rows that are judged at once
-_TAIL = 0.025  # the probability on each side of an interval
+TAIL = 0.025  # the probability on each side of an interval
 _SURE = 0.95  # a row is reported as one of a small group if a cell of it would otherwise be this probably wrong
 
 Estimates = Float[Array, "3 n columns"]  # the expected value, and the ends of its interval
@@ -45,7 +45,10 @@ class CleanerModel(NamedTuple):
 
     @property
     def numbers(self) -> NumberModel:
-        return NumberModel(ensemble=self.ensemble, numeric=self.survey.numeric, profile=self.profile, rates=self.rates)
+        numeric, trusted = self.survey.numeric, self.survey.trusted
+        return NumberModel(
+            ensemble=self.ensemble, numeric=numeric, trusted=trusted, profile=self.profile, rates=self.rates
+        )
 
 
 class CellPosterior(NamedTuple):
@@ -86,7 +89,7 @@ def _judge_levels(
 
 def _level_estimates(values: Float[Array, "columns K"], probabilities: Float[Array, "n columns K"]) -> Estimates:
     """The likeliest level, and the lowest and highest that are plausible."""
-    xp, plausible = library(probabilities), probabilities >= _TAIL
+    xp, plausible = library(probabilities), probabilities >= TAIL
     likeliest = values[np.arange(len(values)), probabilities.argmax(2)]
     return xp.stack(
         [likeliest, xp.where(plausible, values, np.inf).min(2), xp.where(plausible, values, -np.inf).max(2)]
@@ -96,10 +99,10 @@ def _level_estimates(values: Float[Array, "columns K"], probabilities: Float[Arr
 def _number_estimates(survey: Survey, prediction: Prediction, of_common_value: Cells) -> Estimates:
     """In an inflated column a cell has the common value with that probability, and is otherwise a number."""
     xp, common, sd = library(prediction.sd), survey.level_values[: len(survey.numeric), 0], prediction.sd
-    offsets = ndtri([0.5, _TAIL, 1 - _TAIL]).astype(sd.dtype)[:, None, None]
+    offsets = ndtri([0.5, TAIL, 1 - TAIL]).astype(sd.dtype)[:, None, None]
     numbers = survey.nearest_valid(survey.transform.back(prediction.centre + offsets * sd))
     ends = xp.stack([xp.minimum(common, numbers[1]), xp.maximum(common, numbers[2])])
-    ends = xp.where(of_common_value > 1 - _TAIL, common, xp.where(of_common_value > _TAIL, ends, numbers[1:]))
+    ends = xp.where(of_common_value > 1 - TAIL, common, xp.where(of_common_value > TAIL, ends, numbers[1:]))
     return xp.concatenate([xp.where(of_common_value > 0.5, common, numbers[:1]), ends])
 
 
@@ -108,7 +111,7 @@ def _number_odds(
 ) -> tuple[Cells, Float[Array, "n"], Bool[Array, "n"]]:
     """After `rare_values`: each number's log-odds, each row's of being unusual, and whether it is in a small group."""
     xp, rate, residual = library(z), model.rates.sum(), z - numbers.prediction.centre
-    observed = ~xp.isnan(z) & model.survey.numeric
+    observed = ~xp.isnan(z) & model.survey.numeric & ~model.survey.trusted
     suspect = observed & (numbers.log_odds > 0)
     references = References(given=model.references[0], cleaned=model.references[1])
     in_group = rare_values.group_density(z, suspect, residual, references, settings)

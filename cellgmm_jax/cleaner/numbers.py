@@ -39,6 +39,7 @@ class NumberModel(NamedTuple):
 
     ensemble: Ensemble
     numeric: Bool[Array, "p"]  # the other columns are padding
+    trusted: Bool[Array, "p"]  # columns that inform the others, and are never flagged
     profile: errors.Profile
     rates: errors.Rates
 
@@ -101,7 +102,8 @@ def number_posterior(
 ) -> NumberPosterior:
     """`log_prior` is what each row's labels add to the components' log weights."""
     ownership, p = model.ensemble.ownership, z.shape[1]
-    components, observed = prepare(model.ensemble.params, model.ensemble.freedom), ~jnp.isnan(z) & model.numeric
+    components = prepare(model.ensemble.params, model.ensemble.freedom)
+    observed = ~jnp.isnan(z) & model.numeric & ~model.trusted
     cost = errors.flag_cost(errors.densities(model.profile, z), model.rates).astype(jnp.float32)
     votes = ensemble.to_components(ownership, ensemble.votes(ownership))[:, None, None]
 
@@ -136,7 +138,7 @@ def number_posterior(
         )
 
     start = _Search(
-        kept=jnp.abs(z) < settings.first_cutoff,
+        kept=jnp.abs(z) < jnp.where(model.trusted, jnp.inf, settings.first_cutoff),
         moving=present,
         to_restore=jnp.zeros_like(observed),
         log_odds=jnp.full_like(cost, -jnp.inf),

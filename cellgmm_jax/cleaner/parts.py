@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import library, take
@@ -17,10 +17,10 @@ from cellgmm_jax.cleaner.function import CleanerOptions
 from cellgmm_jax.cleaner.learning import Learned, Learner
 from cellgmm_jax.cleaner.model import CHUNK, CellPosterior, CleanerModel, assemble, cell_posterior
 from cellgmm_jax.cleaner.numbers import NumberModel, NumberPosterior, number_posterior
-from cellgmm_jax.cleaner.roles import Role, Use
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.survey import MOST_LEVELS, Treatment, survey_columns
+from cellgmm_jax.cleaner.survey import MOST_LEVELS, Survey, Treatment, survey_columns
 from cellgmm_jax.cleaner.training import MOST_ROWS, SLOTS, Task, Training, prepare_training
+from cellgmm_jax.cleaner.units import units_of, working_units
 from cellgmm_jax.core.types import Cells, Data, Params, Responsibilities
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.estimators.findings import Values
@@ -92,7 +92,10 @@ def _compile_number_posterior(task: Task) -> None:
     means = xp.zeros((SLOTS, p), dtype)
     params = Params(weights=means[:, 0], means=means, covariances=xp.zeros((SLOTS, p, p), dtype))
     ensemble = Ensemble(ownership=task.ownership, params=params, freedom=params.weights)
-    model = NumberModel(ensemble=ensemble, numeric=task.numeric, profile=task.profile, rates=error_rates(means[0, 0]))
+    rates = error_rates(means[0, 0])
+    model = NumberModel(
+        ensemble=ensemble, numeric=task.numeric, trusted=task.trusted, profile=task.profile, rates=rates
+    )
     number_posterior.program(*_padded_chunk(model, means, xp.zeros((SLOTS, SLOTS))), task.settings)
 
 
@@ -106,20 +109,50 @@ def _learn(job: Job[Learned], verbose: bool) -> Learned:
     return learned
 
 
+class Plan(NamedTuple):
+    """What each of the table's columns is to the ensemble."""
+
+    numeric: Int[np.ndarray, "k"]
+    categorical: Int[np.ndarray, "c"]
+    straight: Int[np.ndarray, "s"]  # numeric columns that are in working units already
+    predicted: Int[np.ndarray, "m"]  # those for which, in this order, a last column holds what the neighbours predict
+
+
+def _surveyed(
+    x: Values, weights: Array, columns: np.ndarray, p: int, plan: Plan, may_bend: Array, settings: CleanerSettings
+) -> Survey:
+    """A prediction is measured as the column that it predicts, so that the two are related by a straight line."""
+    width = x.shape[1] - len(plan.predicted)
+    sources = np.concatenate([np.arange(width), plan.predicted, [-1]])[columns]
+    treatments = as_array(np.where(np.arange(len(columns)) < p, Treatment.NUMERIC, Treatment.CATEGORICAL))
+    n_levels = min(max([2, *(len(np.unique(x[:, j])) for j in columns[p:])]), MOST_LEVELS)
+    survey = survey_columns(_pack(x, sources), weights, treatments, p, n_levels, may_bend, settings)
+    survey = survey._replace(trusted=survey.numeric & (columns[:p] >= width))
+    if not (is_straight := np.isin(sources[:p], plan.straight)).any():
+        return survey
+    units = jax.tree.map(lambda a, b: np.where(is_straight, a, b), working_units(p), units_of(survey))
+    return survey._replace(
+        inflated=survey.inflated & ~is_straight,
+        transform=units.transform,
+        per_unit=units.per_unit,
+        bounds=as_array(np.stack([units.least, units.most])),
+    )
+
+
 def fit_parts(
     key: np.ndarray,
     x: Values,
     weights: Float[np.ndarray, "n"] | None,
-    roles: list[Role],
+    plan: Plan,
     options: CleanerOptions,
     settings: CleanerSettings,
     verbose: bool,
 ) -> list[Part]:
     """In the precision of the `options`."""
-    numeric, categorical = (
-        np.flatnonzero([role.use == use for role in roles]) for use in (Use.NUMERIC, Use.CATEGORICAL)
-    )
-    n_parts, parts = max(-(-len(numeric) // MOST_NUMERIC), -(-len(categorical) // MOST_CATEGORICAL)), []
+    numeric, categorical, width = plan.numeric, plan.categorical, x.shape[1] - len(plan.predicted)
+    needs_room = len(plan.predicted) and len(numeric) + len(plan.predicted) > MOST_NUMERIC
+    most_numeric = MOST_NUMERIC // 2 if needs_room else MOST_NUMERIC
+    n_parts, parts = max(-(-len(numeric) // most_numeric), -(-len(categorical) // MOST_CATEGORICAL)), []
     if not n_parts:
         return []
     weights = np.ones(len(x)) if weights is None else weights
@@ -127,15 +160,13 @@ def fit_parts(
     rows = np.sort(np.random.default_rng(key).choice(rows, min(len(rows), MOST_ROWS), replace=False))
     x, row_weights = x[rows], as_array(weights[rows])
     groups = related_groups(x, numeric, n_parts) if n_parts > 1 else [numeric]
-    for numbers, labels in zip(groups, np.array_split(categorical, n_parts), strict=True):
+    for own, labels in zip(groups, np.array_split(categorical, n_parts), strict=True):
+        numbers = np.append(own, width + np.flatnonzero(np.isin(plan.predicted, own)))
         p = _rounded_up(len(numbers), _NUMERIC_SIZES)
         columns = np.concatenate([pad_rows(numbers, p, -1), labels])
-        treatments = as_array(np.where(np.arange(len(columns)) < p, Treatment.NUMERIC, Treatment.CATEGORICAL))
-        n_levels = min(max([2, *(len(np.unique(x[:, j])) for j in labels)]), MOST_LEVELS)
         with np.errstate(all="ignore"):
-            packed = _pack(x, columns)
-            survey = survey_columns(packed, row_weights, treatments, p, n_levels, options.power, settings)
-            training = prepare_training(packed, row_weights, survey, options.error_rate, settings)
+            survey = _surveyed(x, row_weights, columns, p, plan, options.power, settings)
+            training = prepare_training(_pack(x, columns), row_weights, survey, options.error_rate, settings)
         learned = _learn(_padded_job(key, training, options.threshold.dtype), verbose)
         parts.append(Part(columns=columns, model=assemble(training, learned)))
     return parts

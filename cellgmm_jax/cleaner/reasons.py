@@ -1,138 +1,137 @@
-"""Why a cell was flagged, in words: which other cells of its row contradict it."""
+"""Why a cell was repaired or doubted, in words: the evidence that decided it, and the one value that is expected."""
+
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
-from cellgmm_jax.cleaner.ensemble import Ensemble
-from cellgmm_jax.cleaner.parts import Part
+from cellgmm_jax.cleaner.evidence import panels
+from cellgmm_jax.cleaner.evidence.deductions import BROKEN
+from cellgmm_jax.cleaner.evidence.labels import has_rare_level
+from cellgmm_jax.cleaner.evidence.panels import Context
+from cellgmm_jax.cleaner.evidence.shifts import Shift
+from cellgmm_jax.cleaner.posterior import Ground, TablePosterior
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SLIPS
-from cellgmm_jax.cleaner.table import TablePosterior
+from cellgmm_jax.cleaner.subjects import Panel
+from cellgmm_jax.cleaner.table import TableModel
+from cellgmm_jax.cleaner.witnesses import CODE, witnesses
 from cellgmm_jax.estimators.findings import CellIndex, Explanations, Findings
 from cellgmm_jax.estimators.reports import brief
 
-_MOST_NAMED = 3
-_LEAST_RISE = 1.15
-_EXTREME = 3.0  # standard deviations of its own column
-_CELLS_AT_ONCE = 50_000
-_NONE, _CODE = -1, -2
-
-Predictors = Int[np.ndarray, "cells 3"]  # columns, or _NONE
-ByCell = Float[np.ndarray, "cells p"]
-
-
-def overall_gaussian(ensemble: Ensemble) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "p p"]]:
-    """The mean and covariance of the whole ensemble."""
-    weights, means, covariances = (np.asarray(a, float) for a in ensemble.params)
-    weights = weights * np.asarray(ensemble.ownership).any(0)
-    mean = np.average(means, 0, weights)
-    return mean, np.average(covariances + (means - mean)[:, None] * (means - mean)[..., None], 0, weights)
+_DOUBTS = {
+    Ground.PILE_UP: "too many cells of this column are like it",
+    Ground.LITTLE_EVIDENCE: "the table is too small to tell an error from a rare value",
+    Ground.ONLY_UNLIKELY: "its row only makes it unlikely",
+    Ground.OTHER_LEVEL: "it would suit another label, which may be the error",
+    Ground.STEP: "a neighbouring row agrees with it",
+    Ground.KEY: "other cells are judged by it",
+    Ground.COMMON_VALUE: "many columns have this value",
+    Ground.BREAKS_RELATION: "the gap is small, or another of those cells may be to blame",
+    Ground.STEADY_SERIES: "the change is small, or such changes happen",
+}
 
 
-def predictors_of_numbers(
-    centred: ByCell,
-    covariance: Float[np.ndarray, "p p"],
-    usable: Bool[np.ndarray, "cells p"],
-    own: Int[np.ndarray, "cells"],
-) -> Predictors:
-    """Forward selection: condition on one cell after another, each time on that which makes the flagged one most
-    surprising, while its squared standardised residual rises by `_LEAST_RISE`.
+class Case(NamedTuple):
+    """All that a table was judged by."""
 
-    `residual` and `variance` are those of every cell given the chosen ones.
-    """
-    each, usable = np.arange(len(centred)), usable.copy()
-    residual, variance = np.nan_to_num(centred), np.tile(np.diag(covariance), (len(centred), 1))
-    chosen, factors = np.full((len(centred), _MOST_NAMED), _NONE), list[np.ndarray]()
-
-    def covariance_with(column: np.ndarray) -> np.ndarray:
-        return covariance[column] - sum(factor * factor[each, column, None] for factor in factors)
-
-    going = np.ones(len(centred), bool)
-    for turn in range(_MOST_NAMED):
-        shared, now = covariance_with(own), residual[each, own] ** 2 / variance[each, own]
-        left = np.maximum(variance[each, own, None] - shared**2 / variance, 1e-12)
-        squared = np.where(usable, (residual[each, own, None] - shared / variance * residual) ** 2 / left, -1)
-        best = squared.argmax(1)
-        needs_one = (turn == 0) & (now < _EXTREME**2) & usable.any(1)
-        going &= (squared[each, best] > _LEAST_RISE * now) | needs_one
-        chosen[:, turn], usable[each, best] = np.where(going, best, _NONE), False
-        factors.append(covariance_with(best) / np.sqrt(variance[each, best, None]))
-        residual = residual - factors[-1] * (residual[each, best] / np.sqrt(variance[each, best]))[:, None]
-        variance = np.maximum(variance - factors[-1] ** 2, 1e-12)
-    return chosen
-
-
-def _log_likelihoods(
-    part: Part, x: ByCell, z: ByCell, own: np.ndarray, label: np.ndarray, settings: CleanerSettings
-) -> ByCell:
-    """Of each cell of the rows, if the cell in column `own` had this label."""
-    survey, probabilities = part.model.survey, np.asarray(part.model.levels.probabilities(settings))
-    weights, means, covariances = (np.asarray(a, float) for a in part.model.ensemble.params)
-    weights = weights * probabilities[:, own, (survey.level_values[own] == label[:, None]).argmax(1)].T + 1e-30
-    weights /= weights.sum(1, keepdims=True)
-    mean = weights @ means
-    variance = weights @ (np.diagonal(covariances, axis1=1, axis2=2) + means**2) - mean**2
-    found = np.log((np.tensordot(weights, probabilities, 1) * (x[..., None] == survey.level_values)).sum(2) + 1e-9)
-    as_numbers = -(np.nan_to_num(z - mean) ** 2 / variance + np.log(variance)) / 2
-    found[:, : z.shape[1]] = np.where(survey.numeric, as_numbers, found[:, : z.shape[1]])
-    return found
-
-
-def _strongest(evidence: ByCell) -> Predictors:
-    """Those with at least a third of the strongest one's evidence."""
-    best = np.argsort(-evidence, 1)[:, :_MOST_NAMED]
-    strength = np.take_along_axis(evidence, best, 1)
-    return np.where(np.isfinite(strength) & (strength >= np.minimum(strength[:, :1], strength[:, :1] / 3)), best, _NONE)
-
-
-def _predictors(part: Part, found: Findings, cells: CellIndex, settings: CleanerSettings) -> Predictors:
-    """As columns of the table; _CODE for a code for missing."""
-    survey, each, p = part.model.survey, np.arange(len(cells[0])), len(part.model.survey.numeric)
-    own, packed = (part.columns == cells[1][:, None]).argmax(1), part.pack(found.x[cells[0]])
-    x, usable = np.asarray(packed), ~found.flagged[cells[0]][:, part.columns] & ~np.isnan(packed)
-    is_number = np.isin(own, np.flatnonzero(survey.numeric))
-    with np.errstate(all="ignore"):
-        mean, covariance = overall_gaussian(part.model.ensemble)
-        z = np.where(survey.numeric, survey.transform.working(packed[:, :p]), 0)
-        # For a label, the cells that are much likelier under the expected one than under the one given.
-        expected, given = (_log_likelihoods(part, x, z, own, a[cells], settings) for a in (found.predictions, found.x))
-        chosen = _strongest(np.where(usable, expected - given, -np.inf))
-        chosen[is_number] = predictors_of_numbers(
-            z[is_number] - mean, covariance, usable[is_number, :p] & np.asarray(survey.numeric), own[is_number]
-        )
-    chosen[np.isinf(x[each, own])] = _NONE
-    return np.where(survey.is_code(packed)[each, own, None], _CODE, np.where(chosen < 0, _NONE, part.columns[chosen]))
+    model: TableModel
+    panel: Panel
+    context: Context | None
+    posterior: TablePosterior
+    shifts: list[Shift]
+    settings: CleanerSettings
 
 
 def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def explain(
-    parts: list[Part], posterior: TablePosterior, settings: CleanerSettings, found: Findings, cells: CellIndex
-) -> Explanations:
-    predictors = np.full((len(cells[0]), _MOST_NAMED), _NONE)
-    for part in parts:
-        ours = np.flatnonzero(np.isin(cells[1], part.columns))
-        for some in np.array_split(ours, 1 + len(ours) // _CELLS_AT_ONCE) if len(ours) else []:
-            predictors[some] = _predictors(part, found, (cells[0][some], cells[1][some]), settings)
-    names, reasons = [found.column_name(j) for j in range(len(found.columns))], []
-    slips, suggestions = [SLIPS[slip] for slip in posterior.slips[cells]], posterior.suggestions[cells].tolist()
-    values = found.shown(found.x, cells), found.shown(posterior.expected, cells)
-    for j, value, expected, others, slip, suggestion in zip(
-        cells[1], *values, predictors.tolist(), slips, suggestions, strict=True
+def _written(value: Any, is_single: bool) -> str:
+    """In full, unless it has more digits than anyone types."""
+    if not isinstance(value, float):
+        return str(value)
+    value = float(str(np.float32(value))) if is_single else value
+    return f"{value:.12g}" if float(f"{value:.12g}") == value else brief(value)
+
+
+def _witnesses(case: Case, found: Findings, cells: CellIndex) -> np.ndarray:
+    model, x = case.model, found.x[cells[0]]
+    with np.errstate(all="ignore"):
+        predicted = x[:, :0]
+        if case.context is not None and len(x):
+            predicted = panels.predictions(case.context, model.predictors, model.rows.scales, case.settings)[cells[0]]
+        given = model.rows.inputs(x, predicted, case.settings)
+    is_suspect = np.pad(case.posterior.suspicion[cells[0]] > 0, ((0, 0), (0, predicted.shape[1])))
+    return witnesses(model.rows.parts, given, is_suspect, found, cells, case.settings)
+
+
+def _neighbours(case: Case, found: Findings, row: int) -> str:
+    if (j := case.panel.groups) is None:
+        return "the neighbouring rows"
+    column = found.columns[j]
+    subject = column.shown(float(column.values[row])) if column.cells is None else column.cells[row]
+    return f"the other rows of {found.column_name(j)} {brief(subject)}"
+
+
+def _relation(case: Case, found: Findings, row: int, j: int, is_kept: bool) -> str:
+    """The formula that the row keeps, or else breaks."""
+    with np.errstate(all="ignore"):
+        own = [each for each in case.model.relations if j in each.columns]
+        fitting = [each for each in own if (each.misses(found.x[row, None])[0] <= BROKEN) == is_kept]
+    return (fitting or own)[0].formula([found.column_name(k) for k in range(len(found.columns))])
+
+
+def _doubt(case: Case, found: Findings, row: int, j: int, ground: Ground) -> str:
+    if ground == Ground.KEEPS_RELATION:
+        return f"it satisfies {_relation(case, found, row, j, True)}"
+    if ground == Ground.SHIFT:
+        return "the whole column has shifted"
+    if ground == Ground.RARE_LEVEL:
+        k = next(k for k in np.flatnonzero(has_rare_level(found.x[row, None], case.model.labels)[0]) if k != j)
+        return f"few rows have {found.column_name(k)} {brief(found.columns[k].shown(float(found.x[row, k])))}"
+    return _DOUBTS.get(ground, "its probability is below the threshold")
+
+
+def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], expected: str, slip: str) -> str:
+    ground, p = case.posterior.grounds[row, j], len(found.columns)
+    guess = (
+        f"expected {expected}"
+        if found.is_label(j) or slip or found.low[row, j] == found.high[row, j]
+        else f"expected about {expected}"
+    )  # type: ignore[index]
+    lead = f"{slip}; " * bool(slip)
+    if ground == Ground.SPELLING:
+        return f"a rare spelling; expected {expected}"
+    if others[0] == CODE:
+        return f"likely a code for a missing value; {guess}"
+    if ground == Ground.BREAKS_RELATION:
+        return f"{lead}{guess}, since {_relation(case, found, row, j, False)}"
+    if ground == Ground.STEADY_SERIES:
+        return f"{lead}expected {expected}, as in {_neighbours(case, found, row)}"
+    names = [found.column_name(scale.label) for scale in case.model.rows.scales if scale.column == j]
+    names += [found.column_name(k) if k < p else _neighbours(case, found, row) for k in others if k >= 0]
+    if not names:
+        return f"{lead or 'extreme on its own; '}{guess}"
+    return f"{lead}{guess}, given {_listed(list(dict.fromkeys(names)))}"
+
+
+def explain(case: Case, found: Findings, cells: CellIndex) -> Explanations:
+    posterior, reasons = case.posterior, []
+    slips = [SLIPS[slip] for slip in posterior.slips[cells]]
+    shared = Counter(posterior.slips[posterior.grounds == Ground.SHARED_SLIP].tolist())
+    values = found.shown(found.x, cells), found.shown(found.predictions, cells)
+    for row, j, value, expected, others, slip in zip(
+        *(each.tolist() for each in cells), *values, _witnesses(case, found, cells).tolist(), slips, strict=True
     ):
-        guess = (
-            f"expected {brief(expected)}" if found.is_label(j) else f"expected about {brief(float(f'{expected:.4g}'))}"
+        ground, column = Ground(posterior.grounds[row, j]), found.columns[j]
+        if ground == Ground.SHARED_SLIP and slip and (count := shared[SLIPS.index(slip)] - 1):
+            slip = f"{slip}, like {count} other cell{'s' * (count > 1)}"
+        value, expected = (
+            repr(each) if ground == Ground.SPELLING else _written(each, column.is_single) for each in (value, expected)
         )
-        if others[0] == _CODE:
-            why = f"likely a code for a missing value; {guess}"
-        elif others[0] == _NONE:
-            why = f"extreme on its own; {guess}"
-        else:
-            why = f"{guess}, given {_listed([names[k] for k in others if k >= 0])}"
-        reasons.append(
-            f"{names[j]}{'' if isinstance(found.columns[j].name, str) else ' is'} {brief(value)}; {why}"
-            + (f"; perhaps {brief(suggestion)} ({slip})" if slip else "")
-        )
-    return Explanations(reasons=reasons, slips=slips, suggestions=suggestions)
+        why = _evidence(case, found, row, j, others, expected, slip)
+        if found.doubtful is not None and found.doubtful[row, j] and ground != Ground.SPELLING:
+            why += f"; left as it is, since {_doubt(case, found, row, j, ground)}"
+        reasons.append(f"{found.column_name(j)}{'' if isinstance(column.name, str) else ' is'} {value}; {why}")
+    return Explanations(reasons=reasons, slips=slips, suggestions=found.shown(posterior.suggestions, cells))

@@ -1,20 +1,34 @@
-"""What the owner of a table should be told, beside its flagged cells."""
+"""What the owner of a table should be told, beside its repaired and doubtful cells."""
+
+from typing import Any
 
 import numpy as np
 
 from cellgmm_jax.cleaner.arrays import as_array
+from cellgmm_jax.cleaner.evidence.blanks import explaining_levels
+from cellgmm_jax.cleaner.evidence.shared_slips import lone_zeros
 from cellgmm_jax.cleaner.parts import Part
-from cellgmm_jax.cleaner.roles import Role, Use, near_duplicates
+from cellgmm_jax.cleaner.posterior import Ground
+from cellgmm_jax.cleaner.reasons import Case
+from cellgmm_jax.cleaner.roles import Role, Use
+from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS
+from cellgmm_jax.cleaner.spelling import is_by_case
+from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.estimators.reports import brief, some_of
 
-_ROWS_FOR_RELATIONS = 2000
-_MOST_RELATIONS = 5
+_MOST_OF_A_KIND = 8
+
+
+def _some_rows(found: Findings, rows: Any, most: int) -> str:
+    names = ["row " * name.isdigit() + name for name in found.distinct_names(rows[:most])]
+    return some_of(names + [""] * (len(rows) - most), most)
 
 
 def _codes(found: Findings, part: Part) -> list[str]:
     survey, lines = part.model.survey, []
-    for place in np.flatnonzero(np.isfinite(survey.code_bounds).any(0)):
+    is_own = part.columns < len(found.columns)
+    for place in np.flatnonzero(np.isfinite(survey.code_bounds).any(0) & is_own):
         values = found.x[:, part.columns[place]]
         is_code = survey._replace(code_bounds=survey.code_bounds[:, place, None]).is_code(as_array(values[:, None]))
         codes, counts = np.unique(values[np.asarray(is_code)[:, 0]], return_counts=True)
@@ -23,7 +37,7 @@ def _codes(found: Findings, part: Part) -> list[str]:
             f"{name}: {brief(float(code))} in {count} cells is likely a code for a missing value."
             for code, count in zip(codes, counts, strict=True)
         ]
-    for place in np.flatnonzero(survey.inflated):
+    for place in np.flatnonzero(survey.inflated & ~survey.trusted):
         column, value = found.columns[part.columns[place]], float(survey.level_values[place, 0])
         share = np.mean(column.values == value)
         lines += [
@@ -33,48 +47,119 @@ def _codes(found: Findings, part: Part) -> list[str]:
     return lines
 
 
-def _relations(found: Findings, part: Part) -> list[str]:
-    """Straight-line relations that hold exactly. A column that was computed from a wrong cell is wrong too."""
-    columns = part.columns[np.flatnonzero(part.model.survey.numeric)]
-    rows = np.flatnonzero(~(found.flagged | ~np.isfinite(found.x))[:, columns].any(1))[:_ROWS_FOR_RELATIONS]
-    x, lines = found.x[rows][:, columns], []
-    if len(x) < 2 * len(columns) + 5:
-        return []
-    with np.errstate(all="ignore"):
-        x = x / np.abs(x).max(0)  # so that no square overflows
-        z = np.nan_to_num((x - x.mean(0)) / x.std(0), posinf=0, neginf=0)
-    free: list[int] = []
-    for j in np.flatnonzero(z.any(0)).tolist():
-        slopes = np.linalg.lstsq(z[:, free], z[:, j])[0]
-        if np.abs(z[:, j] - z[:, free] @ slopes).mean() > 1e-5:
-            free.append(j)
-            continue
-        others = [found.column_name(columns[k]) for k, slope in zip(free, slopes, strict=True) if abs(slope) > 1e-4]
-        lines.append(
-            f"{found.column_name(columns[j])} follows from {some_of(others)} by an exact linear relation, such as a "
-            "total. Where one of them is flagged, check the others."
-        )
-    return lines[:_MOST_RELATIONS]
+def _shared_slips(found: Findings, case: Case) -> list[str]:
+    cells = np.nonzero((case.posterior.grounds == Ground.SHARED_SLIP) & found.flagged)
+    pairs, counts = np.unique(np.stack([cells[1], case.posterior.slips[cells]]), axis=1, return_counts=True)
+    return [
+        f"{found.column_name(j)}: {count} cells share a slip ({SLIPS[slip]})."
+        for (j, slip), count in zip(pairs.T, counts, strict=True)
+        if count > 1 and slip
+    ]
 
 
-def remarks(found: Findings, parts: list[Part], roles: list[Role]) -> list[str]:
-    described = list(zip(found.columns, roles, strict=True))
+def _zeros(found: Findings, case: Case, roles: list[Role]) -> list[str]:
+    """Zeros that may stand for missing values, but are too many to tell from real ones."""
+    labels, lines = np.flatnonzero([role.use == Use.CATEGORICAL for role in roles]), []
+    others_have_slip = (case.posterior.slips == LONE_ZERO).any()
+    for j in np.flatnonzero([role.use == Use.NUMERIC for role in roles]):
+        is_left = (found.x[:, j] == 0) & ~found.flagged[:, j]
+        if 2 < is_left.sum() < len(is_left) / (1 if others_have_slip else 2) and lone_zeros(
+            found.x[:, j], case.settings
+        ):
+            if not explaining_levels(found.x, is_left, labels, case.settings):
+                lines.append(
+                    f"{found.column_name(j)}: {is_left.sum()} cells are 0, far below its other values, and were left. "
+                    "If 0 stands for a missing value there, make those cells empty."
+                )
+    return lines
+
+
+def _spellings(found: Findings, case: Case) -> list[str]:
     lines = []
-    if found.unusual is not None and found.unusual.any():
-        rows = np.flatnonzero(found.unusual)
-        names = found.distinct_names(rows[:8]) + [""] * (len(rows) - 8)
+    for j in np.flatnonzero((is_misspelt := case.posterior.grounds == Ground.SPELLING).any(0)):
+        pairs = np.stack([a[is_misspelt[:, j], j] for a in (found.x, case.posterior.expected)])
+        for pair, count in list(zip(*(a.T for a in np.unique(pairs, axis=1, return_counts=True)), strict=True))[
+            :_MOST_OF_A_KIND
+        ]:
+            rare, usual = map(found.columns[j].shown, pair)
+            how = "only in case or spacing" if is_by_case(rare, usual) else "by one keystroke"
+            lines.append(f"{found.column_name(j)}: {rare!r} in {count} cell(s) differs from {usual!r} {how}.")
+    return lines
+
+
+def _structure(found: Findings, case: Case) -> list[str]:
+    names, model = [found.column_name(j) for j in range(len(found.columns))], case.model
+    binding = [relation for relation in model.relations if relation.is_binding][:_MOST_OF_A_KIND]
+    lines = [
+        f"{each.formula(names)} is an exact {'product or ratio' if each.on_logarithms else 'linear relation'}, "
+        "and was used to check and fill its cells."
+        for each in binding
+    ]
+    lines += [
+        f"{names[scale.label]} sets the scale of {names[scale.column]}, which was judged within each of its levels."
+        for scale in model.rows.scales
+    ]
+    for j in np.flatnonzero((found.missing & ~found.filled).any(0)):
+        levels = [each.level for each in model.exemptions if each.column == j and each.level.column != j]
+        where = [
+            f"{names[c]} is {'blank' if np.isnan(value) else brief(found.columns[c].shown(value))}"
+            for c, value in levels
+        ]
+        lines += [f"{names[j]} does not seem to apply where {' or '.join(where[:3])}."] * bool(where)
+    return lines
+
+
+def panel_words(panel: Panel, found: Findings) -> str:
+    order = "the table's own" if panel.order is None else found.column_name(panel.order)
+    words = [f"the subject is {found.column_name(panel.groups)}"] if panel.groups is not None else []
+    return ", and ".join(words + [f"the order is {order}"] * (panel.order is not None or panel.is_in_order))
+
+
+def suggestion(panel: Panel, found: Findings) -> list[str]:
+    """For a cleaner that was given no subject or order."""
+    options = [
+        f"{name}={found.names[j]!r}" for name, j in (("groups", panel.groups), ("order", panel.order)) if j is not None
+    ]
+    return [
+        f"Each row was judged alone, but it seems that {panel_words(panel, found)}. To use each row's neighbours, give "
+        f"{', '.join(options + ['order=True'] * panel.is_in_order)}."
+    ] * panel.is_used
+
+
+def _panel(found: Findings, case: Case) -> list[str]:
+    used = {*(each.column for each in case.model.predictors), *np.flatnonzero(~np.isnan(case.model.steadiness[:, 0]))}
+    which = some_of([found.column_name(j) for j in sorted(used)], 40)
+    words = panel_words(case.panel, found)
+    return [
+        f"{words[:1].upper()}{words[1:]}. "
+        + (
+            f"Each row's neighbours were used for {which}."
+            if used
+            else "A row's neighbours predict no column, so were not used."
+        )
+    ] * case.panel.is_used
+
+
+def remarks(found: Findings, case: Case, roles: list[Role]) -> list[str]:
+    described, parts = list(zip(found.columns, roles, strict=True)), case.model.rows.parts
+    lines = _panel(found, case)
+    if found.unusual is not None and len(rows := np.flatnonzero(found.unusual & ~found.flagged.any(1))):
         lines.append(
             f"{len(rows)} row(s) are unusual as a whole or belong to a small group, "
-            f"and were not rewritten for that: {some_of(names)}."
+            f"and were not rewritten for that: {_some_rows(found, rows, _MOST_OF_A_KIND)}."
+        )
+    with np.errstate(all="ignore"):
+        lines += (
+            _shared_slips(found, case) + _zeros(found, case, roles) + _structure(found, case) + _spellings(found, case)
         )
     for part in parts:
-        lines += _codes(found, part) + _relations(found, part)
-    for column, role in described:
-        if role.reason not in ("identifier", "dates"):
-            lines += [
-                f"{column.name}: {rare!r} in {count} cell(s) differs from {usual!r} only in case or spacing."
-                for rare, usual, count in near_duplicates(column)[:8]
-            ]
+        lines += _codes(found, part)
+    lines += [
+        f"{found.column_name(j)}: {len(rows)} cell(s) end in %, unlike the others, and were read as numbers: "
+        f"{_some_rows(found, rows, 40)}."
+        for j, column in enumerate(found.columns)
+        if len(rows := column.percent_rows)
+    ]
     if labels := [str(column.name) for column, role in described if role.use == Use.CATEGORICAL]:
         lines.append(f"Taken as categories: {some_of(labels, 40)}.")
     if passed := [f"{column.name} ({role.reason})" for column, role in described if role.use == Use.PASSED]:

@@ -2,7 +2,6 @@
 
 import enum
 import re
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,13 @@ from cellgmm_jax.tables.columns import (
     Column,
     Kind,
     as_floats,
+    positions,
     value_counts,
     why_no_spread,
     why_not_a_measurement,
 )
+from cellgmm_jax.tables.frames import Frame
+from cellgmm_jax.tables.percents import as_its_cells, as_numbers_if_percents
 
 _DATE = re.compile(
     r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?"
@@ -61,20 +63,29 @@ def role(column: Column, categorical: bool | None, named: bool, weights: np.ndar
     return Role(use=Use.PASSED, reason="text")
 
 
-def near_duplicates(column: Column) -> list[tuple[str, Hashable, int]]:
-    """Rare levels that differ from a commoner one only in case or spacing: each, that one, and its count."""
-    if column.kind != Kind.LABELS or len(column.levels) > 10_000:
-        return []
-    counts = np.bincount(column.values[column.values >= 0].astype(int), minlength=len(column.levels))
-    commonest: dict[str, int] = {}
-    found = []
-    for place in np.argsort(-counts, kind="stable"):
-        level = column.levels[place]
-        if isinstance(level, str) and counts[place]:
-            usual = commonest.setdefault("".join(level.casefold().split()), place)
-            if counts[usual] >= 3 * counts[place]:
-                found.append((level, column.levels[usual], int(counts[place])))
-    return found
+def choose_roles(columns: list[Column], asked_for: Any, categorical: Any, weights: np.ndarray | None) -> list[Role]:
+    """From the estimator's options `columns` and `categorical`."""
+    names = [column.name for column in columns]
+    wanted = None if asked_for is None else positions(names, asked_for, "columns names")
+    automatic = isinstance(categorical, str) and categorical == "auto"
+    given = [] if categorical is None else categorical
+    labels = [] if automatic else positions(names, given, "categorical, if not 'auto', names")
+    return [
+        role(column, None if automatic else j in labels, wanted is not None, weights)
+        if wanted is None or j in wanted
+        else Role(use=Use.PASSED, reason="not asked for")
+        for j, column in enumerate(columns)
+    ]
+
+
+def aligned_columns(frame: Frame, fitted: list[Column], roles: list[Role], scale_labels: list[int]) -> list[Column]:
+    """Those that are modelled, or that set another's scale."""
+    return [
+        aligned(new, old, frame.rows)
+        if role.use != Use.PASSED or (j in scale_labels and old.kind == Kind.LABELS)
+        else new
+        for j, (new, old, role) in enumerate(zip(frame.columns, fitted, roles, strict=True))
+    ]
 
 
 def aligned(new: Column, fitted: Column, rows: Any) -> Column:
@@ -83,6 +94,8 @@ def aligned(new: Column, fitted: Column, rows: Any) -> Column:
     if fitted.kind == Kind.NUMBERS:
         if new.kind in (Kind.NUMBERS, Kind.IDENTIFIER) or not known.any():
             return new._replace(kind=Kind.NUMBERS, levels=())
+        if (spelt := as_numbers_if_percents(new, fitted)).kind == Kind.NUMBERS:
+            return spelt
         return new._replace(kind=Kind.NUMBERS, values=as_floats(new, rows), levels=(), cells=None)
     if new.kind in (Kind.DATES, Kind.OTHER):
         raise ValueError(f"Column {new.name!r} held labels in the fit, but holds {new.kind} here. Convert it.")
@@ -108,5 +121,6 @@ def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:
             cells[:, j] = levels[np.where(np.isfinite(x[:, j]), x[:, j], -1).astype(int)]
         elif column.cells is not None:
             same = (x[:, j] == column.values) | np.isnan(x[:, j])
+            cells[~same, j] = as_its_cells(column, x[~same, j])
             cells[same, j] = np.fromiter(column.cells, object)[same]
     return cells

@@ -56,3 +56,33 @@ class CleanerSettings:
     sign_slips: float = 0.02
     digit_slips: float = 0.035
     slip_freedom: float = 5.0  # of the t density that the value before a slip is given
+
+    # Flags that pile up (`evidence/pile_ups`).
+    pile_margin: float = 1.5  # a column may have this many times its share of errors, and as many standard deviations
+    own_errors: float = 0.025  # the share of its cells that a column or a relation may have wrong by itself
+    company_reach: float = 0.4  # a suspect's company lies at least this share as far out as it does
+    surplus_weight: float = 2.0  # how fast the probabilities fall with the company that is too many
+    clear_leap: float = 3.5  # k log(leap), for k cells to stand clear of a tail
+    gross_error: float = 12.0  # standard deviations
+    few_errors: float = 0.01  # the share of a table that may be repaired without a sign that its errors are scattered
+
+    # Slips that rows share, and labels that explain rows (`evidence/shared_slips`, `blanks`, `labels`).
+    plausible_distance: float = 3.0  # standard deviations from a cell's prediction
+    zero_gap: float = 0.2  # from a lone 0 up to the foot of its column, as a share of the median
+    nearly_all: float = 0.9  # of a level's rows
+    undetermined: float = 0.07  # u at which a label's probability is halved
+
+    # Exact relations (`evidence/deductions`).
+    relation_evidence: float = 6.0  # the log-odds that a relation's holding is worth
+    negligible_gap: float = 5.0  # in tolerances; a gap of this size is half as likely to be an error
+
+    # A label that sets a column's scale (`evidence/level_scales`).
+    scale_ratio: float = 10.0  # between the levels' medians, or their spreads
+    scale_gain: float = 0.35  # the spread within levels, over that given any one number
+
+    # A subject's other rows (`evidence/neighbours`, `panels`), and new rows (`evidence/shifts`).
+    neighbour_reach: float = 6.0  # median steps of its series, beyond which a cell is nobody's neighbour
+    least_correlation: float = 0.25  # of a column with what its neighbours predict, for them to be used
+    step_share: float = 0.1  # of the suspects that are close to a neighbour, those that are errors
+    shifted_share: float = 0.25  # of a column's new cells, suspect on one side, for it to have shifted
+    panel_gain: float = 0.12  # what neighbours must explain, of what a row cannot, for a subject and order to be found

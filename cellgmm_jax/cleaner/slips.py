@@ -30,8 +30,11 @@ SLIPS = (
     "wrong sign",
     "two digits swapped",
     "swapped with the cell beside it",
+    "0 for a missing value",
 )
-SWAPPED_CELLS = len(SLIPS) - 1
+WRONG_SIGN, SWAPPED_DIGITS, SWAPPED_CELLS, LONE_ZERO = range(len(SLIPS) - 4, len(SLIPS))
+# For each slip up to the wrong sign, what the cell is multiplied by to undo it.
+UNDOING = np.array([1, *(each for factor in _FACTORS for each in (1 / factor, factor)), -1])
 
 
 class Suspects(NamedTuple):
@@ -63,32 +66,45 @@ def _candidates(cells: Suspects, settings: CleanerSettings) -> Iterator[tuple[in
             x * factor,
             share * np.where(rounded, _is_whole(steps * factor), 1) * np.where(rounded & _is_whole(steps), 1, factor),
         )
-    yield SLIPS.index("wrong sign"), -x, np.full_like(x, settings.sign_slips)
+    yield WRONG_SIGN, -x, np.full_like(x, settings.sign_slips)
     whole = steps.round()
     for place in 10.0 ** np.arange(_MOST_DIGITS - 1):
         right, left = whole // place % 10, whole // (10 * place) % 10
         swapped = (whole + 9 * place * (right - left)) / per_unit * np.sign(x)
         possible = _is_whole(steps) & rounded & (whole >= 10 * place)
-        yield SLIPS.index("two digits swapped"), swapped, settings.digit_slips * possible
+        yield SWAPPED_DIGITS, swapped, settings.digit_slips * possible
 
 
-def likeliest_slips(cells: Suspects, settings: CleanerSettings) -> tuple[Int[np.ndarray, "cells"], np.ndarray]:
-    """For each cell, its slip's place in `SLIPS` and the value before it; or 0 and NaN."""
+def _weighed(cells: Suspects, settings: CleanerSettings) -> tuple[np.ndarray, np.ndarray, np.ndarray, Numbers]:
+    """The slips, and for each the cells' earlier values and their weights; then the weight of all other errors."""
     transform, freedom = cells.transform, settings.slip_freedom
     with np.errstate(all="ignore"):
         slips, values, weights = (as_array(np.array(each)) for each in zip(*_candidates(cells, settings), strict=True))
         residuals = transform.forward(values) - cells.centre
         density = student_density(residuals, cells.sd * (1 - 2 / freedom) ** 0.5, freedom) * transform.slope(values)
-        weights = as_array(
-            np.where((values >= cells.least) & (values != cells.value), np.nan_to_num(weights * density), 0)
-        )
+        weights = np.where((values >= cells.least) & (values != cells.value), np.nan_to_num(weights * density), 0)
         share_of_others = 1 - 2 * sum(settings.decimal_slips) - settings.sign_slips - settings.digit_slips
         others = share_of_others * cells.error_density * transform.slope(cells.value)
+    return np.asarray(slips), np.asarray(values), np.asarray(weights), others
+
+
+def error_weight(cells: Suspects, settings: CleanerSettings) -> Numbers:
+    """Of every kind of error together."""
+    _, _, weights, others = _weighed(cells, settings)
+    return others + weights.sum(0)
+
+
+def tidy(values: np.ndarray) -> np.ndarray:
+    """Rounded to 15 digits, so that a tenth of 3.3 is 0.33."""
+    return np.array([float(f"{each:.15g}") for each in values.tolist()])
+
+
+def likeliest_slips(cells: Suspects, settings: CleanerSettings) -> tuple[Int[np.ndarray, "cells"], np.ndarray]:
+    """For each cell, its slip's place in `SLIPS` and the value before it; or 0 and NaN."""
+    slips, values, weights, others = _weighed(cells, settings)
     best, each = weights.argmax(0), np.arange(weights.shape[1])
     found = 2 * weights[best, each] > weights.sum(0) + others
-    # Rounded to 15 digits, so that a tenth of 3.3 is 0.33.
-    value = np.array([float(f"{each:.15g}") for each in values[best, each].tolist()])
-    return np.where(found, slips[best], 0), np.where(found, value, np.nan)
+    return np.where(found, slips[best], 0), np.where(found, tidy(values[best, each]), np.nan)
 
 
 def swapped_neighbours(x: Values, flagged: Flags, low: Values, high: Values) -> Bool[np.ndarray, "n p-1"]:

@@ -43,6 +43,7 @@ class Survey(NamedTuple):
     """
 
     numeric: Bool[Array, "p"]
+    trusted: Bool[Array, "p"]  # never flagged, since they hold what other rows predict
     inflated: Bool[Array, "p"]
     categorical: Bool[Array, "columns"]
     level_values: Float[Array, "columns K"]  # commonest first; NaN where there is none
@@ -55,7 +56,7 @@ class Survey(NamedTuple):
     def is_code(self, x: Cells) -> Mask:
         columns = needed(library(x).isfinite(self.code_bounds).any(0))
         cells, (low, high) = x[:, columns], self.code_bounds[:, columns]
-        return put_back(((cells < low) | (cells > high)) & _looks_like_code(cells), columns, x.shape[1], 1)
+        return put_back(((cells < low) | (cells > high)) & looks_like_code(cells), columns, x.shape[1], 1)
 
     def working(self, x: Cells) -> Cells:
         """The numeric cells, transformed. A column that is not numeric is padding: 0 in every row."""
@@ -70,19 +71,23 @@ class Survey(NamedTuple):
 
     def nearest_valid(self, x: Cells) -> Cells:
         """The nearest value that each numeric column could hold."""
-        xp, x = library(x), x.clip(*self.bounds)
-        # A divisor for each cell: XLA would multiply by a column's reciprocal, and give 153.70000000000002.
-        per_unit = xp.where(xp.isnan(x), x, xp.maximum(self.per_unit, 1))
-        return xp.where(self.per_unit > 0, xp.round(x * per_unit) / per_unit, x) + 0.0
+        return nearest_valid(x, self.per_unit, *self.bounds)
 
 
-def _looks_like_code(x: Array) -> Array:
+def nearest_valid(x: Array, per_unit: Array, least: Array, most: Array) -> Array:
+    xp, x = library(x), x.clip(least, most)
+    # A divisor for each cell: XLA would multiply by a column's reciprocal, and give 153.70000000000002.
+    divisor = xp.where(xp.isnan(x), x, xp.maximum(per_unit, 1))
+    return xp.where(per_unit > 0, xp.round(x * divisor) / divisor, x) + 0.0
+
+
+def looks_like_code(x: Array) -> Array:
     return library(x).isin(x, _MISSING_CODES.astype(x.dtype))
 
 
-def _code_bounds(columns: Ordered, settings: CleanerSettings) -> tuple[Float[Array, "2 columns"], Array]:
+def code_bounds(columns: Ordered, settings: CleanerSettings) -> tuple[Float[Array, "2 columns"], Array]:
     """A code is a well-known number that stands, repeated, a whole range outside the column's other values."""
-    xp, suspect = library(columns.values), _looks_like_code(columns.values)
+    xp, suspect = library(columns.values), looks_like_code(columns.values)
     low, high = columns.without(suspect).quantiles(_BULK).T
     extent = xp.where(high > low, high - low, np.inf)
     if_positive = xp.minimum(low + settings.negative_code_gap * extent, extent)
@@ -95,7 +100,8 @@ def _code_bounds(columns: Ordered, settings: CleanerSettings) -> tuple[Float[Arr
     return bounds, (below & has_low[:, None]) | (above & has_high[:, None])
 
 
-def _per_unit(columns: Ordered) -> Columns:
+def steps_per_unit(columns: Ordered) -> Columns:
+    """10 to each column's number of decimals; 0 if it is not rounded."""
     xp, scales = library(columns.values), (10.0 ** np.arange(_MOST_DECIMALS + 1)).astype(columns.values.dtype)
     scaled = columns.values[:, None] * scales[:, None]
     # Loose enough for values that were once stored in single precision.
@@ -104,7 +110,7 @@ def _per_unit(columns: Ordered) -> Columns:
     return xp.where(enough.any(1), xp.where(enough, scales, np.inf).min(1), 0)
 
 
-def _bounds(columns: Ordered) -> Float[Array, "2 p"]:
+def replacement_bounds(columns: Ordered) -> Float[Array, "2 p"]:
     """Half a range beyond the values seen, but not across 0, nor across 1 or 100 if the column stops there."""
     xp, values = library(columns.values), columns.values
     least, low, high, most = columns.quantiles(np.array([0, *_BULK, 1])).T
@@ -135,7 +141,7 @@ def survey_columns(
     settings: CleanerSettings,
 ) -> Survey:
     xp, columns = library(x), ordered(x, weights)
-    code_bounds, codes = _code_bounds(columns, settings)
+    beyond, codes = code_bounds(columns, settings)
     columns = columns.without(codes)
     sizes = widened(columns.runs()[1], len(x) + n_levels)
     places, distinct = largest(sizes.astype(np.float32), n_levels), count(sizes > 0, 1)
@@ -156,12 +162,13 @@ def survey_columns(
     )
     return Survey(
         numeric=numeric,
+        trusted=xp.zeros_like(numeric),
         inflated=inflated,
         categorical=categorical,
         level_values=xp.where(is_kept, values, np.nan),
-        code_bounds=code_bounds,
+        code_bounds=beyond,
         transform=transform,
         rounding=_rounding_variance(others, transform),
-        per_unit=_per_unit(others),
-        bounds=_bounds(numbers),
+        per_unit=steps_per_unit(others),
+        bounds=replacement_bounds(numbers),
     )

@@ -1,84 +1,214 @@
-"""The posterior of a whole table: that of each part, in the table's own columns, with the slips behind its errors."""
+"""The cleaner on a whole table: what each row says, revised by the rest of the evidence.
+
+The steps run in a fixed order. In a fit, each first learns what it needs from the table as the steps before have left it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from cellgmm_jax.backend.trees import take
-from cellgmm_jax.cleaner.function import cleaner_options
-from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, CellPosterior
-from cellgmm_jax.cleaner.parts import Part, fit_parts
-from cellgmm_jax.cleaner.roles import Role, Use
+from cellgmm_jax.cleaner.evidence import deductions, labels, panels, pile_ups, shared_slips
+from cellgmm_jax.cleaner.evidence.blanks import Exemption, find_exemptions
+from cellgmm_jax.cleaner.evidence.level_scales import find_level_scales, revise_other_levels
+from cellgmm_jax.cleaner.evidence.neighbours import Predictor
+from cellgmm_jax.cleaner.evidence.panels import Context
+from cellgmm_jax.cleaner.evidence.relation_search import find_relations
+from cellgmm_jax.cleaner.evidence.relations import Relation
+from cellgmm_jax.cleaner.evidence.series import Keys
+from cellgmm_jax.cleaner.evidence.shifts import Shift, find_shifts
+from cellgmm_jax.cleaner.function import CleanerOptions, cleaner_options
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.parts import Plan, fit_parts
+from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, apply, discounted, in_column
+from cellgmm_jax.cleaner.rows import Evidence, RowModel, judge_rows
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
-from cellgmm_jax.estimators import inputs
-from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Values
+from cellgmm_jax.cleaner.survey import nearest_valid
+from cellgmm_jax.estimators.findings import Values
+
+ByColumn = Bool[np.ndarray, "p"]
 
 
-class TablePosterior(NamedTuple):
-    """A label is held as its place among its column's levels."""
+class Uses(NamedTuple):
+    """What each column is to the cleaner."""
 
-    log_odds: Values
-    expected: Values
-    low: Values
-    high: Values
-    residuals: Values
-    slips: Int[np.ndarray, "n p"]  # places in `SLIPS`
-    suggestions: Values  # the values before those slips
-    unusual: Bool[np.ndarray, "n"]
+    numeric: ByColumn
+    categorical: ByColumn
+    holds_numbers: ByColumn  # though they may be taken as labels
+    names_groups: ByColumn  # the labels, and any column of names or codes that is passed through
+    is_key: ByColumn  # the subject and the order, which are never changed
 
 
-def _suspects(part: Part, x: Values, found: CellPosterior) -> tuple[CellIndex, Suspects]:
-    """The numbers that might be listed, and where they are in the table."""
-    survey, prediction, p = part.model.survey, found.numbers.prediction, len(part.model.survey.numeric)
-    values = part.pack(x)[:, :p]
-    cells = np.nonzero((found.log_odds[:, :p] > logit(NEAR_MISS)) & np.isfinite(found.residuals) & np.isfinite(values))
-    return (cells[0], part.columns[cells[1]]), Suspects(
-        value=values[cells],
-        transform=take(survey.transform, cells[1]),
-        per_unit=survey.per_unit[cells[1]],
-        least=survey.bounds[0, cells[1]],
-        centre=prediction.centre[cells],
-        sd=prediction.sd[cells],
-        error_density=found.numbers.error_density[cells],
+class TableModel(NamedTuple):
+    rows: RowModel
+    predictors: list[Predictor]
+    shared_slips: shared_slips.SharedSlips
+    relations: list[Relation]
+    steadiness: Float[np.ndarray, "p 2"]
+    labels: labels.LabelEvidence
+    piles: pile_ups.PileUps
+    exemptions: list[Exemption]
+
+
+def rows_alone(rows: RowModel, p: int) -> TableModel:
+    """A model that has no other evidence."""
+    return TableModel(
+        rows=rows,
+        predictors=[],
+        shared_slips=shared_slips.none_shared(p),
+        relations=[],
+        steadiness=np.full((p, 2), np.nan),
+        labels=labels.no_label_evidence(p),
+        piles=pile_ups.none_piled_up(p),
+        exemptions=[],
     )
 
 
-def _of_chunk(parts: list[Part], x: Values, settings: CleanerSettings) -> TablePosterior:
-    table = TablePosterior(
-        log_odds=np.full_like(x, -CERTAIN),
-        expected=x.copy(),
-        low=x.copy(),
-        high=x.copy(),
-        residuals=np.full_like(x, np.nan),
-        slips=np.zeros(x.shape, np.int8),
-        suggestions=np.full_like(x, np.nan),
-        unusual=np.zeros(len(x), bool),
+def _revise(
+    model: TableModel, found: Evidence, context: Context | None, uses: Uses, settings: CleanerSettings, learn: bool
+) -> TableModel:
+    """Revises the posterior in place. With `learn`, it returns what it has learnt."""
+    posterior, modelled = found.posterior, uses.numeric | uses.categorical
+    shared = np.maximum(model.shared_slips, shared_slips.find_shared_slips(found, uses.categorical, settings))
+    apply(posterior, *shared_slips.revise_slips(found, shared, settings))
+    model = model._replace(shared_slips=shared)
+
+    if learn:
+        model = model._replace(relations=find_relations(found, modelled & uses.holds_numbers, settings))
+    for relation in model.relations:
+        others = [
+            each for each in model.relations if each is not relation and set(each.columns) & set(relation.columns)
+        ]
+        apply(posterior, *deductions.revise_broken(found, relation, others, settings))
+
+    if context is not None:
+        if learn:
+            columns = np.flatnonzero(modelled & ~uses.is_key)
+            model = model._replace(steadiness=panels.find_steadiness(found, context, columns, settings))
+        predicted = [each.column for each in model.predictors]
+        apply(posterior, *panels.revise_series(found, context, predicted, model.steadiness, settings))
+
+    if learn:
+        model = model._replace(labels=labels.find_label_evidence(found, modelled, settings))
+    for rule in model.labels.rules:
+        apply(posterior, labels.revise_by_rule(found, rule))
+    apply(posterior, labels.revise_labels(found, model.labels))
+
+    if learn:
+        model = model._replace(piles=pile_ups.find_pile_ups(found, settings))
+    apply(posterior, pile_ups.revise_pile_ups(found, model.piles, settings))
+    apply(posterior, labels.revise_rare_levels(found, model.labels))
+    for scale in model.rows.scales:
+        apply(posterior, revise_other_levels(found.x, posterior, found.numbers.error_density, scale, settings))
+    for j in {*np.flatnonzero(uses.is_key).tolist(), *(scale.label for scale in model.rows.scales)}:
+        apply(posterior, _left_alone(posterior, j, Ground.KEY))
+    return model
+
+
+def _left_alone(posterior: TablePosterior, j: int, ground: Ground) -> Revision:
+    return discounted(posterior, in_column(np.flatnonzero(posterior.log_odds[:, j] > -CERTAIN), j), 0, ground)
+
+
+def _keep_relations(found: Evidence, relations: list[Relation], cutoff: float) -> None:
+    """Cells above the `cutoff` will be replaced. Each step runs twice, since relations may share a cell."""
+    posterior = found.posterior
+    for relation in relations * 2:
+        apply(posterior, deductions.revise_satisfied(found, relation))
+    if relations:
+        replaced, deduced = (posterior.log_odds > cutoff) | np.isnan(found.x), np.zeros(found.x.shape, bool)
+        for alone in (True, True, False):
+            for relation in relations:
+                revision = deductions.deduce(found, relation, replaced, deduced, alone)
+                apply(posterior, revision)
+                deduced[revision.cells] = True
+
+
+def fit_table(
+    key: np.ndarray,
+    x: Values,
+    weights: Float[np.ndarray, "n"] | None,
+    uses: Uses,
+    keys: Keys | None,
+    options: CleanerOptions,
+    settings: CleanerSettings,
+    verbose: bool = False,
+) -> tuple[TableModel, TablePosterior]:
+    """Only the ensemble counts a row by its weight. The other evidence counts each once, unless its weight is 0."""
+    if weights is not None and not weights.all():
+        used = weights > 0
+        some = None if keys is None else keys._replace(subjects=keys.subjects[used], times=keys.times[used])
+        model = fit_table(key, x[used], weights[used], uses, some, options, settings, verbose)[0]
+        whole = None if keys is None else Context(x=x, keys=keys, n=len(x))
+        return model, judge_table(model, x, uses, whole, logit(float(options.threshold)), settings)[0]
+    may_bend, cutoff, predictors = bool(options.power), logit(float(options.threshold)), list[Predictor]()
+    with np.errstate(all="ignore"):
+        scales = find_level_scales(x, uses.numeric & ~uses.is_key, uses.names_groups & ~uses.is_key, may_bend, settings)
+        context, predicted = None if keys is None else Context(x=x, keys=keys, n=len(x)), x[:, :0]
+        if context is not None:
+            numeric = np.flatnonzero(uses.numeric & ~uses.is_key)
+            predictors = panels.fit_predictors(context, numeric, scales, may_bend, settings)[0]
+            predicted = panels.predictions(context, predictors, scales, settings)
+        plan = Plan(
+            numeric=np.flatnonzero(uses.numeric),
+            categorical=np.flatnonzero(uses.categorical),
+            straight=np.array([scale.column for scale in scales], int),
+            predicted=np.array([each.column for each in predictors], int),
+        )
+        given = RowModel(parts=[], scales=scales).inputs(x, predicted, settings)
+        rows = RowModel(parts=fit_parts(key, given, weights, plan, options, settings, verbose), scales=scales)
+        exemptions = find_exemptions(x, uses.numeric, uses.categorical, settings)
+        model = rows_alone(rows, x.shape[1])._replace(predictors=predictors, exemptions=exemptions)
+        found = judge_rows(rows, x, given, settings)
+        model = _revise(model, found, context, uses, settings, learn=True)
+        _keep_relations(found, model.relations, cutoff)
+    return model, found.posterior
+
+
+def _judged_alone(model: TableModel, x: Values, context: Context | None, settings: CleanerSettings) -> Evidence:
+    predicted = (
+        x[:, :0] if context is None else panels.predictions(context, model.predictors, model.rows.scales, settings)
     )
-    is_numeric = np.zeros(x.shape[1], bool)
-    for part in parts:
-        found, used, numeric = part.posterior(x, settings), part.columns >= 0, np.flatnonzero(part.model.survey.numeric)
-        for name in ("log_odds", "expected", "low", "high"):
-            getattr(table, name)[:, part.columns[used]] = getattr(found, name)[:, used]
-        table.residuals[:, part.columns[numeric]], is_numeric[part.columns[numeric]] = found.residuals[:, numeric], True
-        table.unusual[:] |= found.unusual
-        cells, suspects = _suspects(part, x, found)
-        table.slips[cells], table.suggestions[cells] = likeliest_slips(suspects, settings)
-
-    rows, left = np.nonzero(swapped_neighbours(x, (table.log_odds > 0) & is_numeric, table.low, table.high))
-    for here, there in ((left, left + 1), (left + 1, left)):
-        table.slips[rows, here], table.suggestions[rows, here] = SWAPPED_CELLS, x[rows, there]
-    return table
+    return judge_rows(model.rows, x, model.rows.inputs(x, predicted, settings), settings)
 
 
-def table_posterior(parts: list[Part], x: Values, settings: CleanerSettings) -> TablePosterior:
-    return inputs.by_chunks(lambda rows: _of_chunk(parts, x[rows], settings), len(x), CHUNK)
+def _restore_shifted(found: Evidence, first: Evidence, shift: Shift) -> None:
+    """The column's suspects are doubtful, and its gaps get what is expected at its new level."""
+    posterior, j = found.posterior, shift.column
+    cells = in_column(np.arange(len(found.x)), j)
+    units, is_missing = found.model.units(found.x, cells), np.isnan(first.x[:, j])
+    for estimates in (posterior.expected, posterior.low, posterior.high) if shift.share == 1 else ():
+        moved = nearest_valid(estimates[:, j] * shift.factor + shift.offset, units.per_unit, -np.inf, np.inf)
+        estimates[is_missing, j] = moved[is_missing]
+    posterior.suspicion[:, j], posterior.residuals[:, j] = (
+        first.posterior.log_odds[:, j],
+        first.posterior.residuals[:, j],
+    )
+    posterior.log_odds[:, j], posterior.grounds[:, j] = first.posterior.log_odds[:, j], Ground.SHIFT
+    apply(posterior, _left_alone(posterior, j, Ground.SHIFT))
+
+
+def judge_table(
+    model: TableModel, x: Values, uses: Uses, context: Context | None, cutoff: float, settings: CleanerSettings
+) -> tuple[TablePosterior, list[Shift]]:
+    """Of new rows. If a column has shifted, the others are judged again without it."""
+    with np.errstate(all="ignore"):
+        found = first = _judged_alone(model, x, context, settings)
+        if shifts := find_shifts(first, settings):
+            is_shifted = np.isin(np.arange(x.shape[1]), [shift.column for shift in shifts])
+            found = _judged_alone(model, np.where(is_shifted, np.nan, x), context, settings)._replace(x=x)
+        _revise(model, found, context, uses, settings, learn=False)
+        for shift in shifts:
+            _restore_shifted(found, first, shift)
+        _keep_relations(found, model.relations, cutoff)
+    return found.posterior, shifts
 
 
 def default_posterior(key: np.ndarray, x: Values) -> TablePosterior:
     """What `CellCleaner()` finds in a table of numbers, for a caller that cannot wait for scikit-learn to load."""
-    options, settings = cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype), CleanerSettings()
-    parts = fit_parts(key, x, None, [Role(use=Use.NUMERIC)] * x.shape[1], options, settings, verbose=False)
-    return table_posterior(parts, x, settings)
+    options, every = (
+        cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype),
+        np.ones(x.shape[1], bool),
+    )
+    uses = Uses(numeric=every, categorical=~every, holds_numbers=every, names_groups=~every, is_key=~every)
+    return fit_table(key, x, None, uses, None, options, CleanerSettings())[1]

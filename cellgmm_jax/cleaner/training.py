@@ -26,6 +26,7 @@ class Task(NamedTuple):
     """All that `learning` reads beside the rows' numbers and weights."""
 
     numeric: Bool[Array, "p"]
+    trusted: Bool[Array, "p"]
     rounding: Columns
     profile: errors.Profile
     ownership: Ownership
@@ -79,6 +80,7 @@ def prepare_training(
     has_level, places = indicators(levels, wanted)
     task = Task(
         numeric=survey.numeric,
+        trusted=survey.trusted,
         rounding=survey.rounding,
         profile=errors.own_profile(z, weights),
         ownership=ownership_of(settings.mixture_sizes),

@@ -15,7 +15,7 @@ from cellgmm_jax.cli.report import write_report
 from cellgmm_jax.estimators import reports
 from cellgmm_jax.estimators.base import CellwiseEstimator, findings, load, notes
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, why_not_clustered
+from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, positions, why_not_clustered
 from cellgmm_jax.tables.dataset import Dataset, Reading, load_dataset, split_names
 from cellgmm_jax.tables.frames import Frame
 from cellgmm_jax.tables.parsing import Wanted
@@ -23,6 +23,7 @@ from cellgmm_jax.tables.writing import write_workbook
 
 CELLS_FLAGGED = 3  # the exit status of a check that fails
 _MANY_FLAGS = 0.03
+_FILL = {"all": True, "applicable": "applicable", "none": False}
 
 
 def _folder(arguments: argparse.Namespace) -> Path:
@@ -67,20 +68,37 @@ def _deliver(
             writers["cleaned.xlsx"] = lambda path: write_workbook(path, table, data, edits)
         if not all(each.flagged.all() for each in edits.values()):
             writers["filled.csv"] = lambda path: outputs.write_filled(path, data, found, edits)
-    writers["flagged.csv"] = lambda path: outputs.write_flagged(path, data, found)
+    writers["flagged.csv"] = lambda path: outputs.write_cells(path, data, found, found.worst_first())
+    if found.doubtful is not None and (found.doubtful.any() or not arguments.check):
+        writers["doubtful.csv"] = lambda path: outputs.write_cells(path, data, found, found.most_doubtful_first())
     writers["report.html"] = lambda path: write_report(path, table.name, data, found, options)
     outputs.publish(folder, writers | ({"model.npz": model.save} if with_model and not arguments.check else {}))
     written = ", ".join([*writers, *["model.npz"] * (with_model and not arguments.check)])
     lines = [*reports.summary_lines(found, table.name), *data.notes, f"Wrote {written} to {folder}"]
     print("\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines))
-    return CELLS_FLAGGED if arguments.check and found.flagged.any() else 0
+    return CELLS_FLAGGED if arguments.check and (found.flagged.any() or found.shifted) else 0
+
+
+def _key_column(data: Dataset, given: str, flag: str, words: dict[str, Any]) -> Any:
+    """A column's own name comes before the words that the flag takes."""
+    return (
+        words[given]
+        if given in words and given not in data.names
+        else data.names[positions(data.names, [given], f"{flag} names")[0]]
+    )
 
 
 def clean(arguments: argparse.Namespace) -> int:
     folder, data = _folder(arguments), _read(arguments, Wanted(needed=arguments.columns))
     named = arguments.columns and split_names(data.names, arguments.columns, "--columns names")
     model = CellCleaner(
-        threshold=arguments.threshold, columns=named, random_state=arguments.seed, verbose=sys.stderr.isatty()
+        threshold=arguments.threshold,
+        columns=named,
+        groups=_key_column(data, arguments.groups, "--groups", {"auto": "auto", "none": None}),
+        order=_key_column(data, arguments.order, "--order", {"auto": "auto", "none": None, "rows": True}),
+        fill=_FILL[arguments.fill],
+        random_state=arguments.seed,
+        verbose=sys.stderr.isatty(),
     )
     found = findings(model.fit(data.frame([each.column for each in data.columns])))
     if not found.modelled.any():
@@ -198,7 +216,15 @@ def apply(arguments: argparse.Namespace) -> int:
             data.named(name).column if name in data.names else Column(name=name, kind=Kind.NUMBERS, values=empty)
             for name in fitted.names
         ]
-        found = findings(model, data.frame(columns))
+        if lacking := [key for key in (model.groups_, model.order_) if isinstance(key, str) and key not in data.names]:
+            data.notes.append(f"The table has no column {' or '.join(lacking)}, so each row was judged alone.")
+        if arguments.fill:
+            model.set_params(fill=_FILL[arguments.fill])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* has shifted since the fit")  # the summary says so
+            found = findings(model, data.frame(columns))
+    elif arguments.fill not in (None, "all"):
+        raise ValueError(f"--fill {arguments.fill} needs a model from cellgmm clean. Leave it out.")
     else:
         logged = notes(model).get("log", [])
         frame = _frame_for_clustering(data, _clustered_columns(data, numbers), logged)

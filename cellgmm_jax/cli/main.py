@@ -65,9 +65,30 @@ def _parser() -> argparse.ArgumentParser:
     clean.add_argument(
         "--threshold", type=float, default=0.5, metavar="P", help="flag cells above this probability (default: 0.5)"
     )
-    for command in (clean, apply):
+    clean.add_argument(
+        "--groups",
+        default="auto",
+        metavar="NAME|auto|none",
+        help="the column that names each row's subject, such as a patient (default: auto)",
+    )
+    clean.add_argument(
+        "--order",
+        default="auto",
+        metavar="NAME|rows|auto|none",
+        help="the column that puts a subject's rows in order; rows for the file's own order (default: auto)",
+    )
+    for command, default in ((clean, "applicable"), (apply, None)):
         command.add_argument(
-            "--check", action="store_true", help="write only the findings, and exit with 3 if a cell is flagged"
+            "--fill",
+            choices=("all", "applicable", "none"),
+            default=default,
+            help=f"which empty cells to fill; applicable leaves those that a label explains "
+            f"(default: {default or 'as the model did'})",
+        )
+        command.add_argument(
+            "--check",
+            action="store_true",
+            help="write only the findings, and exit with 3 if a cell is flagged or a column has shifted",
         )
     fit.set_defaults(check=False)
     fit.add_argument(

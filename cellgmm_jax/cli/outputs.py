@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cellgmm_jax.estimators.findings import Findings
+from cellgmm_jax.estimators.findings import CellIndex, Findings
 from cellgmm_jax.estimators.reports import cell_fields
 from cellgmm_jax.tables import writing
 from cellgmm_jax.tables.columns import unique_names
 from cellgmm_jax.tables.dataset import Dataset
 from cellgmm_jax.tables.writing import Edits, as_text, write_csv
 
-FILES = "cleaned.csv", "cleaned.xlsx", "flagged.csv", "filled.csv", "model.npz", "report.html"
+FILES = "cleaned.csv", "cleaned.xlsx", "flagged.csv", "doubtful.csv", "filled.csv", "model.npz", "report.html"
 _WITH_A_TABLE = "cleaned.xlsx", "filled.csv"  # if there is a need; so those of an earlier run would mislead
 _BOUNDS = tuple("<>≤≥~")  # a cell such as `<0.5` is no number, but says more than a guess would
 
@@ -34,7 +34,7 @@ def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Ed
         if found.params is not None:  # a mixture's files have decimal points
             style = style._replace(decimal=".")
         texts = [str(value) if found.is_label(j) else style.write(value) for value in values]
-        reasons = np.full(len(rows), "Filled in from the rest of the row.", object)
+        reasons = np.full(len(rows), "Filled in from the rest of the table.", object)
         if with_reasons:
             cells = rows[flagged], np.full(flagged.sum(), j)
             far = [
@@ -80,8 +80,8 @@ def write_cleaned(path: Path, data: Dataset, found: Findings, edits: dict[str, E
     write_csv(path, [*header, *unique_names([*data.names, "cluster", "probability"])[-2:]], columns)
 
 
-def write_flagged(path: Path, data: Dataset, found: Findings) -> None:
-    rows, columns = cells = found.worst_first()
+def write_cells(path: Path, data: Dataset, found: Findings, cells: CellIndex) -> None:
+    rows, columns = cells
     fields, typed = cell_fields(found, cells), np.empty(len(rows), object)
     for j in np.unique(columns):
         name, ours = str(found.names[j]), columns == j
@@ -127,6 +127,6 @@ def publish(folder: Path, writers: dict[str, Callable[[Path], None]]) -> None:
             write(Path(draft, name))
         for name in writers:
             Path(draft, name).replace(folder / name)
-    for name in _WITH_A_TABLE if "cleaned.csv" in writers else ():
+    for name in ("doubtful.csv", *_WITH_A_TABLE * ("cleaned.csv" in writers)):
         if name not in writers:
             (folder / name).unlink(missing_ok=True)

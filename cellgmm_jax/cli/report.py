@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Findings
-from cellgmm_jax.estimators.reports import brief, cell_fields
+from cellgmm_jax.estimators.reports import brief, cell_fields, outcomes
 from cellgmm_jax.tables.dataset import Dataset
 
 _ROWS_MAPPED, _COLUMNS_MAPPED = 30, 40
 _CELLS_LISTED, _NEAR_MISSES_LISTED = 20_000, 2000
+_DOUBTS_LISTED = 1000
 _MOST_CELLS_OF_ROWS = 1_000_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -34,10 +35,15 @@ def _row(values: Iterable[Any], attributes: str = "") -> str:
 
 
 def _by_column(found: Findings) -> str:
-    counts = zip(found.names, found.flagged.sum(0), found.missing.sum(0), strict=True)
     if found.params is None:
-        modelled = [row for row, used in zip(counts, found.modelled, strict=True) if used]
-        return "<h2>Columns</h2>" + _table(["column", "flagged", "missing"], map(_row, modelled))
+        totals = {outcome: cells.sum(0) for outcome, cells in outcomes(found).items()}
+        rows = [
+            row
+            for *row, used in zip(found.names, *totals.values(), found.modelled, strict=True)
+            if used or any(row[1:])
+        ]
+        return "<h2>Columns</h2>" + _table(["column", *totals], map(_row, rows))
+    counts = zip(found.names, found.flagged.sum(0), found.missing.sum(0), strict=True)
     imputed, labels = found.imputed, found.labels
     clusters, sizes = np.unique(labels, return_counts=True)
     medians = np.transpose([np.median(imputed[labels == index], 0) for index in clusters]).tolist()
@@ -132,6 +138,23 @@ The threshold changes this list, not the files.</p></div>
 <script id="context" type="application/json">{context}</script>"""
 
 
+def _doubts(data: Dataset, found: Findings) -> str:
+    rows, columns = found.most_doubtful_first()
+    if not len(rows):
+        return ""
+    fields = cell_fields(found, (rows[:_DOUBTS_LISTED], columns[:_DOUBTS_LISTED]))
+    fields["line"], names = data.lines[rows[:_DOUBTS_LISTED]], ["row", "line", "column", "value", "expected", "reason"]
+    more = f" The first {_DOUBTS_LISTED:,} are listed; all are in doubtful.csv." * (len(rows) > _DOUBTS_LISTED)
+    body = map(_row, zip(*(fields[name] for name in names), strict=True))
+    return f"<h2>Doubtful cells</h2><p>These are suspect, but were left as they are.{more}</p>{_table(names, body)}"
+
+
+def _counts(found: Findings) -> str:
+    if found.params is not None:
+        return f"{found.flagged.sum()} cells were flagged, and {found.missing.sum()} were missing."
+    return f"Cells: {', '.join(f'{cells.sum()} {outcome}' for outcome, cells in outcomes(found).items())}."
+
+
 def write_report(path: Path, title: str, data: Dataset, found: Findings, options: dict[str, Any]) -> None:
     worst, assets = found.worst_first(), files("cellgmm_jax.cli")
     parts = [
@@ -141,10 +164,10 @@ def write_report(path: Path, title: str, data: Dataset, found: Findings, options
         # The script shows a page of the list at a time. Laying out all of it first would take most of the loading.
         '<script>document.documentElement.className = "loading"</script>'
         f"<h1>{escape(title)}</h1>",
-        f"<p>{len(found.x)} rows and {found.modelled.sum()} modelled columns. {len(worst[0])} cells were flagged, and "
-        f"{found.missing.sum()} were missing.</p>",
-        f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in (*found.notes, *data.notes))}</ul>",
+        f"<p>{len(found.x)} rows and {found.modelled.sum()} modelled columns. {_counts(found)}</p>",
+        f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in (*found.shifted, *found.notes, *data.notes))}</ul>",
         _review(data, found, worst, options.get("threshold", 0)),
+        _doubts(data, found),
         _cell_map(data, found, worst) if len(worst[0]) else "",
         _by_column(found),
         f"<h2>Options used</h2>{_table(['option', 'value'], map(_row, options.items()))}",

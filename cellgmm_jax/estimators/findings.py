@@ -22,7 +22,7 @@ class Explanations(NamedTuple):
 
     reasons: list[str]
     slips: list[str]  # the simple slip that explains it, or ""
-    suggestions: list[float]  # the value before that slip, or NaN
+    suggestions: list[Any]  # the value before that slip, or NaN
 
 
 class Findings(NamedTuple):
@@ -45,6 +45,10 @@ class Findings(NamedTuple):
     low: Values | None = None
     high: Values | None = None
     unusual: Bool[np.ndarray, "n"] | None = None
+    suspicion: Values | None = None  # the log-odds before any evidence against a repair
+    doubtful: Flags | None = None  # suspect, but left as they are
+    left_blank: Flags | None = None  # missing, and not to be filled
+    shifted: Sequence[str] = ()  # a sentence for each column that has shifted in new rows
     explain: Callable[[CellIndex], Explanations] | None = None
     notes: Sequence[str] = ()
 
@@ -57,8 +61,12 @@ class Findings(NamedTuple):
         return np.isnan(self.x) & self.modelled
 
     @property
+    def filled(self) -> Flags:
+        return self.missing if self.left_blank is None else self.missing & ~self.left_blank
+
+    @property
     def replaced(self) -> Flags:
-        return self.flagged | self.missing
+        return self.flagged | self.filled
 
     @property
     def imputed(self) -> Values:
@@ -78,6 +86,10 @@ class Findings(NamedTuple):
         keys = [-np.abs(self.residuals[cells])] + ([] if self.log_odds is None else [-self.log_odds[cells]])
         order = np.lexsort(keys)
         return cells[0][order], cells[1][order]
+
+    def most_doubtful_first(self) -> CellIndex:
+        doubtful = np.zeros_like(self.flagged) if self.doubtful is None else self.doubtful
+        return self._replace(flagged=doubtful, log_odds=self.suspicion).worst_first()
 
     def shown(self, values: Values, cells: CellIndex) -> list[Any]:
         """Those cells of `values`, with labels by name."""
@@ -109,6 +121,9 @@ class Findings(NamedTuple):
             "log_odds",
             "low",
             "high",
+            "suspicion",
+            "doubtful",
+            "left_blank",
         ]
         arrays = {name: a[..., kept] for name, a in self._asdict().items() if name in by_column and a is not None}
         return (

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.estimators.findings import CellIndex, Findings
+from cellgmm_jax.estimators.findings import CellIndex, Findings, Flags
 
 
 class Text(str):
@@ -45,6 +45,12 @@ def flagged_cells(found: Findings) -> Any:
     return pd.DataFrame(cell_fields(found, found.worst_first()))
 
 
+def doubtful_cells(found: Findings) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(cell_fields(found, found.most_doubtful_first()))
+
+
 def some_of(names: list[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
@@ -52,30 +58,58 @@ def some_of(names: list[str], most: int = 8) -> str:
 def _worst_cells(found: Findings, n_worst: int) -> list[str]:
     rows, columns = found.worst_first()
     fields = cell_fields(found, (rows[:n_worst], columns[:n_worst])) | {"row": found.distinct_names(rows[:n_worst])}
-    if "reason" in fields:
-        return [
-            "Likeliest errors:",
-            *(
-                f"  {'row ' * row.isdigit()}{row}: {why}"
-                for row, why in zip(fields["row"], fields["reason"], strict=True)
-            ),
-        ]
     fields["residual"] = [f"{residual:+.3g}" for residual in fields["residual"]]
     table = [[name, *map(brief, values)] for name, values in fields.items()]
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in table]
     return ["Worst cells:", *(" ".join(row) for row in zip(*aligned, strict=True))]
 
 
+def _by_column(found: Findings, cells: Flags) -> str:
+    counts = cells.sum(0)
+    most = [f"{counts[j]} in {found.column_name(j)}" for j in np.argsort(-counts, kind="stable") if counts[j]]
+    return f": {some_of(most)}" if most else ""
+
+
+def outcomes(found: Findings) -> dict[str, Flags]:
+    """What a cleaner did with each cell that was not simply right."""
+    assert found.doubtful is not None
+    left_blank = found.missing & ~found.filled
+    return {"repaired": found.flagged, "doubtful": found.doubtful, "filled": found.filled, "left blank": left_blank}
+
+
+def _cleaner_lines(found: Findings, n_worst: int) -> list[str]:
+    lines = []
+    for outcome, cells in outcomes(found).items():
+        count, known = cells.sum(), max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
+        more = {"repaired": f" ({count / known:.1%})", "doubtful": ", and left as they are" * bool(count > 1)}
+        lines.append(f"{count} cell{'s' * bool(count != 1)} {outcome}{more.get(outcome, '')}{_by_column(found, cells)}")
+    lines += [f"Warning: {words}" for words in found.shifted]
+    for title, (rows, columns) in (
+        ("Likeliest errors", found.worst_first()),
+        ("Most doubtful", found.most_doubtful_first()),
+    ):
+        if len(rows):
+            reasons = cell_fields(found, (rows[:n_worst], columns[:n_worst]))["reason"]
+            named = zip(found.distinct_names(rows[:n_worst]), reasons, strict=True)
+            lines += [f"{title}:", *(f"  {'row ' * row.isdigit()}{row}: {why}" for row, why in named)]
+    return lines
+
+
+def _mixture_lines(found: Findings, n_worst: int) -> list[str]:
+    sizes, flagged = np.bincount(found.labels, minlength=found.n_clusters), found.flagged.sum()
+    share = flagged / max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
+    return [
+        f"{len(sizes)} cluster{'s' * (len(sizes) > 1)} of {', '.join(map(str, sizes))} rows",
+        f"{flagged} cells flagged ({share:.1%}){_by_column(found, found.flagged)}",
+        *(_worst_cells(found, n_worst) if flagged else []),
+    ]
+
+
 def summary_lines(found: Findings, headline: str, n_worst: int = 5) -> list[str]:
-    n, p, flagged, missing = len(found.x), found.modelled.sum(), found.flagged.sum(0), found.missing.sum()
-    most = [f"{flagged[j]} in {found.column_name(j)}" for j in np.argsort(-flagged, kind="stable")[:8] if flagged[j]]
-    lines = [f"{headline}: {n} rows, {p} columns{' modelled' * (found.params is None)}, {missing} missing cells"]
-    if found.params is not None:
-        sizes = np.bincount(found.labels, minlength=found.n_clusters)
-        lines.append(f"{len(sizes)} cluster{'s' * (len(sizes) > 1)} of {', '.join(map(str, sizes))} rows")
-    share = flagged.sum() / max(n * p - missing, 1)
-    lines.append(f"{flagged.sum()} cells flagged ({share:.1%})" + (f": {', '.join(most)}" if most else ""))
-    return [*lines, *(_worst_cells(found, n_worst) if most else []), *found.notes]
+    is_cleaner = found.params is None
+    size = f"{len(found.x)} rows, {found.modelled.sum()} columns{' modelled' * is_cleaner}"
+    lines = (_cleaner_lines if is_cleaner else _mixture_lines)(found, n_worst)
+    return [f"{headline}: {size}, {found.missing.sum()} missing cells", *lines, *found.notes]
 
 
 def summary(found: Findings, headline: str) -> Text:

@@ -33,6 +33,7 @@ class Column(NamedTuple):
     levels: Sequence[Hashable] = ()
     cells: Sequence[object] | None = None  # as given, where `values` cannot hold them
     is_single: bool = False  # stored in single precision
+    percent_rows: Sequence[int] = ()  # whose cells end in %, where others do not
 
     def shown(self, value: float) -> Any:
         """A value as the table has it."""
@@ -44,11 +45,15 @@ def _sample(column: Column) -> np.ndarray:
     return values[:: 1 + len(values) // _SAMPLE]
 
 
+def is_named_like_identifier(name: Hashable) -> bool:
+    return isinstance(name, str) and bool(_NAME_OF_IDENTIFIER.search(name))
+
+
 def _is_identifier(column: Column) -> bool:
     values = _sample(column)
     if (values % 1).any():
         return False
-    if isinstance(column.name, str) and _NAME_OF_IDENTIFIER.search(column.name):
+    if is_named_like_identifier(column.name):
         return True
     # Row numbers, perhaps shuffled or with a few deleted.
     steps = np.diff(np.sort(column.values[np.isfinite(column.values)]))

@@ -93,6 +93,7 @@ class Style(NamedTuple):
     prefix: str = ""
     suffix: str = ""
     decimals: int | None = None  # if every cell has that many
+    has_fractions: bool = False  # whether 41% was read as 0.41, to suit the other cells
 
     def write(self, value: float) -> str:
         padded = "" if self.decimals is None else f"{value:.{self.decimals}f}"

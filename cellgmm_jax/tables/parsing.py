@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from cellgmm_jax.tables.columns import Column, Kind
 from cellgmm_jax.tables.numbers import MISSING, Parts, Style, read_digits, split_number
+from cellgmm_jax.tables.percents import in_one_unit
 from cellgmm_jax.tables.sheet import Sheet
 
 _PLAIN = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -174,11 +175,11 @@ def _settle(name: str, cells: pa.Array, reading: _Reading, mark: str | None, as_
     sample = reading.text.take(numbers[:: 1 + len(numbers) // _SAMPLE])
     coded = _flags(pc.match_substring_regex(sample, _IDENTIFIER)).sum() >= max(1, len(sample) / 50)
     kind = Kind.IDENTIFIER if coded and not (values[numbers] % 1).any() else Kind.NUMBERS
-    return TextColumn(
-        column=Column(name=name, kind=kind, values=values),
-        style=_style(reading, mark, numbers),
-        strays=np.flatnonzero(np.isnan(values) & ~reading.missing),
-    )
+    column, style = Column(name=name, kind=kind, values=values), _style(reading, mark, numbers)
+    if pc.any(is_percent := pc.ends_with(reading.text, "%")).as_py():
+        column, divided = in_one_unit(column, _flags(is_percent) & ~np.isnan(values))
+        style = style._replace(has_fractions=True, suffix="") if divided else style
+    return TextColumn(column=column, style=style, strays=np.flatnonzero(np.isnan(values) & ~reading.missing))
 
 
 def read_columns(sheet: Sheet, names: list[str], decimal: str | None, wanted: Wanted) -> list[TextColumn]:

@@ -148,6 +148,7 @@ def write_workbook(path: Path, source: Path, data: Dataset, edits: dict[str, Edi
             else:
                 if data.columns[j].style.suffix == "%" and cell.number_format == "General":
                     cell.number_format = "0.0#%"
-                _put(cell, float(f"{value / 100:.15g}") if is_percent(cell.number_format) else value)
+                in_percent = is_percent(cell.number_format) and not data.columns[j].style.has_fractions
+                _put(cell, float(f"{value / 100:.15g}") if in_percent else value)
             cell.fill = fills[is_flagged]
     page.parent.save(path)

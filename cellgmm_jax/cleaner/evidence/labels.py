@@ -1,0 +1,158 @@
+"""A label is repaired only if its row *determines* it. One that its row only makes unlikely, as an outcome, is doubtful.
+
+Take the cells of a column that are not suspect and yet differ from what their rows predict, as a share u of those that
+differ from the commonest level. Then P(wrong) is multiplied by 1 / (1 + (u / `undetermined`)^4).
+
+The prediction is the ensemble's, or that of the best *rule*: a table that gives the label from one other column, as
+"graduate" follows from the years of schooling. A label that obeys such a rule is right.
+
+The usual value of an inflated column is a label too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from cellgmm_jax.cleaner.arrays import evenly
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.posterior import Ground, Revision, discounted, in_column, selected
+from cellgmm_jax.cleaner.rows import Evidence
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.survey import MOST_LEVELS
+from cellgmm_jax.estimators.findings import Values
+
+_MOST_ROWS = 4096
+_BINS = MOST_LEVELS + 1  # the last is for a missing cell
+
+
+class Rule(NamedTuple):
+    column: int
+    predictor: int
+    starts: Float[np.ndarray, "bins"]  # the predictor's least and greatest value in each bin
+    ends: Float[np.ndarray, "bins"]
+    labels: Float[np.ndarray, "bins"]  # NaN where the bin's rows disagree
+
+    def predict(self, x: Values) -> Float[np.ndarray, "n"]:
+        places = np.maximum(np.searchsorted(self.starts, x[:, self.predictor], "right") - 1, 0)
+        is_inside = (x[:, self.predictor] >= self.starts[places]) & (x[:, self.predictor] <= self.ends[places])
+        return np.where(is_inside, self.labels[places], np.nan)
+
+
+class LabelEvidence(NamedTuple):
+    trust: Float[np.ndarray, "p"]  # the factor above
+    rules: list[Rule]
+    common_levels: Float[np.ndarray, "p K"]  # of a column in which few rows have any other; else NaN
+
+
+def no_label_evidence(p: int) -> LabelEvidence:
+    return LabelEvidence(trust=np.ones(p), rules=[], common_levels=np.full((p, MOST_LEVELS), np.nan))
+
+
+def _bins(x: Values) -> Int[np.ndarray, "p n"]:
+    """Each of a column's values has a bin of its own if they are few. Otherwise the bins hold equal shares."""
+    order = np.argsort(x.T, 1)
+    ranked = np.take_along_axis(x.T, order, 1)
+    is_new = np.pad(ranked[:, 1:] > ranked[:, :-1], ((0, 0), (1, 0)))
+    by_value, known = is_new.cumsum(1), ~np.isnan(ranked)
+    by_rank = (
+        np.maximum.accumulate(is_new * np.arange(len(x)), 1) * MOST_LEVELS // np.maximum(known.sum(1, keepdims=True), 1)
+    )
+    bins = np.empty_like(order)
+    np.put_along_axis(
+        bins, order, np.where(known, np.where(by_value[:, -1:] < MOST_LEVELS, by_value, by_rank), MOST_LEVELS), 1
+    )
+    return bins
+
+
+def _best_rule(
+    x: Values, bins: np.ndarray, j: int, predictors: np.ndarray, settings: CleanerSettings
+) -> tuple[int, np.ndarray, int]:
+    """Its predictor, its counts by bin and level, and its mistakes. Each row is predicted from the others in its bin."""
+    known = bins[j] < MOST_LEVELS
+    own, k = bins[j, known], bins[j, known].max() + 1
+    places = (np.arange(len(predictors))[:, None] * _BINS + bins[predictors][:, known]) * k + own
+    counts = np.bincount(places.ravel(), minlength=len(predictors) * _BINS * k).reshape(-1, _BINS, k)
+    largest = counts.max(2)
+    mistakes = len(own) - np.where(largest > 1, largest, 0).sum(1)
+    best = mistakes.argmin()
+    return int(predictors[best]), counts[best], int(mistakes[best])
+
+
+def _rule(x: Values, bins: np.ndarray, j: int, predictor: int, counts: np.ndarray, settings: CleanerSettings) -> Rule:
+    used = np.flatnonzero(counts[:-1].any(1))
+    values, levels = [x[bins[predictor] == each, predictor] for each in used], counts[used].argmax(1)
+    is_pure = counts[used].max(1) >= np.maximum(3, settings.nearly_all * counts[used].sum(1))
+    labels = np.array([x[np.argmax(bins[j] == level), j] for level in levels])
+    starts, ends = np.array([[each.min(), each.max()] for each in values]).T
+    return Rule(column=j, predictor=predictor, starts=starts, ends=ends, labels=np.where(is_pure, labels, np.nan))
+
+
+def find_label_evidence(
+    found: Evidence, is_modelled: Bool[np.ndarray, "p"], settings: CleanerSettings
+) -> LabelEvidence:
+    evidence, rows = no_label_evidence(len(is_modelled)), evenly(len(found.x), _MOST_ROWS)
+    x, expected, is_suspect, bins = (
+        found.x[rows],
+        found.posterior.expected[rows],
+        found.posterior.log_odds[rows] > 0,
+        None,
+    )
+    for part in found.model.parts:
+        survey, levels = part.model.survey, part.model.levels
+        inflated = np.flatnonzero(survey.inflated & ~survey.trusted)
+        for place in (*inflated, *np.flatnonzero(survey.categorical)):
+            j, values, frequencies = int(part.columns[place]), survey.level_values[place], levels.frequencies[place]
+            known = ~np.isnan(x[:, j])
+            own, guess = (a[known, j] == values[0] if place in inflated else a[known, j] for a in (x, expected))
+            mistakes, baseline = np.sum(own != guess), max(len(own) * (1 - frequencies.max()), 1)
+            if place not in inflated:
+                is_common = frequencies * np.sum(~np.isnan(found.x[:, j])) >= settings.fewest_rows
+                if np.isin(own, values[is_common]).mean() >= settings.nearly_all:
+                    evidence.common_levels[j, : is_common.sum()] = values[is_common]
+                predictors = np.flatnonzero(is_modelled & (np.arange(len(is_modelled)) != j))
+                if levels.counts[:, place].any() and len(predictors) and len(np.unique(own)) <= MOST_LEVELS:
+                    bins = _bins(x) if bins is None else bins
+                    predictor, counts, by_rule = _best_rule(x, bins, j, predictors, settings)
+                    if by_rule < mistakes and by_rule < settings.undetermined * baseline and counts[:-1].any():
+                        evidence.rules.append(_rule(x, bins, j, predictor, counts, settings))
+                    mistakes = min(mistakes, by_rule)
+            unexplained = max(mistakes - is_suspect[:, j].sum(), 0) / baseline
+            evidence.trust[j] = 1 / (1 + (unexplained / settings.undetermined) ** 4)
+    return evidence
+
+
+def revise_by_rule(found: Evidence, rule: Rule) -> Revision:
+    posterior, labels = found.posterior, rule.predict(found.x)
+    is_sound = ~np.isnan(labels) & (posterior.log_odds[:, rule.predictor] <= 0)
+    cells = in_column(np.flatnonzero(is_sound), rule.column)
+    log_odds = np.where(
+        found.x[cells] == labels[is_sound], np.minimum(posterior.log_odds[cells], -5), posterior.log_odds[cells]
+    )
+    return Revision(cells=cells, log_odds=log_odds, suspicion=log_odds, expected=labels[is_sound])
+
+
+def revise_labels(found: Evidence, evidence: LabelEvidence) -> Revision:
+    posterior = found.posterior
+    cells = np.nonzero((evidence.trust < 1) & (posterior.log_odds > -6) & (posterior.log_odds < CERTAIN))
+    as_number = found.numbers.log_odds[cells]
+    cells = selected(
+        cells, (posterior.grounds[cells] == Ground.ROW) & ~((as_number > 0) & np.isfinite(posterior.residuals[cells]))
+    )
+    return discounted(posterior, cells, evidence.trust[cells[1]], Ground.ONLY_UNLIKELY)
+
+
+def has_rare_level(x: Values, evidence: LabelEvidence) -> Bool[np.ndarray, "n p"]:
+    found = np.zeros(x.shape, bool)
+    for j in np.flatnonzero(~np.isnan(evidence.common_levels[:, 0])):
+        found[:, j] = ~np.isnan(x[:, j]) & ~(x[:, j, None] == evidence.common_levels[j]).any(1)
+    return found
+
+
+def revise_rare_levels(found: Evidence, evidence: LabelEvidence) -> Revision:
+    """A level with too few rows for a component of its own may explain any cell of its row."""
+    posterior = found.posterior
+    cells = np.nonzero((posterior.log_odds > -2) & (posterior.log_odds < CERTAIN) & (posterior.grounds == Ground.ROW))
+    is_rare = has_rare_level(found.x[cells[0]], evidence)
+    is_rare[np.arange(len(is_rare)), cells[1]] = False
+    return discounted(posterior, selected(cells, is_rare.any(1)), 0.4, Ground.RARE_LEVEL)

@@ -1,0 +1,166 @@
+"""A label that sets a column's scale, as `test` does for `value` in a long table.
+
+Such a column is straightened within each level, and the ensemble sees only the result.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.arrays import as_array, evenly
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, discounted, in_column
+from cellgmm_jax.cleaner.power import choose_transform
+from cellgmm_jax.cleaner.rare_values import student_density
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.survey import looks_like_code, replacement_bounds, steps_per_unit
+from cellgmm_jax.cleaner.units import Units
+from cellgmm_jax.estimators.findings import Values
+from cellgmm_jax.starts.ordered import ordered
+
+ByRow = Float[np.ndarray, "n"]
+
+MOST_SCALES = 256  # levels of one label
+_ROWS_SEARCHED, _ROWS_A_LEVEL = 1024, 1024
+_FEWEST_VALUES = 5  # of a level, for its cells to be judged at all
+_SCREEN = 0.75  # the share of the variance of the logarithms that a label must explain, to be looked at closely
+
+
+class LevelScale(NamedTuple):
+    column: int
+    label: int
+    levels: Float[np.ndarray, "K"]  # rising
+    counts: Float[np.ndarray, "K+1"]
+    units: Units  # of each level, and last of the whole column, for a row with any other
+
+    def places(self, labels: ByRow) -> Int[np.ndarray, "n"]:
+        places = np.minimum(np.searchsorted(self.levels, labels), len(self.levels) - 1)
+        return np.where(self.levels[places] == labels, places, len(self.levels))
+
+    def working(self, x: Values, settings: CleanerSettings) -> ByRow:
+        """NaN where the level is too little known, and infinite, which is surely wrong, for a code for missing."""
+        places, values = self.places(x[:, self.label]), as_array(x[:, self.column])
+        z = take(self.units.transform, places).working(values)
+        z = np.where(np.isinf(values) | looks_like_code(values) & (np.abs(z) > settings.gross_error), np.inf, z)
+        return np.where(self.counts[places] >= _FEWEST_VALUES, z, np.nan)
+
+    def densities(self, values: ByRow, settings: CleanerSettings) -> Float[np.ndarray, "n K"]:
+        """P(level) f(value | level)."""
+        transform, each = take(self.units.transform, slice(-1)), as_array(values[:, None])
+        density = student_density(transform.forward(each), np.ones(1), settings.slip_freedom) * transform.slope(each)
+        return np.nan_to_num(density) * self.counts[:-1] / self.counts.sum()
+
+
+def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndarray, "K"]:
+    counts = np.bincount(places)
+    ranked, first = values[np.lexsort([values, places])], np.cumsum(counts) - counts
+    return (ranked[first + counts // 2] + ranked[first + (counts - 1) // 2]) / 2
+
+
+def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tuple[float, bool]:
+    """The typical distance of a logarithm from its level's median; and whether the levels differ greatly in scale."""
+    known = np.isfinite(logs) & ~np.isnan(labels)
+    logs, places = logs[known], np.unique(labels[known], return_inverse=True)[1]
+    medians, is_common = _level_medians(logs, places), np.bincount(places) >= _FEWEST_VALUES
+    distances = np.abs(logs - medians[places])
+    spreads = _level_medians(distances, places)
+    if np.sum(varies := is_common & (spreads > 0)) < 2:
+        return 0.0, False
+    widest = max(np.ptp(medians[is_common]), np.ptp((medians + np.log(spreads))[varies]))
+    return float(np.median(distances[is_common[places]])), widest > np.log(settings.scale_ratio)
+
+
+def _spread_given_a_column(logs: ByRow, others: Values) -> float:
+    """The typical distance from the best line on one of the others, or from the mean."""
+    known = np.isfinite(logs)
+    own, others = logs[known] - logs[known].mean(), others[known]
+    slopes = np.nan_to_num(own @ others / (others**2).sum(0))
+    return float(np.median(np.abs(own[:, None] - np.column_stack([0 * own, slopes * others])), 0).min())
+
+
+def _explained(centred: Values, labels: ByRow) -> Float[np.ndarray, "p"]:
+    levels, places = np.unique(labels, return_inverse=True)
+    if not 2 <= len(levels) <= min(MOST_SCALES, len(labels) / _FEWEST_VALUES):
+        return np.zeros(centred.shape[1])
+    has = (places == np.arange(len(levels))[:, None]).astype(np.float32)
+    between = (has @ centred) ** 2 / np.maximum(has @ (centred != 0), 1)
+    return np.nan_to_num(between.sum(0) / (centred**2).sum(0))
+
+
+def _measured(x: Values, column: int, label: int, may_bend: bool, settings: CleanerSettings) -> LevelScale:
+    values, labels = x[np.isfinite(x[:, column])][:, [column, label]].T
+    levels, counts = np.unique(labels[~np.isnan(labels)], return_counts=True)
+    kept = np.sort(np.argsort(-counts, kind="stable")[:MOST_SCALES])
+    own = [*(values[labels == level] for level in levels[kept]), values]
+    side_by_side = np.full((min(len(values), _ROWS_A_LEVEL), len(own)), np.nan)
+    for into, each in zip(side_by_side.T, own, strict=True):
+        rows = evenly(len(each), _ROWS_A_LEVEL)
+        into[: len(rows)] = each[rows]
+    columns = ordered(as_array(side_by_side), None)
+    columns = columns.without(looks_like_code(columns.values) & (columns.values < 0))
+    # In a level of few rows one error would bend the transform, so the far values have no say in it.
+    low, middle, high = columns.quantiles(np.array([0.25, 0.5, 0.75])).T[..., None]
+    is_far = (np.abs(columns.values - middle) > settings.gross_error * (high - low)) & (high > low)
+    columns = columns.without(is_far & (np.arange(len(own)) < len(kept))[:, None])
+    least, most = replacement_bounds(columns)
+    transform = choose_transform(columns, may_bend, settings)
+    units = Units(transform=transform, per_unit=steps_per_unit(columns), least=least, most=most)
+    return LevelScale(
+        column=column,
+        label=label,
+        levels=levels[kept],
+        counts=np.append(counts[kept], 0.0),
+        units=jax.tree.map(np.asarray, units),
+    )
+
+
+def find_level_scales(
+    x: Values,
+    is_number: Bool[np.ndarray, "p"],
+    is_label: Bool[np.ndarray, "p"],
+    may_bend: bool,
+    settings: CleanerSettings,
+) -> list[LevelScale]:
+    """A label sets a column's scale if its levels differ greatly, and it predicts far better than any number does."""
+    sample, numbers, labels = x[evenly(len(x), _ROWS_SEARCHED)], np.flatnonzero(is_number), np.flatnonzero(is_label)
+    if not len(numbers) or not len(labels):
+        return []
+    logs = np.log(np.abs(sample[:, numbers]))
+    known = np.isfinite(logs)
+    centred = np.where(known, logs - np.where(known, logs, 0).sum(0) / known.sum(0), 0).astype(np.float32)
+    explained, scales = np.array([_explained(centred, sample[:, c]) for c in labels]), []
+    for k in np.flatnonzero(explained.max(0) > _SCREEN):
+        best = explained[:, k].argmax()
+        within, differ = _spread_within(logs[:, k], sample[:, labels[best]], settings)
+        if differ and within > 0:
+            # A column that only restates the label, as a reference range does, is no rival to it.
+            rivals = centred[:, (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)]
+            if within < settings.scale_gain * _spread_given_a_column(logs[:, k], rivals):
+                scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
+    return scales
+
+
+def revise_other_levels(
+    x: Values, posterior: TablePosterior, error_density: Values, scale: LevelScale, settings: CleanerSettings
+) -> Revision:
+    """A value that is usual for another level may be right, and its label wrong. Labels are wrong as often as numbers:
+
+    1 / odds  grows by  (the sum over the other levels of P(level) f(value | level)) / h(value)
+    """
+    j = scale.column
+    is_open = (
+        (posterior.log_odds[:, j] > -2)
+        & np.isin(posterior.grounds[:, j], [Ground.ROW, Ground.PILE_UP])
+        & np.isfinite(x[:, j])
+    )
+    cells = in_column(np.flatnonzero(is_open), j)
+    places, values = scale.places(x[cells[0], scale.label]), x[cells]
+    otherwise = np.where(places[:, None] == np.arange(len(scale.levels)), 0, scale.densities(values, settings)).sum(1)
+    units = take(scale.units, places)
+    by_slip = posterior.slips[cells] > 0
+    as_error = error_density[cells] * units.transform.slope(values)
+    share = np.where(by_slip | (posterior.log_odds[cells] >= CERTAIN), 1, as_error / (as_error + otherwise))
+    return discounted(posterior, cells, share, Ground.OTHER_LEVEL)

@@ -1,0 +1,181 @@
+"""What a subject's other rows say of a cell. A *panel* is a table with several rows for each subject.
+
+They predict its numbers (`neighbours`). And a column may be *steady*: nearly always equal to most of its neighbours,
+as a patient's sex or height is. Then a cell that departs from them is wrong, and a missing one has their value. As in
+`labels`, that is trusted less the more cells depart, and separately at the ends of a series, where real changes fall.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import logit
+
+from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.arrays import as_array, evenly
+from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
+from cellgmm_jax.cleaner.evidence.neighbours import Predictor, fit_predictor, predict
+from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
+from cellgmm_jax.cleaner.evidence.series import ByRow, Keys, Series, arranged
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.posterior import Ground, Revision, discounted, in_column
+from cellgmm_jax.cleaner.power import choose_transform
+from cellgmm_jax.cleaner.rows import Evidence, straightened
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.survey import code_bounds, looks_like_code
+from cellgmm_jax.cleaner.training import MOST_ROWS
+from cellgmm_jax.estimators.findings import Values
+from cellgmm_jax.starts.ordered import ordered
+
+_FEWEST_ROWS = 20  # whose neighbours agree, for a column to be steady
+
+
+class Context(NamedTuple):
+    """The rows to be judged, and after them any that the fit saw of the same subjects."""
+
+    x: Values
+    keys: Keys
+    n: int  # to be judged
+
+    def series(self, j: int, scales: list[LevelScale]) -> Series:
+        label = next((scale.label for scale in scales if scale.column == j), None)
+        return arranged(self.keys, None if label is None else self.x[:, label])
+
+
+class Agreement(NamedTuple):
+    """For each row."""
+
+    value: ByRow  # that most of its neighbours have; NaN if there is none
+    departs: Bool[np.ndarray, "n"]  # from that value, and from the cells beside it
+    is_end: Bool[np.ndarray, "n"]
+    adjacent: Float[np.ndarray, "2 n"]  # the cells before and after
+
+
+def _in_series(context: Context, columns: list[int], scales: list[LevelScale]) -> list[Series]:
+    shared, scaled = arranged(context.keys), {scale.column for scale in scales}
+    return [context.series(j, scales) if j in scaled else shared for j in columns]
+
+
+def fit_predictors(
+    context: Context, numeric: np.ndarray, scales: list[LevelScale], may_bend: bool, settings: CleanerSettings
+) -> tuple[list[Predictor], Values]:
+    """With their predictions, in working units."""
+    x, found = straightened(context.x, scales, settings), []
+    columns = ordered(as_array(x[evenly(len(x), MOST_ROWS)][:, numeric]), None)
+    transform = choose_transform(columns.without(code_bounds(columns, settings)[1]), may_bend, settings)
+    for k, (j, series) in enumerate(zip(numeric.tolist(), _in_series(context, numeric.tolist(), scales), strict=True)):
+        own = take(transform, k)
+        if fitted := fit_predictor(series, j, _without_codes(x[series.rows, j], own, settings), own, settings):
+            found.append((fitted[0], series.in_table_order(fitted[1])))
+    return [each[0] for each in found], np.array([each[1] for each in found]).reshape(-1, len(x)).T
+
+
+def _without_codes(values: ByRow, transform, settings: CleanerSettings) -> ByRow:
+    is_code = looks_like_code(as_array(values)) & (np.abs(transform.working(values)) > settings.gross_error)
+    return np.where(is_code | np.isinf(values), np.nan, values)
+
+
+def predictions(
+    context: Context, predictors: list[Predictor], scales: list[LevelScale], settings: CleanerSettings
+) -> Values:
+    x, found = straightened(context.x, scales, settings), np.empty((context.n, len(predictors)))
+    all_series = _in_series(context, [each.column for each in predictors], scales)
+    for into, predictor, series in zip(found.T, predictors, all_series, strict=True):
+        values = _without_codes(x[series.rows, predictor.column], predictor.transform, settings)
+        into[:] = series.in_table_order(predict(series, predictor, values))[: context.n]
+    return found
+
+
+def agreement(series: Series, values: ByRow, n: int) -> Agreement:
+    values = values[series.rows]
+    window, adjacent = series.window(values)
+    votes = (window[:, None] == window).sum(1)
+    has_majority = (votes.max(0) > 1) & (2 * votes.max(0) > np.isfinite(window).sum(0))
+    value = np.where(has_majority, np.take_along_axis(window, votes.argmax(0)[None], 0)[0], np.nan)
+    departs = has_majority & np.isfinite(values) & (values != value) & (values != adjacent).all(0)
+    found = Agreement(
+        value=value, departs=departs, is_end=np.isnan(adjacent).any(0) & series.is_ordered, adjacent=adjacent
+    )
+    return Agreement(*(series.in_table_order(each)[..., :n] for each in found))
+
+
+def find_steadiness(
+    found: Evidence, context: Context, columns: np.ndarray, settings: CleanerSettings
+) -> Float[np.ndarray, "p 2"]:
+    """For each column, P(wrong) for a cell that departs, inside a series and at its end; NaN if it is not steady."""
+    steadiness, rates = np.full((found.x.shape[1], 2), np.nan), usual_rates(found)
+    for j, series in zip(columns.tolist(), _in_series(context, columns.tolist(), found.model.scales), strict=True):
+        agreed, known = agreement(series, context.x[:, j], context.n), np.isfinite(found.x[:, j])
+        counted = known & ~np.isnan(agreed.value)
+        if counted.sum() < max(_FEWEST_ROWS, np.sum(known & ~np.isnan(agreed.adjacent).all(0)) / 2):
+            continue
+        by_chance = 1 - np.unique(found.x[known, j], return_counts=True)[1].max() / known.sum()
+        if agreed.departs.sum() / counted.sum() < by_chance / 3:
+            for place, some in enumerate((counted & ~agreed.is_end, counted & agreed.is_end)):
+                surplus = max(agreed.departs[some if some.any() else counted].mean() - rates[j], 0) / by_chance
+                steadiness[j, place] = 1 / (1 + (surplus / settings.undetermined) ** 4)
+    return steadiness
+
+
+def revise_series(
+    found: Evidence, context: Context, predicted: list[int], steadiness: np.ndarray, settings: CleanerSettings
+) -> list[Revision]:
+    """A number that is close to a neighbour, or between two, is part of a step or a swing in its series, and stays."""
+    posterior, revisions = found.posterior, []
+    columns = sorted({*predicted, *np.flatnonzero(~np.isnan(steadiness[:, 0])).tolist()})
+    for j, series in zip(columns, _in_series(context, columns, found.model.scales), strict=True):
+        x, agreed = found.x[:, j], agreement(series, context.x[:, j], context.n)
+        is_open = (posterior.grounds[:, j] == Ground.ROW) & (posterior.log_odds[:, j] < CERTAIN)
+        offsets, is_steady = x - agreed.adjacent, ~np.isnan(steadiness[j, 0])
+        is_close = np.fmin(*np.abs(offsets)) <= settings.group_tolerance * np.abs(x - posterior.expected[:, j]) * (
+            j in predicted
+        )
+        is_between = (offsets.prod(0) < 0) & series.is_ordered & (j in predicted)
+        revisions.append(
+            discounted(
+                posterior,
+                in_column(np.flatnonzero(is_open & (is_close | is_between) & ~agreed.departs), j),
+                settings.step_share,
+                Ground.STEP,
+            )
+        )
+        if is_steady:
+            revisions += _revise_steady(found, j, agreed, is_open, steadiness[j], settings)
+    return revisions
+
+
+def _revise_steady(
+    found: Evidence, j: int, agreed: Agreement, is_open: np.ndarray, steadiness: np.ndarray, settings: CleanerSettings
+) -> list[Revision]:
+    posterior, x = found.posterior, found.x[:, j]
+    keeps = in_column(np.flatnonzero(is_open & (x == agreed.value)), j)
+    departs = in_column(np.flatnonzero(is_open & agreed.departs), j)
+    probability = 0.99 * steadiness[agreed.is_end[departs[0]].astype(int)]
+    if np.isfinite(found.numbers.centre[:, j]).any():
+        transform = found.model.units(found.x, departs).transform
+        change = transform.forward(x[departs[0]]) - transform.forward(agreed.value[departs[0]])
+        probability /= 1 + (settings.negligible_error / change) ** 2
+    log_odds = np.maximum(logit(probability), posterior.log_odds[departs])
+    # A lone neighbour is no majority, but is the best guess for a gap.
+    value = np.where(np.isnan(agreed.value) & np.isnan(agreed.adjacent).any(0), np.fmin(*agreed.adjacent), agreed.value)
+    is_replaced = agreed.departs | np.isnan(x) | (posterior.log_odds[:, j] > 0) & (x != value)
+    replaced = in_column(np.flatnonzero(is_replaced & ~np.isnan(value)), j)
+    value, is_same = value[replaced[0]], posterior.suggestions[replaced] == value[replaced[0]]
+    is_right = np.minimum(posterior.log_odds[keeps], -5)
+    return [
+        Revision(cells=keeps, log_odds=is_right, suspicion=is_right),
+        Revision(cells=departs, log_odds=log_odds, suspicion=log_odds, grounds=Ground.STEADY_SERIES),
+        Revision(
+            cells=replaced,
+            grounds=np.where(
+                np.isnan(x[replaced[0]]) & ~np.isnan(agreed.value[replaced[0]]),
+                Ground.STEADY_SERIES,
+                posterior.grounds[replaced],
+            ),
+            expected=value,
+            low=np.minimum(value, posterior.low[replaced]),
+            high=np.maximum(value, posterior.high[replaced]),
+            slips=np.where(is_same, posterior.slips[replaced], 0),
+            suggestions=np.where(is_same, value, np.nan),
+        ),
+    ]

@@ -1,0 +1,74 @@
+"""A column that has *shifted* in new rows, as prices do. The model is out of date there, and its cells are not wrong.
+
+A column has shifted if its residuals' median is beyond a standard deviation, by more than chance, with three quarters
+of them on that side; or if a quarter or more are suspect on one side, and few on the other. But where the suspects share
+a slip, and other rows are as before, they have that slip.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from cellgmm_jax.cleaner.model import CERTAIN
+from cellgmm_jax.cleaner.rows import Evidence
+from cellgmm_jax.cleaner.settings import CleanerSettings
+
+_FEWEST_ROWS = 5
+_MEDIAN_ERROR = 3 * 1.25  # three standard errors of the median of one standard normal value
+
+
+class Shift(NamedTuple):
+    """The typical value in the new rows is `factor` times the expected one, plus `offset`. One of them does nothing."""
+
+    column: int
+    factor: float
+    offset: float
+    share: float  # of the rows that have moved
+
+    def __str__(self) -> str:
+        way = "above" if self.factor > 1 or self.offset > 0 else "below"
+        size = f"{abs(self.offset):.3g} {way}" if self.offset else f"{abs(self.factor - 1):.0%} {way}"
+        size = f"{self.factor:.4g} times" if not 0.5 < self.factor < 2 else size
+        return f"{'its values' if self.share == 1 else f'{self.share:.0%} of its values'} are typically {size} what the model expects"
+
+
+def _moved_rows(
+    residuals: np.ndarray, log_odds: np.ndarray, has_slip: np.ndarray, settings: CleanerSettings
+) -> Bool[np.ndarray, "n"] | None:
+    n, (low, middle, high) = len(residuals), np.quantile(residuals, [0.25, 0.5, 0.75])
+    is_far = np.abs(residuals) > settings.plausible_distance
+    if has_slip[is_far].sum() > settings.nearly_all * is_far.sum() and np.mean(~is_far) > (1 - settings.nearly_all) / 2:
+        return None
+    if low * high > 0 and abs(middle) > 1 + _MEDIAN_ERROR / n**0.5:
+        return np.ones(n, bool)
+    fewer, more = sorted(((log_odds > 0) & (sign * residuals > 0) for sign in (1, -1)), key=np.count_nonzero)
+    return more if more.sum() >= max(2 * _FEWEST_ROWS, settings.shifted_share * n, 10 * fewer.sum()) else None
+
+
+def find_shifts(found: Evidence, settings: CleanerSettings) -> list[Shift]:
+    posterior, shifts = found.posterior, []
+    usable = np.isfinite(posterior.residuals) & (posterior.log_odds < CERTAIN)
+    for j in np.flatnonzero(usable.sum(0) >= _FEWEST_ROWS).tolist():
+        rows = np.flatnonzero(usable[:, j])
+        moved = _moved_rows(
+            posterior.residuals[rows, j], posterior.log_odds[rows, j], posterior.slips[rows, j] > 0, settings
+        )
+        if moved is None:
+            continue
+        x, expected = found.x[rows[moved], j], posterior.expected[rows[moved], j]
+        factor, offset = np.median(x / expected), np.median(x - expected)
+        by_factor, by_offset = (np.median(np.abs(each - expected)) for each in (x / factor, x - offset))
+        # Of two that fit alike, a percentage says more, unless it is too small to show.
+        is_factor = (
+            (x * expected > 0).mean() > settings.nearly_all and by_factor < 1.1 * by_offset and abs(factor - 1) > 0.02
+        )
+        shifts.append(
+            Shift(
+                column=j,
+                factor=float(factor) if is_factor else 1,
+                offset=0 if is_factor else float(offset),
+                share=float(moved.mean()),
+            )
+        )
+    return shifts

@@ -1,0 +1,158 @@
+"""What each row says of its own cells, in the table's own columns and units."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logit, ndtri
+
+from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
+from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, TAIL
+from cellgmm_jax.cleaner.parts import Part
+from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, in_column
+from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
+from cellgmm_jax.cleaner.units import Units, units_of, working_units
+from cellgmm_jax.estimators import inputs
+from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Values
+
+
+class RowModel(NamedTuple):
+    """The parts read the *inputs*: the table, with its scaled columns straightened, and then what neighbours predict."""
+
+    parts: list[Part]
+    scales: list[LevelScale]
+
+    def inputs(self, x: Values, predicted: Values, settings: CleanerSettings) -> Values:
+        return (
+            np.hstack([straightened(x, self.scales, settings), predicted])
+            if predicted.size
+            else straightened(x, self.scales, settings)
+        )
+
+    def units(self, x: Values, cells: CellIndex) -> Units:
+        pieces, places, size = [working_units(1)], np.zeros(x.shape[1], int), 1
+        for part in self.parts:
+            own = np.flatnonzero(part.model.survey.numeric & ~part.model.survey.trusted)
+            places[part.columns[own]], size = size + own, size + len(part.model.survey.numeric)
+            pieces.append(units_of(part.model.survey))
+        places = places[cells[1]]
+        for scale in self.scales:
+            own = cells[1] == scale.column
+            places[own], size = size + scale.places(x[cells[0][own], scale.label]), size + len(scale.counts)
+            pieces.append(scale.units)
+        return jax.tree.map(lambda *each: np.concatenate(each)[places], *pieces)
+
+
+class Numbers(NamedTuple):
+    """Of each number, in working units. NaN for any other cell."""
+
+    log_odds: Values  # before `rare_values`
+    centre: Values
+    sd: Values
+    error_density: Values
+
+
+class Evidence(NamedTuple):
+    """A table, and what its rows say. The steps of `evidence` read this."""
+
+    x: Values
+    inputs: Values
+    posterior: TablePosterior
+    numbers: Numbers
+    model: RowModel
+
+    def suspects(self, cells: CellIndex) -> Suspects:
+        units = self.model.units(self.x, cells)
+        centre, sd, error_density = (a[cells].astype(float) for a in self.numbers[1:])
+        return Suspects(
+            value=self.x[cells],
+            transform=units.transform,
+            per_unit=units.per_unit,
+            least=units.least,
+            centre=centre,
+            sd=sd,
+            error_density=error_density,
+        )
+
+
+def straightened(x: Values, scales: list[LevelScale], settings: CleanerSettings) -> Values:
+    columns = x.copy() if scales else x
+    for scale in scales:
+        columns[:, scale.column] = scale.working(x, settings)
+    return columns
+
+
+def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSettings) -> tuple[TablePosterior, Numbers]:
+    log_odds, numbers = np.full_like(x, -CERTAIN), Numbers(*np.full((4, *x.shape), np.nan))
+    table = TablePosterior(
+        log_odds=log_odds,
+        expected=x.copy(),
+        low=x.copy(),
+        high=x.copy(),
+        residuals=np.full_like(x, np.nan),
+        slips=np.zeros(x.shape, np.int8),
+        suggestions=np.full_like(x, np.nan),
+        unusual=np.zeros(len(x), bool),
+        suspicion=log_odds,
+        grounds=np.full(x.shape, Ground.ROW, np.int8),
+    )
+    for part in parts:
+        found, used = part.posterior(given, settings), (part.columns >= 0) & (part.columns < x.shape[1])
+        for name in ("log_odds", "expected", "low", "high"):
+            getattr(table, name)[:, part.columns[used]] = getattr(found, name)[:, used]
+        numeric, (log_odds, prediction, error_density) = (
+            np.flatnonzero(part.model.survey.numeric & ~part.model.survey.trusted),
+            found.numbers,
+        )
+        values = found.residuals, log_odds, prediction.centre, prediction.sd, error_density
+        for into, each in zip((table.residuals, *numbers), values, strict=True):
+            into[:, part.columns[numeric]] = each[:, numeric]
+        table.unusual[:] |= found.unusual
+    return table._replace(suspicion=table.log_odds.copy()), numbers._replace(
+        log_odds=numbers.log_odds.astype(np.float32),
+        sd=numbers.sd.astype(np.float32),
+        error_density=numbers.error_density.astype(np.float32),
+    )
+
+
+def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings) -> None:
+    """A missing label is the one under which its row's value is likeliest."""
+    posterior, j, (values, labels) = found.posterior, scale.column, found.x[:, [scale.column, scale.label]].T
+    told = np.flatnonzero(np.isnan(labels) & np.isfinite(values))
+    posterior.expected[told, scale.label] = scale.levels[scale.densities(values[told], settings).argmax(1)]
+    units = take(scale.units, scale.places(np.where(np.isnan(labels), posterior.expected[:, scale.label], labels)))
+    offsets = ndtri([0.5, TAIL, 1 - TAIL])[:, None] * found.numbers.sd[:, j]
+    posterior.expected[:, j], posterior.low[:, j], posterior.high[:, j] = units.written(
+        found.numbers.centre[:, j] + offsets
+    )
+    infinite = in_column(np.flatnonzero(np.isinf(values)), j)
+    posterior.log_odds[infinite] = posterior.suspicion[infinite] = CERTAIN
+
+
+def _name_slips(found: Evidence, settings: CleanerSettings) -> None:
+    x, posterior = found.x, found.posterior
+    cells = np.nonzero(
+        (posterior.log_odds > logit(NEAR_MISS))
+        & np.isfinite(posterior.residuals)
+        & np.isfinite(found.inputs[:, : x.shape[1]])
+    )
+    if len(cells[0]):
+        posterior.slips[cells], posterior.suggestions[cells] = likeliest_slips(found.suspects(cells), settings)
+    flagged = (posterior.log_odds > 0) & np.isfinite(found.numbers.centre)
+    rows, left = np.nonzero(swapped_neighbours(x, flagged, posterior.low, posterior.high))
+    for here, there in ((left, left + 1), (left + 1, left)):
+        posterior.slips[rows, here], posterior.suggestions[rows, here] = SWAPPED_CELLS, x[rows, there]
+
+
+def judge_rows(model: RowModel, x: Values, given: Values, settings: CleanerSettings) -> Evidence:
+    """`given` is the model's inputs for the table."""
+    posterior, numbers = inputs.by_chunks(
+        lambda rows: _of_chunk(model.parts, given[rows], x[rows], settings), len(x), CHUNK
+    )
+    found = Evidence(x=x, inputs=given, posterior=posterior, numbers=numbers, model=model)
+    for scale in model.scales:
+        _in_own_units(found, scale, settings)
+    _name_slips(found, settings)
+    return found
