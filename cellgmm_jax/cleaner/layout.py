@@ -87,7 +87,7 @@ EVIDENCE: Layout = {
     "label_trust": ("labels.trust", "p"),
     "common_levels": ("labels.common_levels", "pl"),
     "pile_shares": ("piles.shares", "pd"),
-    **_fields_of("piles", is_cautious="", common_value=""),
+    **_fields_of("piles", credence="", repeated="2r"),
 }
 LISTS: dict[str, Layout] = {
     "scale": {
@@ -97,7 +97,7 @@ LISTS: dict[str, Layout] = {
     },
     "predictor": _own(column="", reach="", slopes="t") | _fields_of("transform", **dict.fromkeys(_TRANSFORM, "")),
     "relation": _own(
-        columns="k", coefficients="k", per_unit="k", constant="", on_logarithms="", noise="", is_binding=""
+        columns="k", coefficients="k", per_unit="k", constant="", on_logarithms="", noise="", is_binding="", trust=""
     ),
     "rule": _own(column="", predictor="", starts="b", ends="b", labels="b"),
     "exemption": _own(column="") | {"label": ("level.column", ""), "value": ("level.value", "")},

@@ -1,14 +1,17 @@
 """The posterior of a whole table, and the revisions that the evidence beyond a cell's own row makes to it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cellgmm_jax.estimators.findings import CellIndex, Values
+from cellgmm_jax.estimators.findings import CellIndex, Flags, Values
 
 ByCell = Float[np.ndarray, "cells"]
+
+DOUBTED = 0.4  # the share of its probability that a cell keeps where the evidence cannot decide
+UNLIKELY = -6.0  # log-odds below which a cell is not worth revising
 
 
 class Ground(enum.IntEnum):
@@ -76,12 +79,24 @@ def times(log_odds: ByCell, share: ByCell | float) -> ByCell:
     return np.maximum(np.log(share) - np.logaddexp(-log_odds, np.log1p(-share)), np.minimum(log_odds, -20))
 
 
-def discounted(posterior: TablePosterior, cells: CellIndex, share: ByCell | float, ground: Ground) -> Revision:
+def discounted(
+    posterior: TablePosterior, cells: CellIndex, share: ByCell | float, ground: Ground | np.ndarray
+) -> Revision:
     """With those cells' probabilities multiplied by `share`. The ground is that of the first discount to halve one."""
     before, grounds = posterior.log_odds[cells], posterior.grounds[cells]
     after = times(before, share)
     decides = (before > 0) & (after <= 0) | (grounds == Ground.ROW) & (np.asarray(share) < 0.5)
     return Revision(cells=cells, log_odds=after, grounds=np.where(decides, ground, grounds))
+
+
+def repairs(posterior: TablePosterior, index: Any) -> np.ndarray:
+    """What would be written in those cells: the value before a slip if there is one, and else the expected one."""
+    return np.where(np.isnan(posterior.suggestions[index]), posterior.expected[index], posterior.suggestions[index])
+
+
+def cells_where(flags: Flags) -> CellIndex:
+    """Several times quicker than `np.nonzero`."""
+    return np.divmod(np.flatnonzero(flags), flags.shape[1])
 
 
 def selected(cells: CellIndex, which: np.ndarray) -> CellIndex:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgmm_jax.cleaner.evidence import panels
-from cellgmm_jax.cleaner.evidence.deductions import BROKEN
+from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.labels import has_rare_level
 from cellgmm_jax.cleaner.evidence.panels import Context
 from cellgmm_jax.cleaner.evidence.shifts import Shift
@@ -21,12 +21,12 @@ from cellgmm_jax.estimators.reports import brief
 
 _DOUBTS = {
     Ground.PILE_UP: "too many cells of this column are like it",
-    Ground.LITTLE_EVIDENCE: "the table is too small to tell an error from a rare value",
+    Ground.LITTLE_EVIDENCE: "it may be a rare value, and the table shows little sign of errors",
     Ground.ONLY_UNLIKELY: "its row only makes it unlikely",
     Ground.OTHER_LEVEL: "it would suit another label, which may be the error",
     Ground.STEP: "a neighbouring row agrees with it",
     Ground.KEY: "other cells are judged by it",
-    Ground.COMMON_VALUE: "many columns have this value",
+    Ground.COMMON_VALUE: "many cells of this column have this value",
     Ground.BREAKS_RELATION: "the gap is small, or another of those cells may be to blame",
     Ground.STEADY_SERIES: "the change is small, or such changes happen",
 }
@@ -103,6 +103,8 @@ def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], 
     lead = f"{slip}; " * bool(slip)
     if ground == Ground.SPELLING:
         return f"a rare spelling; expected {expected}"
+    if np.isinf(found.x[row, j]):
+        return f"not a finite number; {guess}"
     if others[0] == CODE:
         return f"likely a code for a missing value; {guess}"
     if ground == Ground.BREAKS_RELATION:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.evidence.blanks import explaining_levels
-from cellgmm_jax.cleaner.evidence.shared_slips import lone_zeros
+from cellgmm_jax.cleaner.evidence.shared_slips import zero_gap
 from cellgmm_jax.cleaner.parts import Part
 from cellgmm_jax.cleaner.posterior import Ground
 from cellgmm_jax.cleaner.reasons import Case
@@ -63,14 +63,13 @@ def _zeros(found: Findings, case: Case, roles: list[Role]) -> list[str]:
     others_have_slip = (case.posterior.slips == LONE_ZERO).any()
     for j in np.flatnonzero([role.use == Use.NUMERIC for role in roles]):
         is_left = (found.x[:, j] == 0) & ~found.flagged[:, j]
-        if 2 < is_left.sum() < len(is_left) / (1 if others_have_slip else 2) and lone_zeros(
-            found.x[:, j], case.settings
-        ):
-            if not explaining_levels(found.x, is_left, labels, case.settings):
-                lines.append(
-                    f"{found.column_name(j)}: {is_left.sum()} cells are 0, far below its other values, and were left. "
-                    "If 0 stands for a missing value there, make those cells empty."
-                )
+        least_gap = case.settings.zero_gap * (1 if others_have_slip else 2)
+        is_apart = is_left.sum() > 2 and zero_gap(found.x[:, j]) > least_gap
+        if is_apart and not explaining_levels(found.x, is_left, labels, case.settings):
+            lines.append(
+                f"{found.column_name(j)}: {is_left.sum()} cells are 0, far below its other values, and were left. "
+                "If 0 stands for a missing value there, make those cells empty."
+            )
     return lines
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 from scipy.special import logit, ndtri
 
 from cellgmm_jax.backend.trees import take
@@ -75,6 +76,18 @@ class Evidence(NamedTuple):
             sd=sd,
             error_density=error_density,
         )
+
+    def working(self, cells: CellIndex | np.ndarray) -> np.ndarray:
+        return self.numbers.centre[cells] + self.posterior.residuals[cells] * self.numbers.sd[cells]
+
+    def could_hold(self, cells: CellIndex, values: np.ndarray) -> Bool[np.ndarray, "cells"]:
+        """A positive column holds no negative number, and a column of a few numbers no other."""
+        could = np.isfinite(values) & ((values >= 0) | (self.model.units(self.x, cells).least < 0))
+        for part in self.model.parts:
+            survey = part.model.survey
+            for place in np.flatnonzero(survey.categorical & np.isin(part.columns, cells[1])):
+                could &= (cells[1] != part.columns[place]) | np.isin(values, survey.level_values[place])
+        return could
 
 
 def straightened(x: Values, scales: list[LevelScale], settings: CleanerSettings) -> Values:

@@ -64,6 +64,11 @@ class CleanerSettings:
     surplus_weight: float = 2.0  # how fast the probabilities fall with the company that is too many
     clear_leap: float = 3.5  # k log(leap), for k cells to stand clear of a tail
     gross_error: float = 12.0  # standard deviations
+    tail_rate: float = 0.002  # of suspects, which a table with long tails and no errors may have
+    plain_error: float = (
+        9.0  # standard deviations, from both its row and its column, for a small table to repair a cell
+    )
+    stray_flags: float = 0.1  # the factor on the odds of a few flags, in a table with no other sign of errors
     few_errors: float = 0.01  # the share of a table that may be repaired without a sign that its errors are scattered
 
     # Slips that rows share, and labels that explain rows (`evidence/shared_slips`, `blanks`, `labels`).
@@ -81,8 +86,8 @@ class CleanerSettings:
     scale_gain: float = 0.35  # the spread within levels, over that given any one number
 
     # A subject's other rows (`evidence/neighbours`, `panels`), and new rows (`evidence/shifts`).
-    neighbour_reach: float = 6.0  # median steps of its series, beyond which a cell is nobody's neighbour
-    least_correlation: float = 0.25  # of a column with what its neighbours predict, for them to be used
+    neighbour_reach: float = 3.0  # median steps of its series, beyond which a cell is nobody's neighbour
+    least_correlation: float = 0.4  # of a column with what its neighbours predict, for them to be used
     step_share: float = 0.1  # of the suspects that are close to a neighbour, those that are errors
     shifted_share: float = 0.25  # of a column's new cells, suspect on one side, for it to have shifted
     panel_gain: float = 0.12  # what neighbours must explain, of what a row cannot, for a subject and order to be found

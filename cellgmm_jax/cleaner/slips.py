@@ -33,8 +33,6 @@ SLIPS = (
     "0 for a missing value",
 )
 WRONG_SIGN, SWAPPED_DIGITS, SWAPPED_CELLS, LONE_ZERO = range(len(SLIPS) - 4, len(SLIPS))
-# For each slip up to the wrong sign, what the cell is multiplied by to undo it.
-UNDOING = np.array([1, *(each for factor in _FACTORS for each in (1 / factor, factor)), -1])
 
 
 class Suspects(NamedTuple):
@@ -59,7 +57,14 @@ def _candidates(cells: Suspects, settings: CleanerSettings) -> Iterator[tuple[in
     x, per_unit = cells.value, cells.per_unit
     rounded, steps = per_unit > 0, abs(x) * per_unit
     for place, (factor, share) in enumerate(zip(_FACTORS, settings.decimal_slips, strict=True)):
-        yield 2 * place + 1, x / factor, share * np.where(rounded, _is_whole(steps / factor), 1 / factor)
+        # An amount in euros among thousands of euros has digits that its column rounds away.
+        if_not_whole = (factor == 1000) / factor
+        smaller = np.where(rounded, np.round(x / factor * per_unit) / per_unit, x / factor)
+        yield (
+            2 * place + 1,
+            smaller,
+            share * np.where(rounded, np.where(_is_whole(steps / factor), 1, if_not_whole), 1 / factor),
+        )
         # A cell with more decimals than its column is evidence too, as it is in a column that is not rounded.
         yield (
             2 * place + 2,
@@ -67,11 +72,11 @@ def _candidates(cells: Suspects, settings: CleanerSettings) -> Iterator[tuple[in
             share * np.where(rounded, _is_whole(steps * factor), 1) * np.where(rounded & _is_whole(steps), 1, factor),
         )
     yield WRONG_SIGN, -x, np.full_like(x, settings.sign_slips)
-    whole = steps.round()
-    for place in 10.0 ** np.arange(_MOST_DIGITS - 1):
+    whole, places = steps.round(), 10.0 ** np.arange(_MOST_DIGITS - 1 if settings.digit_slips else 0)
+    for place in places[10 * places <= np.fmax.reduce(whole, initial=0)]:
         right, left = whole // place % 10, whole // (10 * place) % 10
         swapped = (whole + 9 * place * (right - left)) / per_unit * np.sign(x)
-        possible = _is_whole(steps) & rounded & (whole >= 10 * place)
+        possible = _is_whole(steps) & rounded & (whole >= 10 * place) & ((right > 0) | (whole >= 100 * place))
         yield SWAPPED_DIGITS, swapped, settings.digit_slips * possible
 
 
@@ -94,7 +99,7 @@ def error_weight(cells: Suspects, settings: CleanerSettings) -> Numbers:
     return others + weights.sum(0)
 
 
-def tidy(values: np.ndarray) -> np.ndarray:
+def _tidy(values: np.ndarray) -> np.ndarray:
     """Rounded to 15 digits, so that a tenth of 3.3 is 0.33."""
     return np.array([float(f"{each:.15g}") for each in values.tolist()])
 
@@ -104,7 +109,9 @@ def likeliest_slips(cells: Suspects, settings: CleanerSettings) -> tuple[Int[np.
     slips, values, weights, others = _weighed(cells, settings)
     best, each = weights.argmax(0), np.arange(weights.shape[1])
     found = 2 * weights[best, each] > weights.sum(0) + others
-    return np.where(found, slips[best], 0), np.where(found, tidy(values[best, each]), np.nan)
+    before = np.full(len(found), np.nan)
+    before[found] = _tidy(values[best, each][found])
+    return np.where(found, slips[best], 0), before
 
 
 def swapped_neighbours(x: Values, flagged: Flags, low: Values, high: Values) -> Bool[np.ndarray, "n p-1"]:

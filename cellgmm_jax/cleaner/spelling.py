@@ -57,6 +57,11 @@ def _is_a_code(rare: str, common: str) -> bool:
     )
 
 
+def _is_rare(count: int, common: int) -> bool:
+    """Beyond a few cells, only a very small share can be typing errors."""
+    return common >= _RARER * count and count <= max(_RARER, common / 200)
+
+
 def misspellings(column: Column, counts: np.ndarray) -> list[Misspelling]:
     """`counts` has the cells of each level. If common levels are a keystroke apart too, they are codes."""
     if column.kind != Kind.LABELS or len(column.levels) > _MOST_LEVELS or counts.max(initial=0) < _RARER_BY_CASE:
@@ -80,7 +85,7 @@ def misspellings(column: Column, counts: np.ndarray) -> list[Misspelling]:
             for each in {each for part in parts for each in by_part.get(part, ())}
             if is_one_keystroke(word, _plain(levels[each]))
         ]
-        if len(near) == 1 and counts[near[0]] >= _RARER * counts[k] and not _is_a_code(level, levels[near[0]]):
+        if len(near) == 1 and _is_rare(counts[k], counts[near[0]]) and not _is_a_code(level, levels[near[0]]):
             found.append(Misspelling(rare=k, common=near[0], is_by_case=False))
             continue
         related.update(near + [k] * bool(near))

@@ -14,6 +14,8 @@ from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.tables.columns import Column, Kind
 
 _NUMBER = re.compile(r"(?<![\w])-\d+(?:\.\d+)?|\d+(?:\.\d+)?")
+_DATE_OR_TIME = re.compile(r"(?<!\d)[12]\d{3}(?!\d)|\d[/.-]\w+[/.-]\d|\d:\d\d")
+_DURATION = re.compile(r"(-?\d+ days?,? )?\+?\d+:\d\d:\d\d(\.\d+)?")
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 
 
@@ -62,18 +64,26 @@ def _seconds(cells: Sequence[Any]) -> ByRow:
     import pandas as pd
 
     given = pd.Series(list(cells), dtype=object)
-    if isinstance(first := next(iter(given.dropna()), None), pd.Period | datetime.time):
-        given = given.map(lambda cell: str(cell.start_time if isinstance(cell, pd.Period) else cell), "ignore")
+    first = next(iter(given.dropna()), None)
+    if isinstance(first, datetime.timedelta | np.timedelta64) or _DURATION.fullmatch(str(first)):
+        spans = pd.to_timedelta(
+            given.map(lambda cell: str(cell) if isinstance(cell, datetime.time) else cell), errors="coerce"
+        )
+        return spans.dt.total_seconds().to_numpy(float, na_value=np.nan)
+    given = (
+        given.map(lambda cell: str(cell) if isinstance(cell, pd.Period) else cell)
+        if isinstance(first, pd.Period)
+        else given
+    )
+    readings: list[Any] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        readings = [pd.to_timedelta(given, errors="coerce")] * (
-            isinstance(first, datetime.timedelta | np.timedelta64) or " days" in str(first)
-        )
         for options in ({"format": "ISO8601"}, {}, {"dayfirst": True}):
-            if readings and readings[-1].count() == given.count():
+            readings.append(pd.to_datetime(given, errors="coerce", utc=True, **options))
+            if readings[-1].count() == given.count():
                 break
-            readings.append(pd.to_datetime(given, errors="coerce", utc=True, **options) - pd.Timestamp(0, tz="UTC"))
-    return max(readings, key=pd.Series.count).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    dates = max(readings, key=pd.Series.count).dt.tz_localize(None).to_numpy("datetime64[us]")
+    return np.where(np.isnat(dates), np.nan, dates.astype(np.int64) / 1e6)
 
 
 def _times_of_labels(levels: Sequence[Any]) -> ByRow:
@@ -82,10 +92,15 @@ def _times_of_labels(levels: Sequence[Any]) -> ByRow:
     if all(text[:3].lower() in _MONTHS and text.isalpha() for text in texts):
         return np.array([_MONTHS.index(text[:3].lower()) for text in texts], float)
     numbers = [tuple(map(float, _NUMBER.findall(text))) for text in texts]
-    is_one_pattern = len({_NUMBER.sub("", text) for text in texts}) == 1
+    is_one_pattern = len({_NUMBER.sub("#", text) for text in texts}) == 1 and bool(numbers[0])
     if is_one_pattern and len(numbers[0]) == 1:
         return np.array(numbers)[:, 0]
-    if np.isfinite(seconds := _seconds(texts)).mean() > 0.9 or not is_one_pattern or not numbers[0]:
+    seconds = (
+        _seconds(texts)
+        if np.mean([bool(_DATE_OR_TIME.search(text)) for text in texts]) > 0.5
+        else np.full(len(texts), np.nan)
+    )
+    if np.isfinite(seconds).mean() > 0.9 or not is_one_pattern:
         return seconds
     return np.unique(np.array(numbers), axis=0, return_inverse=True)[1].ravel().astype(float)
 

@@ -90,11 +90,14 @@ def code_bounds(columns: Ordered, settings: CleanerSettings) -> tuple[Float[Arra
     xp, suspect = library(columns.values), looks_like_code(columns.values)
     low, high = columns.without(suspect).quantiles(_BULK).T
     extent = xp.where(high > low, high - low, np.inf)
+    is_scale = (low == 0) & (high <= 2)  # with a few values, -1 only continues it, as in "against, neutral, for"
     if_positive = xp.minimum(low + settings.negative_code_gap * extent, extent)
     low = low - xp.where(low >= 0, if_positive, xp.maximum(extent, -settings.code_leap * low))
     high = high + xp.maximum(extent, settings.code_leap * high)
+    run_sizes = columns.runs()[1]
+    low = xp.where(is_scale & (count(run_sizes > 0, 1) <= FEW_VALUES), xp.minimum(low, -1), low)
     below, above = suspect & (columns.values < low[:, None]), suspect & (columns.values > high[:, None])
-    repeated = columns.runs()[1] >= settings.code_repeats
+    repeated = run_sizes >= settings.code_repeats
     has_low, has_high = (count(side & repeated, 1) > 0 for side in (below, above))
     bounds = xp.stack([xp.where(has_low, low, -np.inf), xp.where(has_high, high, np.inf)])
     return bounds, (below & has_low[:, None]) | (above & has_high[:, None])

@@ -3,13 +3,14 @@
 The steps run in a fixed order. In a fit, each first learns what it needs from the table as the steps before have left it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from cellgmm_jax.cleaner.evidence import deductions, labels, panels, pile_ups, shared_slips
+from cellgmm_jax.cleaner.evidence import blame, deductions, labels, panels, pile_ups, shared_slips
 from cellgmm_jax.cleaner.evidence.blanks import Exemption, find_exemptions
 from cellgmm_jax.cleaner.evidence.level_scales import find_level_scales, revise_other_levels
 from cellgmm_jax.cleaner.evidence.neighbours import Predictor
@@ -70,8 +71,11 @@ def _revise(
 ) -> TableModel:
     """Revises the posterior in place. With `learn`, it returns what it has learnt."""
     posterior, modelled = found.posterior, uses.numeric | uses.categorical
-    shared = np.maximum(model.shared_slips, shared_slips.find_shared_slips(found, uses.categorical, settings))
-    apply(posterior, *shared_slips.revise_slips(found, shared, settings))
+    explained = shared_slips.explained_cells(found, settings)
+    shared = np.maximum(
+        model.shared_slips, shared_slips.find_shared_slips(found, explained, uses.categorical, settings)
+    )
+    apply(posterior, *shared_slips.revise_slips(found, explained, shared))
     model = model._replace(shared_slips=shared)
 
     if learn:
@@ -80,7 +84,7 @@ def _revise(
         others = [
             each for each in model.relations if each is not relation and set(each.columns) & set(relation.columns)
         ]
-        apply(posterior, *deductions.revise_broken(found, relation, others, settings))
+        apply(posterior, *blame.revise_broken(found, relation, others, settings))
 
     if context is not None:
         if learn:
@@ -92,13 +96,13 @@ def _revise(
     if learn:
         model = model._replace(labels=labels.find_label_evidence(found, modelled, settings))
     for rule in model.labels.rules:
-        apply(posterior, labels.revise_by_rule(found, rule))
+        apply(posterior, *labels.revise_by_rule(found, rule))
     apply(posterior, labels.revise_labels(found, model.labels))
 
     if learn:
         model = model._replace(piles=pile_ups.find_pile_ups(found, settings))
     apply(posterior, pile_ups.revise_pile_ups(found, model.piles, settings))
-    apply(posterior, labels.revise_rare_levels(found, model.labels))
+    apply(posterior, labels.revise_rare_levels(found, model.labels, settings))
     for scale in model.rows.scales:
         apply(posterior, revise_other_levels(found.x, posterior, found.numbers.error_density, scale, settings))
     for j in {*np.flatnonzero(uses.is_key).tolist(), *(scale.label for scale in model.rows.scales)}:
@@ -115,13 +119,12 @@ def _keep_relations(found: Evidence, relations: list[Relation], cutoff: float) -
     posterior = found.posterior
     for relation in relations * 2:
         apply(posterior, deductions.revise_satisfied(found, relation))
-    if relations:
-        replaced, deduced = (posterior.log_odds > cutoff) | np.isnan(found.x), np.zeros(found.x.shape, bool)
-        for alone in (True, True, False):
-            for relation in relations:
-                revision = deductions.deduce(found, relation, replaced, deduced, alone)
-                apply(posterior, revision)
-                deduced[revision.cells] = True
+    if binding := [relation for relation in relations if relation.is_binding]:
+        replaced = (posterior.log_odds > cutoff) | np.isnan(found.x)
+        unknown = replaced.copy()
+        for is_alone, relation in itertools.product((True, True, False), binding):
+            apply(posterior, revision := deductions.deduce(found, relation, replaced, unknown, is_alone))
+            unknown[revision.cells] = False
 
 
 def fit_table(
@@ -147,7 +150,7 @@ def fit_table(
         context, predicted = None if keys is None else Context(x=x, keys=keys, n=len(x)), x[:, :0]
         if context is not None:
             numeric = np.flatnonzero(uses.numeric & ~uses.is_key)
-            predictors = panels.fit_predictors(context, numeric, scales, may_bend, settings)[0]
+            predictors = panels.fit_predictors(context, numeric, scales, may_bend, settings)
             predicted = panels.predictions(context, predictors, scales, settings)
         plan = Plan(
             numeric=np.flatnonzero(uses.numeric),

@@ -93,11 +93,15 @@ def _predictors(
     with np.errstate(all="ignore"):
         mean, covariance = overall_gaussian(part.model.ensemble)
         z = np.where(survey.numeric, survey.transform.working(packed[:, :p]), 0)
+        says_nothing = np.isnan(survey.working(packed))  # as a number: it is a code, or its column's common value
         # For a label, the cells that are much likelier under the expected one than under the one given.
         expected, given = (_log_likelihoods(part, x, z, own, each, settings) for each in values)
         chosen = _strongest(np.where(usable, expected - given, -np.inf))
         chosen[is_number] = predictors_of_numbers(
-            z[is_number] - mean, covariance, usable[is_number, :p] & np.asarray(survey.numeric), own[is_number]
+            z[is_number] - mean,
+            covariance,
+            (usable[:, :p] & ~says_nothing)[is_number] & np.asarray(survey.numeric),
+            own[is_number],
         )
     chosen[is_infinite := np.isinf(x[each, own])] = NONE
     is_code = survey.is_code(packed)[each, own] | is_infinite & np.isfinite(values[1])

@@ -81,7 +81,7 @@ def _cleaner_lines(found: Findings, n_worst: int) -> list[str]:
     lines = []
     for outcome, cells in outcomes(found).items():
         count, known = cells.sum(), max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
-        more = {"repaired": f" ({count / known:.1%})", "doubtful": ", and left as they are" * bool(count > 1)}
+        more = {"repaired": f" ({count / known:.2%})", "doubtful": ", and left as they are" * bool(count > 1)}
         lines.append(f"{count} cell{'s' * bool(count != 1)} {outcome}{more.get(outcome, '')}{_by_column(found, cells)}")
     lines += [f"Warning: {words}" for words in found.shifted]
     for title, (rows, columns) in (

@@ -16,7 +16,16 @@ from jaxtyping import Bool, Float, Int
 
 from cellgmm_jax.cleaner.arrays import evenly
 from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.posterior import Ground, Revision, discounted, in_column, selected
+from cellgmm_jax.cleaner.posterior import (
+    DOUBTED,
+    UNLIKELY,
+    Ground,
+    Revision,
+    cells_where,
+    discounted,
+    in_column,
+    selected,
+)
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.survey import MOST_LEVELS
@@ -82,7 +91,11 @@ def _best_rule(
 def _rule(x: Values, bins: np.ndarray, j: int, predictor: int, counts: np.ndarray, settings: CleanerSettings) -> Rule:
     used = np.flatnonzero(counts[:-1].any(1))
     values, levels = [x[bins[predictor] == each, predictor] for each in used], counts[used].argmax(1)
-    is_pure = counts[used].max(1) >= np.maximum(3, settings.nearly_all * counts[used].sum(1))
+    sizes, exceptions = counts[used].sum(1), counts[used].sum(1) - counts[used].max(1)
+    # Wrong labels are scattered over the bins. Exceptions that pile up in one are real.
+    usual = sizes * (exceptions.sum() - exceptions) / np.maximum(sizes.sum() - sizes, 1)
+    allowed = np.minimum(1 + settings.pile_margin * (usual + usual**0.5), (1 - settings.nearly_all) * sizes + 1)
+    is_pure = (exceptions <= allowed) & (sizes - exceptions > 2 * exceptions + 2)
     labels = np.array([x[np.argmax(bins[j] == level), j] for level in levels])
     starts, ends = np.array([[each.min(), each.max()] for each in values]).T
     return Rule(column=j, predictor=predictor, starts=starts, ends=ends, labels=np.where(is_pure, labels, np.nan))
@@ -114,7 +127,7 @@ def find_label_evidence(
                 if levels.counts[:, place].any() and len(predictors) and len(np.unique(own)) <= MOST_LEVELS:
                     bins = _bins(x) if bins is None else bins
                     predictor, counts, by_rule = _best_rule(x, bins, j, predictors, settings)
-                    if by_rule < mistakes and by_rule < settings.undetermined * baseline and counts[:-1].any():
+                    if by_rule < mistakes and by_rule < 3 * settings.undetermined * baseline and counts[:-1].any():
                         evidence.rules.append(_rule(x, bins, j, predictor, counts, settings))
                     mistakes = min(mistakes, by_rule)
             unexplained = max(mistakes - is_suspect[:, j].sum(), 0) / baseline
@@ -122,19 +135,26 @@ def find_label_evidence(
     return evidence
 
 
-def revise_by_rule(found: Evidence, rule: Rule) -> Revision:
+def revise_by_rule(found: Evidence, rule: Rule) -> list[Revision]:
+    """Where the rule has real exceptions, or no verdict, a suspect label is only unlikely."""
     posterior, labels = found.posterior, rule.predict(found.x)
-    is_sound = ~np.isnan(labels) & (posterior.log_odds[:, rule.predictor] <= 0)
-    cells = in_column(np.flatnonzero(is_sound), rule.column)
-    log_odds = np.where(
-        found.x[cells] == labels[is_sound], np.minimum(posterior.log_odds[cells], -5), posterior.log_odds[cells]
+    can_tell = (posterior.log_odds[:, rule.predictor] <= 0) & ~np.isnan(found.x[:, rule.predictor])
+    is_open = (
+        can_tell & (posterior.grounds[:, rule.column] == Ground.ROW) & (posterior.log_odds[:, rule.column] < CERTAIN)
     )
-    return Revision(cells=cells, log_odds=log_odds, suspicion=log_odds, expected=labels[is_sound])
+    told, untold = (
+        in_column(np.flatnonzero(is_open & each), rule.column) for each in (~np.isnan(labels), np.isnan(labels))
+    )
+    log_odds = np.minimum(posterior.log_odds[told], np.where(found.x[told] == labels[told[0]], UNLIKELY, np.inf))
+    return [
+        Revision(cells=told, log_odds=log_odds, suspicion=log_odds, expected=labels[told[0]]),
+        discounted(posterior, untold, DOUBTED, Ground.ONLY_UNLIKELY),
+    ]
 
 
 def revise_labels(found: Evidence, evidence: LabelEvidence) -> Revision:
     posterior = found.posterior
-    cells = np.nonzero((evidence.trust < 1) & (posterior.log_odds > -6) & (posterior.log_odds < CERTAIN))
+    cells = cells_where((evidence.trust < 1) & (posterior.log_odds > UNLIKELY) & (posterior.log_odds < CERTAIN))
     as_number = found.numbers.log_odds[cells]
     cells = selected(
         cells, (posterior.grounds[cells] == Ground.ROW) & ~((as_number > 0) & np.isfinite(posterior.residuals[cells]))
@@ -149,10 +169,23 @@ def has_rare_level(x: Values, evidence: LabelEvidence) -> Bool[np.ndarray, "n p"
     return found
 
 
-def revise_rare_levels(found: Evidence, evidence: LabelEvidence) -> Revision:
-    """A level with too few rows for a component of its own may explain any cell of its row."""
+def revise_rare_levels(found: Evidence, evidence: LabelEvidence, settings: CleanerSettings) -> Revision:
+    """A level with too few rows for a component of its own may explain a cell of its row, unless it has other rows and
+    they are mostly usual in that column.
+    """
     posterior = found.posterior
-    cells = np.nonzero((posterior.log_odds > -2) & (posterior.log_odds < CERTAIN) & (posterior.grounds == Ground.ROW))
-    is_rare = has_rare_level(found.x[cells[0]], evidence)
-    is_rare[np.arange(len(is_rare)), cells[1]] = False
-    return discounted(posterior, selected(cells, is_rare.any(1)), 0.4, Ground.RARE_LEVEL)
+    rows, columns = cells = cells_where((posterior.log_odds > 0) & (posterior.log_odds < CERTAIN))
+    is_excused = np.zeros(len(rows), bool)
+    for j in np.flatnonzero(has_rare_level(found.x[rows], evidence).any(0)):
+        labels = found.x[:, j]
+        members = np.flatnonzero(~np.isnan(labels) & ~np.isin(labels, evidence.common_levels[j]))
+        places, residuals = np.unique(labels[members], return_inverse=True)[1], np.abs(posterior.residuals[members])
+        n_known, n_odd = np.zeros((2, places.max() + 1, len(evidence.trust)))
+        np.add.at(n_known, places, np.isfinite(residuals))
+        np.add.at(n_odd, places, residuals > settings.plausible_distance / 2)
+        own = np.flatnonzero(np.isin(rows, members) & (columns != j))
+        index = places[np.searchsorted(members, rows[own])], columns[own]
+        is_excused[own] |= (n_known[index] < 2) | (2 * n_odd[index] > n_known[index])
+    return discounted(
+        posterior, selected(cells, is_excused & (posterior.grounds[cells] == Ground.ROW)), DOUBTED, Ground.RARE_LEVEL
+    )

@@ -16,7 +16,7 @@ from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, disc
 from cellgmm_jax.cleaner.power import choose_transform
 from cellgmm_jax.cleaner.rare_values import student_density
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.survey import looks_like_code, replacement_bounds, steps_per_unit
+from cellgmm_jax.cleaner.survey import MOST_LEVELS, looks_like_code, replacement_bounds, steps_per_unit
 from cellgmm_jax.cleaner.units import Units
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.starts.ordered import ordered
@@ -69,8 +69,11 @@ def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tup
     spreads = _level_medians(distances, places)
     if np.sum(varies := is_common & (spreads > 0)) < 2:
         return 0.0, False
-    widest = max(np.ptp(medians[is_common]), np.ptp((medians + np.log(spreads))[varies]))
-    return float(np.median(distances[is_common[places]])), widest > np.log(settings.scale_ratio)
+    by_median, by_spread = np.ptp(medians[is_common]), np.ptp((medians + np.log(spreads))[varies])
+    # Codes that are handed out in blocks differ in their spreads too, but many lie far outside their level's block.
+    is_compact = np.mean(distances > settings.gross_error * spreads[places]) < 2 * settings.own_errors
+    differ = max(by_median, by_spread * is_compact) > np.log(settings.scale_ratio)
+    return float(np.median(distances[is_common[places]])), bool(differ)
 
 
 def _spread_given_a_column(logs: ByRow, others: Values) -> float:
@@ -125,19 +128,24 @@ def find_level_scales(
     settings: CleanerSettings,
 ) -> list[LevelScale]:
     """A label sets a column's scale if its levels differ greatly, and it predicts far better than any number does."""
-    sample, numbers, labels = x[evenly(len(x), _ROWS_SEARCHED)], np.flatnonzero(is_number), np.flatnonzero(is_label)
+    sample, numbers = x[evenly(len(x), _ROWS_SEARCHED)], np.flatnonzero(is_number)
+    ranked = np.sort(sample, 0)
+    could_be_codes = is_number & ~(sample % 1 > 0).any(0) & ((ranked[1:] > ranked[:-1]).sum(0) < MOST_LEVELS)
+    labels = np.flatnonzero(is_label | could_be_codes)
     if not len(numbers) or not len(labels):
         return []
     logs = np.log(np.abs(sample[:, numbers]))
     known = np.isfinite(logs)
     centred = np.where(known, logs - np.where(known, logs, 0).sum(0) / known.sum(0), 0).astype(np.float32)
     explained, scales = np.array([_explained(centred, sample[:, c]) for c in labels]), []
+    explained *= ~np.isin(numbers, labels)  # a column of few values may set a scale, but has none set
     for k in np.flatnonzero(explained.max(0) > _SCREEN):
         best = explained[:, k].argmax()
         within, differ = _spread_within(logs[:, k], sample[:, labels[best]], settings)
         if differ and within > 0:
             # A column that only restates the label, as a reference range does, is no rival to it.
-            rivals = centred[:, (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)]
+            is_rival = (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)
+            rivals = centred[:, is_rival]
             if within < settings.scale_gain * _spread_given_a_column(logs[:, k], rivals):
                 scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
     return scales

@@ -21,6 +21,7 @@ from cellgmm_jax.cleaner.settings import CleanerSettings
 N_TERMS = 6
 _MOST_ROWS = 8192
 _FEWEST_ROWS = 20
+_REACH_FOR_GAPS = 3.0  # times that for other cells
 _LONGEST_TREND = 2.0  # steps, for which a trend is carried on
 
 
@@ -69,8 +70,8 @@ def _least_absolute(terms: Float[np.ndarray, "n terms"], y: ByRow) -> Float[np.n
 
 def fit_predictor(
     series: Series, column: int, values: ByRow, transform: PowerTransform, settings: CleanerSettings
-) -> tuple[Predictor, ByRow] | None:
-    """With its predictions in working units; None unless they are better than the column's median."""
+) -> Predictor | None:
+    """None unless the neighbours predict the column well enough."""
     z = np.asarray(transform.working(as_array(values)))
     adjacent = np.abs(z - at(z, series.nearest(np.isfinite(z), 1)[0, 0]))
     if np.isfinite(adjacent).sum() < _FEWEST_ROWS:
@@ -88,10 +89,19 @@ def fit_predictor(
     correlation = np.corrcoef(z[both].clip(-3, 3), predicted[both].clip(-3, 3))[0, 1]
     if not correlation > max(settings.least_correlation, 4 / both.sum() ** 0.5):
         return None
-    return Predictor(column=column, transform=transform, reach=float(reach), slopes=slopes), predicted
+    return Predictor(column=column, transform=transform, reach=float(reach), slopes=slopes)
 
 
 def predict(series: Series, predictor: Predictor, values: ByRow) -> ByRow:
+    """In the column's own units. A gap has no value to be wrongly accused, so its neighbours are screened less."""
     z = np.asarray(predictor.transform.working(as_array(values)))
-    start, terms = _terms(series, np.where(_distances(series, z) > predictor.reach, np.nan, z))
-    return np.asarray(predictor.transform.back(as_array(start + terms @ predictor.slopes)))
+    distances = _distances(series, z)
+
+    def within(reach: float) -> ByRow:
+        start, terms = _terms(series, np.where(distances > reach, np.nan, z))
+        return start + terms @ predictor.slopes
+
+    predicted = within(predictor.reach)
+    if (is_gap := np.isnan(z)).any():
+        predicted[is_gap] = within(_REACH_FOR_GAPS * predictor.reach)[is_gap]
+    return np.asarray(predictor.transform.back(as_array(predicted)))

@@ -19,7 +19,7 @@ from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
 from cellgmm_jax.cleaner.evidence.series import ByRow, Keys, Series, arranged
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.posterior import Ground, Revision, discounted, in_column
-from cellgmm_jax.cleaner.power import choose_transform
+from cellgmm_jax.cleaner.power import PowerTransform, choose_transform
 from cellgmm_jax.cleaner.rows import Evidence, straightened
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.survey import code_bounds, looks_like_code
@@ -58,19 +58,17 @@ def _in_series(context: Context, columns: list[int], scales: list[LevelScale]) -
 
 def fit_predictors(
     context: Context, numeric: np.ndarray, scales: list[LevelScale], may_bend: bool, settings: CleanerSettings
-) -> tuple[list[Predictor], Values]:
-    """With their predictions, in working units."""
+) -> list[Predictor]:
     x, found = straightened(context.x, scales, settings), []
     columns = ordered(as_array(x[evenly(len(x), MOST_ROWS)][:, numeric]), None)
     transform = choose_transform(columns.without(code_bounds(columns, settings)[1]), may_bend, settings)
     for k, (j, series) in enumerate(zip(numeric.tolist(), _in_series(context, numeric.tolist(), scales), strict=True)):
         own = take(transform, k)
-        if fitted := fit_predictor(series, j, _without_codes(x[series.rows, j], own, settings), own, settings):
-            found.append((fitted[0], series.in_table_order(fitted[1])))
-    return [each[0] for each in found], np.array([each[1] for each in found]).reshape(-1, len(x)).T
+        found.append(fit_predictor(series, j, _without_codes(x[series.rows, j], own, settings), own, settings))
+    return [each for each in found if each]
 
 
-def _without_codes(values: ByRow, transform, settings: CleanerSettings) -> ByRow:
+def _without_codes(values: ByRow, transform: PowerTransform, settings: CleanerSettings) -> ByRow:
     is_code = looks_like_code(as_array(values)) & (np.abs(transform.working(values)) > settings.gross_error)
     return np.where(is_code | np.isinf(values), np.nan, values)
 

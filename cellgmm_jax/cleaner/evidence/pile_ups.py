@@ -1,40 +1,44 @@
 """Flags that pile up in one column, with no slip in common, show that the model is wrong about it.
 
-Errors are scattered, so a column should have about as many as the table's median column: call that u. A suspect's
+Errors are scattered, so a column should have about as many as the table's other columns: call that u. A suspect's
 *company* is the column's other suspects that lie at least a set share as far out. With a the margin,
 
     surplus = max(0, company - a u - a sqrt(u)),    P(wrong) is multiplied by (u + 1) / (u + 1 + weight x surplus)
 
 A long tail is thus doubtful as a whole, while a cell far beyond it is not. Nor are a few gross cells that stand well
 clear of all the others: in a tail, k log(the k-th largest residual / the next) is seldom large (Renyi 1953).
+
+Likewise a few stray flags do not show that a table has errors at all, least of all a small table, which has too few rows
+to show how long its tails are. Then only plain errors keep their odds.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import expit
+from jaxtyping import Bool, Float
+from scipy.special import expit, logit
 
 from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.posterior import ByCell, Ground, Revision, discounted, selected
+from cellgmm_jax.cleaner.posterior import DOUBTED, UNLIKELY, ByCell, Ground, Revision, cells_where, discounted, selected
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.slips import LONE_ZERO, SWAPPED_DIGITS
 from cellgmm_jax.estimators.findings import CellIndex
 
 DISTANCES = 2 * 1.15 ** np.arange(64)  # in standard deviations; the shares are kept for these
 _COUNTED = 0.2  # the probability from which a suspect counts
-_FEWEST_ROWS = 5  # with errors, for these to be scattered
-_FEWEST_COLUMNS = 3  # in which one value must be suspect, for it to be usual there
+_FEWEST_ROWS, _FEWEST_COLUMNS = 5, 3  # with errors, for these to be scattered
+_SHORTEST_TABLE = 30  # in which they can be seen to be
 
 
 class PileUps(NamedTuple):
     shares: Float[np.ndarray, "p distances"]  # of the suspects that far out, those that are errors
-    is_cautious: bool  # whether to repair only gross errors and slips
-    common_value: float  # one that is suspect in many columns, as 1 is in a table of correlations; or NaN
+    credence: float  # what the odds of an error that is not plain are multiplied by
+    repeated: Float[np.ndarray, "2 k"]  # the columns and values of far cells that repeat, as a sale price does
 
 
 def none_piled_up(p: int) -> PileUps:
-    return PileUps(shares=np.ones((p, len(DISTANCES))), is_cautious=False, common_value=np.nan)
+    return PileUps(shares=np.ones((p, len(DISTANCES))), credence=1.0, repeated=np.zeros((2, 0)))
 
 
 def _undecided(found: Evidence, cells: CellIndex) -> CellIndex:
@@ -44,19 +48,18 @@ def _undecided(found: Evidence, cells: CellIndex) -> CellIndex:
 
 
 def usual_rates(found: Evidence) -> Float[np.ndarray, "p"]:
-    """For each column, the median rate of errors in the other columns of numbers."""
-    log_odds, sizes = found.posterior.log_odds, np.isfinite(found.posterior.residuals).sum(0)
-    cells = np.nonzero((log_odds > np.log(_COUNTED / (1 - _COUNTED))) & (log_odds < CERTAIN))
-    rates, used = (
-        np.bincount(cells[1], expit(log_odds[cells]), len(sizes)) / np.maximum(sizes, 1),
-        np.flatnonzero(sizes),
-    )
-    if len(used) < 2:
+    """For each column, the mean rate of scattered errors in the other columns of numbers, none of which may count for
+    much more than their median.
+    """
+    posterior, sizes = found.posterior, np.isfinite(found.posterior.residuals).sum(0)
+    cells = cells_where(posterior.log_odds > logit(_COUNTED))
+    cells = selected(cells, (posterior.log_odds[cells] < CERTAIN) & (posterior.slips[cells] != LONE_ZERO))
+    counts, used = np.bincount(cells[1], expit(posterior.log_odds[cells]), len(sizes)), sizes > 0
+    if used.sum() < 2:
         return np.zeros(len(sizes))
-    usual, order = np.full(len(sizes), np.median(rates[used])), used[np.argsort(rates[used])]
-    middles = np.array([[(len(used) - 2) // 2], [(len(used) - 1) // 2]])
-    usual[order] = rates[order][middles + (middles >= np.arange(len(used)))].mean(0)
-    return usual
+    median = np.sort(counts[used] / sizes[used])[(used.sum() - 1) // 2] * sizes
+    counts = np.minimum(counts, median + 3 * median**0.5 + 2) * used
+    return (counts.sum() - counts) / (sizes.sum() - sizes)
 
 
 def _shares(distances: ByCell, probabilities: ByCell, usual: float, n: int, settings: CleanerSettings) -> np.ndarray:
@@ -79,43 +82,58 @@ def _share_of(found: Evidence, cells: CellIndex, shares: np.ndarray) -> ByCell:
 def find_pile_ups(found: Evidence, settings: CleanerSettings) -> PileUps:
     posterior, p = found.posterior, found.x.shape[1]
     sizes = np.isfinite(posterior.residuals).sum(0)
-    cells = _undecided(
-        found, np.nonzero((np.abs(posterior.residuals) > settings.plausible_distance) | (posterior.log_odds > 0))
-    )
+    cells = _undecided(found, cells_where(posterior.log_odds > UNLIKELY))
     probabilities, distances = expit(posterior.log_odds[cells]), np.abs(posterior.residuals[cells])
     probabilities[probabilities < _COUNTED] = 0
-    piles, usual = none_piled_up(p), usual_rates(found) * sizes
+    # Long tails alone give a table a low rate, and that vouches for no column.
+    piles, rates = none_piled_up(p), usual_rates(found)
+    usual = sizes * rates**2 / (rates + settings.tail_rate + 1e-12)
+    # Several slips show that a column has errors of its own.
+    slipped = cells_where((posterior.slips > 0) & (posterior.log_odds > 0))
+    slipped = selected(
+        slipped,
+        (np.abs(posterior.residuals[slipped]) > settings.plain_error) & (posterior.slips[slipped] < SWAPPED_DIGITS),
+    )
+    usual += np.maximum(np.bincount(slipped[1], minlength=p) - 1, 0)
     for j in np.flatnonzero(np.bincount(cells[1], probabilities, p) > 1):
         own = cells[1] == j
         piles.shares[j] = _shares(distances[own], probabilities[own], usual[j], sizes[j], settings)
 
-    rows, columns = cells = selected(cells, probabilities * _share_of(found, cells, piles.shares) > 0.5)
-    if not len(rows):
-        return piles
-    values, counts = np.unique(found.x[cells], return_counts=True)
-    is_common = (
-        2 * counts.max() > len(rows) and len(set(columns[found.x[cells] == values[counts.argmax()]])) >= _FEWEST_COLUMNS
-    )
-    # A few flags are a large share of a small table, which has too few rows to show how long its tails are.
-    is_scattered = len(set(rows)) >= _FEWEST_ROWS and len(set(columns)) >= max(
-        _FEWEST_COLUMNS, np.count_nonzero(sizes) / 2
-    )
-    return piles._replace(
-        is_cautious=bool(len(rows) >= settings.few_errors * found.x.size and not is_scattered),
-        common_value=float(values[counts.argmax()]) if is_common else np.nan,
-    )
+    cells = selected(cells, probabilities * _share_of(found, cells, piles.shares) > 0.5)
+    is_far = np.abs(found.working(cells)) > settings.plausible_distance
+    far = selected(cells, is_far & (posterior.slips[cells] == 0))
+    pairs, counts = np.unique(far[1] + 1j * found.x[far], return_counts=True)
+    repeated = np.stack([pairs.real, pairs.imag])[:, counts >= _FEWEST_ROWS]
+    return piles._replace(credence=_credence(found, cells, settings), repeated=repeated)
+
+
+def _is_plain(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> Bool[np.ndarray, "cells"]:
+    """Whether a cell is far from what its row predicts, and either has a slip or is the row's one extreme number."""
+    is_far, slips = np.abs(found.posterior.residuals[cells]) > settings.plain_error, found.posterior.slips[cells]
+    is_extreme = np.abs(found.working(cells[0])) > settings.plain_error
+    is_only_extreme = is_extreme[np.arange(len(slips)), cells[1]] & (is_extreme.sum(1) == 1)
+    return is_far & (is_only_extreme | (slips > 0) & (slips != SWAPPED_DIGITS)) & (found.x.shape[1] > 1)
+
+
+def _credence(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> float:
+    """Of these flags. They are believed if they are scattered, or some are plain. A large share of the table needs more."""
+    n_rows, n_columns = (len(set(each.tolist())) for each in cells)
+    n_numeric = np.isfinite(found.posterior.residuals).any(0).sum()
+    is_scattered = n_rows >= _FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
+    n_plain = min(len(set(each.tolist())) for each in selected(cells, _is_plain(found, cells, settings)))
+    if len(cells[0]) >= settings.few_errors * found.x.size:
+        return float(n_plain > 1 or is_scattered and len(found.x) >= _SHORTEST_TABLE)
+    return 1.0 if not n_rows or n_plain or min(n_rows, n_columns) >= _FEWEST_COLUMNS else settings.stray_flags
 
 
 def revise_pile_ups(found: Evidence, piles: PileUps, settings: CleanerSettings) -> Revision:
-    posterior = found.posterior
-    cells = _undecided(found, np.nonzero((np.abs(posterior.residuals) > DISTANCES[0]) | (posterior.log_odds > -2)))
+    cells = _undecided(found, cells_where(found.posterior.log_odds > UNLIKELY))
     share, grounds = _share_of(found, cells, piles.shares), np.full(len(cells[0]), Ground.PILE_UP)
-    if piles.is_cautious:
-        residuals = posterior.residuals[cells]
-        z = found.numbers.centre[cells] + residuals * found.numbers.sd[cells]
-        is_gross = np.minimum(np.abs(z), np.abs(residuals)) > settings.gross_error
-        is_weak = ~(is_gross & (found.x.shape[1] > 1)) & (posterior.slips[cells] == 0) & (share > 0.5)
-        share[is_weak], grounds[is_weak] = 0.4, Ground.LITTLE_EVIDENCE
-    is_common = found.x[cells] == piles.common_value
-    share[is_common], grounds[is_common] = 0.1, Ground.COMMON_VALUE
-    return discounted(posterior, selected(cells, share < 1), share[share < 1], grounds[share < 1])
+    if piles.credence < 1:
+        probability = expit(found.posterior.log_odds[cells])
+        believed = np.maximum(piles.credence / (1 - probability + piles.credence * probability + 1e-12), DOUBTED / 2)
+        is_weak = ~_is_plain(found, cells, settings) & (believed < share)
+        share[is_weak], grounds[is_weak] = believed[is_weak], Ground.LITTLE_EVIDENCE
+    is_common = np.isin(cells[1] + 1j * found.x[cells], piles.repeated[0] + 1j * piles.repeated[1])
+    share[is_common], grounds[is_common] = DOUBTED, Ground.COMMON_VALUE
+    return discounted(found.posterior, selected(cells, share < 1), share[share < 1], grounds[share < 1])

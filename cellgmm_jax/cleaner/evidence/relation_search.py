@@ -17,7 +17,8 @@ from jaxtyping import Bool, Float
 
 from cellgmm_jax.cleaner.arrays import evenly
 from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
-from cellgmm_jax.cleaner.evidence.relations import Relation, rounding_steps
+from cellgmm_jax.cleaner.evidence.relations import Relation, Terms, rounding_steps
+from cellgmm_jax.cleaner.posterior import DOUBTED
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.estimators.findings import Values
@@ -149,37 +150,40 @@ def _with_rare_parts(relation: Relation, table: Values, others: np.ndarray, per_
     return relation
 
 
+def _is_chance(relation: Relation, x: Terms) -> bool:
+    """Whether it would often hold with another row's total. Rows in which that has its usual value prove nothing."""
+    x = x[x[:, 0] != np.sort(x[:, 0])[len(x) // 2]]
+    mixed, reach = np.column_stack([np.roll(x[:, 0], len(x) // 3), x[:, 1:]]), 3 * relation.noise + 1e-6
+    really, by_chance = (np.sum(np.abs(relation.gap(a)) <= reach * relation.tolerance(a)) for a in (x, mixed))
+    return bool(really < max(_SPARE_ROWS, len(x) / 2, (3 if relation.is_exact else 10) * by_chance))
+
+
+def _is_plain(relation: Relation) -> bool:
+    """Whether someone would write it. In a short table, many columns with odd coefficients can be made to fit."""
+    c = np.abs(relation.coefficients)
+    if not relation.is_binding:
+        return bool((c == 1).all())
+    is_weighted_sum = not relation.constant and all(float(f"{each:.2g}") == each for each in c)
+    by_halves = not (c % 0.5).any() and (relation.on_logarithms or c.max() == 1)
+    return bool(len(c) == 2 or relation.is_exact or is_weighted_sum or by_halves)
+
+
 def _tested(relation: Relation, table: Values, error_rate: float, settings: CleanerSettings) -> Relation | None:
-    """It must hold in most rows, sharply, and not by chance: that is, not with another row's total."""
+    """It must hold in most rows, and sharply. If more rows break it than errors would explain, it is only a habit."""
     misses, k = relation.misses(table), len(relation.columns)
     x, misses = table[np.isfinite(misses)][:, relation.columns], misses[np.isfinite(misses)]
-    holds = misses <= 1
+    holds, signs = misses <= 1, np.sign(relation.gap(x[misses > _NEAR]))
     if holds.sum() < max(k + _SPARE_ROWS, len(x) / 2) or np.mean(~holds & (misses <= _NEAR)) > _NEAR_SHARE:
         return None
-    noise = float(np.quantile(misses[holds], 0.7))
-    # Rows in which a mostly constant total has its usual value prove nothing.
-    x = x[x[:, 0] != np.sort(x[:, 0])[len(x) // 2]]
-    mixed = np.column_stack([np.roll(x[:, 0], len(x) // 3), x[:, 1:]])
-    really, by_chance = (
-        np.sum(np.abs(relation.gap(a)) <= (3 * noise + 1e-6) * relation.tolerance(a)) for a in (x, mixed)
-    )
-    if really < max(_SPARE_ROWS, len(x) / 2, (3 if noise < 0.01 else 10) * by_chance):
-        return None
     allowed = len(misses) * (settings.pile_margin * k * error_rate + settings.own_errors)
-    is_binding = bool(np.sum(misses > _NEAR) <= allowed + settings.pile_margin * allowed**0.5)
-    # In a short table, many columns with odd coefficients can be made to fit.
-    c = np.abs(relation.coefficients)
-    is_weighted_mean = not relation.constant and all(float(f"{each:.2g}") == each for each in c)
-    is_plain = (
-        k == 2
-        or noise < 0.01
-        or is_weighted_mean
-        or (relation.on_logarithms or not relation.constant or c.max() == 1)
-        and not (c % 0.5).any()
+    # Errors fall either way. Many gaps of one sign are a part that the table lacks, such as a tip.
+    lacks_a_part = len(signs) > _SPARE_ROWS and abs(signs.mean()) > settings.nearly_all
+    relation = relation._replace(
+        noise=float(np.quantile(misses[holds], 0.7)),
+        is_binding=bool(len(signs) <= allowed + settings.pile_margin * allowed**0.5),
+        trust=DOUBTED if lacks_a_part else 1.0,
     )
-    return (
-        relation._replace(noise=noise, is_binding=is_binding) if (is_plain if is_binding else (c == 1).all()) else None
-    )
+    return relation if _is_plain(relation) and not _is_chance(relation, x) else None
 
 
 def _is_new(relation: Relation, found: list[Relation], p: int) -> bool:

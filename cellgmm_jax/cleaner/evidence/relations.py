@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cellgmm_jax.estimators.findings import Flags, Values
+from cellgmm_jax.estimators.findings import CellIndex, Flags, Values
 
 Terms = Float[np.ndarray, "rows k"]  # the cells of a relation's own columns
 ByRow = Float[np.ndarray, "rows"]
 
+BROKEN = 2.0  # tolerances, beyond which a row breaks a relation
 _SIX_DIGITS = 1e-5  # the relative step of a number with decimals, which may have been stored to no more
 
 
@@ -33,6 +34,15 @@ class Relation(NamedTuple):
     per_unit: Float[np.ndarray, "k"]
     noise: float = 1.0  # the usual gap, in tolerances; 0 if a total is the sum of its rounded parts
     is_binding: bool = True  # False if so many rows break it that it is only a habit
+    trust: float = 1.0  # that a row which breaks it has an error
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it holds even after rounding."""
+        return self.noise < 0.01
+
+    def cells(self, rows: Int[np.ndarray, "rows"]) -> CellIndex:
+        return np.repeat(rows, len(self.columns)), np.tile(self.columns, len(rows))
 
     def scaled(self, x: Terms) -> Terms:
         return np.log(np.where(x > 0, x, np.nan)) if self.on_logarithms else x
