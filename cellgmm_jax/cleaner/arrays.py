@@ -44,7 +44,8 @@ def largest(values: Float[Array, "rows n"], k: int) -> Int[Array, "rows k"]:
 
 def widened(a: Array, width: int) -> Array:
     """With zeros after its last axis, up to `width`."""
-    return library(a).pad(a, [(0, 0)] * (a.ndim - 1) + [(0, width - a.shape[-1])])
+    xp = library(a)  # NumPy's `pad` is ten times slower
+    return xp.concatenate([a, xp.zeros((*a.shape[:-1], width - a.shape[-1]), a.dtype)], -1)
 
 
 def safe_log(a: Array) -> Array:

@@ -117,6 +117,7 @@ def _number_odds(
     in_group = rare_values.group_density(z, suspect, residual, references, settings)
     right_density = rare_values.tail_density(residual, numbers.prediction.sd, rate, settings) + in_group
     log_odds = rare_values.with_rare_values(numbers.log_odds, residual, right_density, numbers.error_density, settings)
+    log_odds += rare_values.calibration(rate, settings)
     saved_by_group = (in_group > 0) & (numbers.log_odds > logit(_SURE))
     whole_row = rare_values.log_odds_unusual(suspect, observed, rate, settings)
     return xp.where(observed, log_odds, -CERTAIN), whole_row, count(saved_by_group, 1) > 0

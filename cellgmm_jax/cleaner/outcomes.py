@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from scipy.special import expit, logit
 
 from cellgmm_jax.cleaner.evidence.blanks import inapplicable
+from cellgmm_jax.cleaner.evidence.labels import has_rare_level
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.reasons import Case, explain
 from cellgmm_jax.cleaner.roles import Role, Use
@@ -42,7 +43,9 @@ def filled_columns(fill: Any, names: list[Any]) -> Bool[np.ndarray, "p"]:
 def _left_blank(case: Case, x: Values, fill: Any, names: list[Any]) -> Flags:
     left = np.isnan(x) & ~filled_columns(fill, names)
     if isinstance(fill, str):
-        left |= inapplicable(x, case.model.exemptions)
+        left |= inapplicable(x, case.model.exemptions, has_rare_level(x, case.model.labels))
+        for scale in case.model.rows.scales:  # nothing is known of a level that the fit did not see
+            left[:, scale.column] |= np.isnan(x[:, scale.column]) & ~np.isin(x[:, scale.label], scale.levels)
         left[:, case.panel.columns] = np.isnan(x[:, case.panel.columns])
     return left
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.estimators.findings import CellIndex, Flags, Values
 
 ByCell = Float[np.ndarray, "cells"]
 
 DOUBTED = 0.4  # the share of its probability that a cell keeps where the evidence cannot decide
-UNLIKELY = -6.0  # log-odds below which a cell is not worth revising
+UNLIKELY = -4.0  # log-odds below which a cell is not worth revising
 
 
 class Ground(enum.IntEnum):
@@ -87,6 +88,11 @@ def discounted(
     after = times(before, share)
     decides = (before > 0) & (after <= 0) | (grounds == Ground.ROW) & (np.asarray(share) < 0.5)
     return Revision(cells=cells, log_odds=after, grounds=np.where(decides, ground, grounds))
+
+
+def is_undecided(posterior: TablePosterior, index: Any) -> np.ndarray:
+    """Whether only their own rows have had a say about those cells."""
+    return (posterior.grounds[index] == Ground.ROW) & (posterior.log_odds[index] < CERTAIN)
 
 
 def repairs(posterior: TablePosterior, index: Any) -> np.ndarray:

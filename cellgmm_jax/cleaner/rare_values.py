@@ -91,6 +91,14 @@ def with_rare_values(
     return -against - xp.log1p(settings.negligible_error**2 / (residual**2 + 1e-12))
 
 
+def calibration(error_rate: Scalar, settings: CleanerSettings) -> Scalar:
+    """What is added to every number's log-odds. Where errors are few, more of the suspects are rare values than g
+    allows for. Where they are many, they widen the mixtures, and make each other less surprising than they are.
+    """
+    ratio = error_rate / settings.typical_error_rate
+    return settings.calibration_power * library(ratio).log(ratio.clip(1 / 5, 5))
+
+
 def log_odds_unusual(suspect: Mask, observed: Mask, error_rate: Scalar, settings: CleanerSettings) -> Float[Array, "n"]:
     """That a row is unusual as a whole. Then any number m of its k cells is as likely to stand out:
 

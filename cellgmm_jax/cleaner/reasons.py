@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgmm_jax.cleaner.evidence import panels
-from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.labels import has_rare_level
 from cellgmm_jax.cleaner.evidence.panels import Context
+from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.posterior import Ground, TablePosterior
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -90,7 +90,7 @@ def _doubt(case: Case, found: Findings, row: int, j: int, ground: Ground) -> str
     if ground == Ground.RARE_LEVEL:
         k = next(k for k in np.flatnonzero(has_rare_level(found.x[row, None], case.model.labels)[0]) if k != j)
         return f"few rows have {found.column_name(k)} {brief(found.columns[k].shown(float(found.x[row, k])))}"
-    return _DOUBTS.get(ground, "its probability is below the threshold")
+    return _DOUBTS.get(ground, "it may be a rare value")
 
 
 def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], expected: str, slip: str) -> str:

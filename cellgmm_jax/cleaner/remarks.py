@@ -98,13 +98,20 @@ def _structure(found: Findings, case: Case) -> list[str]:
         f"{names[scale.label]} sets the scale of {names[scale.column]}, which was judged within each of its levels."
         for scale in model.rows.scales
     ]
+    return lines
+
+
+def _blanks(found: Findings, case: Case) -> list[str]:
+    """Each column's blanks are put down to the level that matches them best, if it matches them well."""
+    lines = []
     for j in np.flatnonzero((found.missing & ~found.filled).any(0)):
-        levels = [each.level for each in model.exemptions if each.column == j and each.level.column != j]
-        where = [
-            f"{names[c]} is {'blank' if np.isnan(value) else brief(found.columns[c].shown(value))}"
-            for c, value in levels
-        ]
-        lines += [f"{names[j]} does not seem to apply where {' or '.join(where[:3])}."] * bool(where)
+        blank = np.isnan(found.x[:, j])
+        levels = [each.level for each in case.model.exemptions if each.column == j and each.level.column != j]
+        misfits = [np.sum(level.covers(found.x) != blank) + np.isnan(level.value) / 2 for level in levels]
+        if levels and min(misfits) < 0.9 * min(blank.sum(), (~blank).sum()):
+            c, value = levels[int(np.argmin(misfits))]
+            level = "blank" if np.isnan(value) else brief(found.columns[c].shown(value))
+            lines.append(f"{found.column_name(j)} does not seem to apply where {found.column_name(c)} is {level}.")
     return lines
 
 
@@ -149,7 +156,11 @@ def remarks(found: Findings, case: Case, roles: list[Role]) -> list[str]:
         )
     with np.errstate(all="ignore"):
         lines += (
-            _shared_slips(found, case) + _zeros(found, case, roles) + _structure(found, case) + _spellings(found, case)
+            _shared_slips(found, case)
+            + _zeros(found, case, roles)
+            + _structure(found, case)
+            + _blanks(found, case)
+            + _spellings(found, case)
         )
     for part in parts:
         lines += _codes(found, part)

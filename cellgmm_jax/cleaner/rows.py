@@ -11,7 +11,8 @@ from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
 from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, TAIL
 from cellgmm_jax.cleaner.parts import Part
-from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, in_column
+from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, cells_where, in_column
+from cellgmm_jax.cleaner.rare_values import calibration
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
 from cellgmm_jax.cleaner.units import Units, units_of, working_units
@@ -108,7 +109,7 @@ def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSett
         slips=np.zeros(x.shape, np.int8),
         suggestions=np.full_like(x, np.nan),
         unusual=np.zeros(len(x), bool),
-        suspicion=log_odds,
+        suspicion=np.zeros_like(x),
         grounds=np.full(x.shape, Ground.ROW, np.int8),
     )
     for part in parts:
@@ -123,7 +124,9 @@ def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSett
         for into, each in zip((table.residuals, *numbers), values, strict=True):
             into[:, part.columns[numeric]] = each[:, numeric]
         table.unusual[:] |= found.unusual
-    return table._replace(suspicion=table.log_odds.copy()), numbers._replace(
+        # A cell that is doubted only because its table has few errors is still listed.
+        table.suspicion[:, part.columns[numeric]] = -min(calibration(part.model.rates.sum(), settings), 0)
+    return table._replace(suspicion=table.suspicion + table.log_odds), numbers._replace(
         log_odds=numbers.log_odds.astype(np.float32),
         sd=numbers.sd.astype(np.float32),
         error_density=numbers.error_density.astype(np.float32),
@@ -146,7 +149,7 @@ def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings)
 
 def _name_slips(found: Evidence, settings: CleanerSettings) -> None:
     x, posterior = found.x, found.posterior
-    cells = np.nonzero(
+    cells = cells_where(
         (posterior.log_odds > logit(NEAR_MISS))
         & np.isfinite(posterior.residuals)
         & np.isfinite(found.inputs[:, : x.shape[1]])

@@ -34,6 +34,8 @@ class CleanerSettings:
     # Numbers (`numbers`, `rare_values`).
     median_steps: int = 3  # from a prediction's mean towards its median
     tail_values: float = 3.0  # right cells far out in their own tail, for each wrong cell of a nearly clean table
+    typical_error_rate: float = 0.035  # at which the odds need no calibration
+    calibration_power: float = 0.6  # of the error rate, by which they are multiplied at any other
     negligible_error: float = 0.7  # in spreads; an error of this size is half as likely to be worth a repair
     group_neighbours: int = 6  # the similar rows that are asked whether they share a suspect value
     group_tolerance: float = 0.2  # how near they must come, as a share of the cell's distance from its prediction
@@ -68,7 +70,7 @@ class CleanerSettings:
     plain_error: float = (
         9.0  # standard deviations, from both its row and its column, for a small table to repair a cell
     )
-    stray_flags: float = 0.1  # the factor on the odds of a few flags, in a table with no other sign of errors
+    stray_flags: float = 0.3  # the factor on the odds of a few flags, in a table with no other sign of errors
     few_errors: float = 0.01  # the share of a table that may be repaired without a sign that its errors are scattered
 
     # Slips that rows share, and labels that explain rows (`evidence/shared_slips`, `blanks`, `labels`).
@@ -83,7 +85,7 @@ class CleanerSettings:
 
     # A label that sets a column's scale (`evidence/level_scales`).
     scale_ratio: float = 10.0  # between the levels' medians, or their spreads
-    scale_gain: float = 0.35  # the spread within levels, over that given any one number
+    scale_gain: float = 0.7  # the spread within levels, over that given any one number
 
     # A subject's other rows (`evidence/neighbours`, `panels`), and new rows (`evidence/shifts`).
     neighbour_reach: float = 3.0  # median steps of its series, beyond which a cell is nobody's neighbour

@@ -12,7 +12,6 @@ from cellgmm_jax.tables.columns import Column, Kind
 _MOST_LEVELS, _LONGEST = 10_000, 60
 _RARER = 10  # how many times commoner a level must be than a mistyping of it
 _RARER_BY_CASE = 3
-_SHORTEST = 3  # letters; any two shorter words are near each other
 
 
 class Misspelling(NamedTuple):
@@ -50,10 +49,10 @@ def is_one_keystroke(first: str, second: str) -> bool:
 
 
 def _is_a_code(rare: str, common: str) -> bool:
-    """Whether they differ in a word of one or two letters, or a Roman numeral, as "type A" and "stage III" do."""
+    """Whether they differ in a letter, two capitals or a Roman numeral, as "type A", "NY" and "stage III" do."""
+    words = set(common.split()) - set(rare.split())
     return any(
-        len(word) < _SHORTEST or not word.strip("ivx")
-        for word in set(common.casefold().split()) - set(rare.casefold().split())
+        len(word) == 1 or (len(word) == 2 and not word[1].islower()) or not word.upper().strip("IVX") for word in words
     )
 
 

@@ -21,7 +21,7 @@ from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.tables.columns import Column, Kind, is_named_like_identifier, positions
 
 _NAME_OF_TIME = re.compile(
-    r"(?i)date|datum|time|(^|[\W_])(year|yr|jahr|quarter|month|week|day|hour|period|wave|visit|session|round)s?($|[\W_\d])"
+    r"(?i)date|datum|time|(^|[\W_])(year|yr|jahr|quarter|month|mon|week|w?day|hour|period|wave|visit|session|round)s?($|[\W_\d])"
 )
 _MOST_ROWS, _FEWEST_ROWS, _MOST_COLUMNS = 4096, 20, 32
 _FEWEST_SUBJECTS = 10  # where there is no order; fewer are only the levels of a label
@@ -102,6 +102,15 @@ def _score(
     return float(np.quantile(np.nan_to_num(gains) if np.isnan(gains).all() else gains[~np.isnan(gains)], 2 / 3))
 
 
+def _has_form(subjects: ByRow, times: ByRow, is_time: bool, is_named: bool) -> bool:
+    """Of a panel. The rows are sorted by subject, and otherwise as in the table."""
+    steps, n = np.diff(times)[subjects[1:] == subjects[:-1]], len(times)
+    is_sorted = len(steps) > 0 and max(np.mean(steps > 0), np.mean(steps < 0)) > _ALL_BUT_A_FEW
+    is_shared = len(np.unique(times)) <= n / 2 + 1  # by the subjects
+    is_likely = sum(map(int, (is_sorted, is_shared, is_time))) > 1 or (is_time and is_named)
+    return bool(is_likely and len(np.unique(subjects + 1j * times)) > _ALL_BUT_A_FEW * n)
+
+
 def _with_subject(
     columns: list[Column], roles: list[Role], j: int, orders: list[_Order], is_given: bool, settings: CleanerSettings
 ) -> Iterator[tuple[tuple, Panel]]:
@@ -109,41 +118,30 @@ def _with_subject(
     subjects = subjects_of([columns[j]])
     n_subjects, rows = np.nanmax(subjects, initial=0) + 1, _some_subjects(subjects)
     is_together = np.sum(subjects[1:] != subjects[:-1]) - np.isnan(subjects).sum() < n_subjects / _ALL_BUT_A_FEW
-    is_named = is_given or is_named_like_identifier(columns[j].name)
+    is_named, is_label = is_given or is_named_like_identifier(columns[j].name), roles[j].use != Use.NUMERIC
     rows = rows[np.argsort(subjects[rows], kind="stable")]
     subjects = subjects[rows]
-    same = subjects[1:] == subjects[:-1]
-    for order in (each for each in orders if each.column != j and same.any()):
-        times = order.times[rows]
-        steps = np.diff(times)[same]
-        is_sorted = max(np.mean(steps > 0), np.mean(steps < 0)) > _ALL_BUT_A_FEW
-        is_shared = len(np.unique(times)) <= len(times) / 2 + 1  # by the subjects
-        if not (is_sorted and (is_shared or order.is_time) or order.is_time and (is_shared or is_named)):
+    for order in orders:
+        if order.column == j or not _has_form(subjects, times := order.times[rows], order.is_time, is_named):
             continue
-        if len(np.unique(subjects + 1j * times)) < _ALL_BUT_A_FEW * len(rows):
+        n_times, panel = len(np.unique(times)), Panel(groups=j, order=order.column)
+        is_grid = n_times * len(np.unique(subjects)) <= 3 * len(rows) and n_times <= len(rows) / 2 + 1
+        if not (is_named or is_label or is_together or is_grid):
             continue
-        is_plain = is_named or order.is_time and is_shared or is_together and n_subjects > MOST_LEVELS
-        panel, keys = Panel(groups=j, order=order.column), Keys(subjects=subjects, times=times, is_ordered=True)
-        if (score := _score(columns, roles, panel, keys, rows, not is_plain)) > settings.panel_gain or is_given:
-            yield (
-                (
-                    2,
-                    order.is_time,
-                    is_named,
-                    is_together,
-                    roles[j].use != Use.NUMERIC,
-                    round(score, 1),
-                    -j,
-                    -order.column,
-                ),
-                panel,
-            )
+        # Few subjects are only the levels of a label, unless their rows' order matters or the form leaves no doubt.
+        is_plain = is_named or (order.is_time and is_grid) or (is_together and n_subjects > MOST_LEVELS)
+        keys = Keys(subjects=subjects, times=times, is_ordered=True)
+        score, to_beat = _score(columns, roles, panel, keys, rows, not is_plain), settings.panel_gain
+        if n_times > _ALL_BUT_A_FEW * len(rows):  # all the rows could be one series
+            to_beat += _score(columns, roles, panel, keys._replace(subjects=0 * subjects), rows, False)
+        if is_given or score > to_beat:
+            yield (2, order.is_time, is_named, is_together, is_label, round(score, 1), -j, -order.column), panel
     if is_given:
         yield (1,), Panel(groups=j)
     elif is_together and n_subjects >= _FEWEST_SUBJECTS:
         keys = Keys(subjects=subjects, times=rows.astype(float), is_ordered=False)
         if (score := _score(columns, roles, Panel(groups=j), keys, rows, False)) > 2 * settings.panel_gain:
-            yield (1, is_named, roles[j].use != Use.NUMERIC, round(score, 1), -j), Panel(groups=j)
+            yield (1, is_named, is_label, round(score, 1), -j), Panel(groups=j)
 
 
 def _without_subject(

@@ -55,6 +55,8 @@ class Survey(NamedTuple):
 
     def is_code(self, x: Cells) -> Mask:
         columns = needed(library(x).isfinite(self.code_bounds).any(0))
+        if not len(columns):
+            return library(x).zeros(x.shape, bool)
         cells, (low, high) = x[:, columns], self.code_bounds[:, columns]
         return put_back(((cells < low) | (cells > high)) & looks_like_code(cells), columns, x.shape[1], 1)
 
@@ -65,9 +67,11 @@ class Survey(NamedTuple):
         return xp.where(self.numeric, xp.where(absent, np.nan, self.transform.working(x[:, :p])), 0)
 
     def levels(self, x: Cells) -> Levels:
-        xp, found = library(x), x[..., None] == self.level_values
-        is_number = widened(self.inflated, x.shape[1]) & xp.isfinite(x) & ~self.is_code(x)
-        return xp.where(found.any(2), found.argmax(2), xp.where(is_number, 1, -1)).astype(np.int32)
+        xp, columns = library(x), needed(~library(x).isnan(self.level_values[:, 0]))
+        found = x[:, columns, None] == self.level_values[columns]
+        is_number = (widened(self.inflated, x.shape[1]) & xp.isfinite(x) & ~self.is_code(x))[:, columns]
+        places = xp.where(found.any(2), found.argmax(2), xp.where(is_number, 1, -1)).astype(np.int32)
+        return put_back(places + 1, columns, x.shape[1], 1) - 1
 
     def nearest_valid(self, x: Cells) -> Cells:
         """The nearest value that each numeric column could hold."""

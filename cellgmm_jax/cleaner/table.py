@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from cellgmm_jax.cleaner.evidence import blame, deductions, labels, panels, pile_ups, shared_slips
 from cellgmm_jax.cleaner.evidence.blanks import Exemption, find_exemptions
-from cellgmm_jax.cleaner.evidence.level_scales import find_level_scales, revise_other_levels
+from cellgmm_jax.cleaner.evidence.level_scales import find_level_scales
 from cellgmm_jax.cleaner.evidence.neighbours import Predictor
 from cellgmm_jax.cleaner.evidence.panels import Context
 from cellgmm_jax.cleaner.evidence.relation_search import find_relations
@@ -99,12 +99,12 @@ def _revise(
         apply(posterior, *labels.revise_by_rule(found, rule))
     apply(posterior, labels.revise_labels(found, model.labels))
 
-    if learn:
-        model = model._replace(piles=pile_ups.find_pile_ups(found, settings))
+    piles = pile_ups.find_pile_ups(found, settings) if learn else pile_ups.with_new_rows(found, model.piles, settings)
+    model = model._replace(piles=piles)
     apply(posterior, pile_ups.revise_pile_ups(found, model.piles, settings))
     apply(posterior, labels.revise_rare_levels(found, model.labels, settings))
     for scale in model.rows.scales:
-        apply(posterior, revise_other_levels(found.x, posterior, found.numbers.error_density, scale, settings))
+        apply(posterior, labels.revise_other_levels(found, scale, settings))
     for j in {*np.flatnonzero(uses.is_key).tolist(), *(scale.label for scale in model.rows.scales)}:
         apply(posterior, _left_alone(posterior, j, Ground.KEY))
     return model

@@ -59,7 +59,7 @@ def _labels(name: Any, cells: list[Any]) -> Column:
 
 
 def _from_objects(name: Any, cells: list[Any]) -> Column:
-    cells = [None if _is_missing(cell) else cell for cell in cells]
+    cells = [cell if type(cell) is str or not _is_missing(cell) else None for cell in cells]
     examples = list({type(cell): cell for cell in cells if cell is not None}.values())
     if all(map(_is_number, examples)):
         return Column(

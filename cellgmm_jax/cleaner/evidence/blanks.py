@@ -78,12 +78,24 @@ def find_exemptions(
         return []
     found = _explanations(x, blank, np.flatnonzero(is_label), np.flatnonzero(is_number), settings)
     found = [each for each in found if each.column != each.level.column]
-    blank_labels = sorted({each.level.column for each in found if np.isnan(each.level.value)})
-    return found + [Exemption(column=c, level=Level(column=c, value=np.nan)) for c in blank_labels]
-
-
-def inapplicable(x: Values, exemptions: list[Exemption]) -> Flags:
-    found = np.zeros(x.shape, bool)
-    for column, level in exemptions:
-        found[:, column] |= level.covers(x) & np.isnan(x[:, column])
+    for c in sorted({each.level.column for each in found if np.isnan(each.level.value)}):
+        # Nothing can be guessed of a kind of row that is too rare to have been modelled.
+        is_rare = blank[:, c].sum() < settings.fewest_rows
+        columns = np.flatnonzero(blank[blank[:, c]].any(0)).tolist() if is_rare else [c]
+        known = {each.column for each in found if each.level.column == c and np.isnan(each.level.value)}
+        found += [Exemption(column=j, level=Level(column=c, value=np.nan)) for j in columns if j not in known]
     return found
+
+
+def inapplicable(x: Values, exemptions: list[Exemption], is_rare: Flags) -> Flags:
+    """The blanks that an exemption covers; and those of a rare level, if none of its rows has a value in the column."""
+    found, blank = np.zeros(x.shape, bool), np.isnan(x)
+    for column, level in exemptions:
+        found[:, column] |= level.covers(x)
+    for c in np.flatnonzero(is_rare.any(0)):
+        rows = np.flatnonzero(is_rare[:, c])
+        levels, places = np.unique(x[rows, c], return_inverse=True)
+        has_value = np.zeros((len(levels), x.shape[1]), bool)
+        np.logical_or.at(has_value, places, ~blank[rows])
+        found[rows] |= ~has_value[places]
+    return found & blank

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cellgmm_jax.cleaner.arrays import evenly
+from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.posterior import (
     DOUBTED,
@@ -28,6 +29,7 @@ from cellgmm_jax.cleaner.posterior import (
 )
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.slips import error_weight
 from cellgmm_jax.cleaner.survey import MOST_LEVELS
 from cellgmm_jax.estimators.findings import Values
 
@@ -189,3 +191,17 @@ def revise_rare_levels(found: Evidence, evidence: LabelEvidence, settings: Clean
     return discounted(
         posterior, selected(cells, is_excused & (posterior.grounds[cells] == Ground.ROW)), DOUBTED, Ground.RARE_LEVEL
     )
+
+
+def revise_other_levels(found: Evidence, scale: LevelScale, settings: CleanerSettings) -> Revision:
+    """Where a label sets a column's scale, a value that suits another level may be right, and its label wrong.
+
+    With h the density of errors, P(wrong) is multiplied by  h / (h + the sum over other levels of P(level) f(value)).
+    """
+    posterior, j = found.posterior, scale.column
+    is_open = np.isin(posterior.grounds[:, j], [Ground.ROW, Ground.PILE_UP]) & (posterior.log_odds[:, j] < CERTAIN)
+    cells = in_column(np.flatnonzero(is_open & (posterior.log_odds[:, j] > UNLIKELY)), j)
+    is_own = scale.places(found.x[cells[0], scale.label])[:, None] == np.arange(len(scale.levels))
+    otherwise = np.where(is_own, 0, scale.densities(found.x[cells], settings)).sum(1)
+    h = error_weight(found.suspects(cells), settings)
+    return discounted(posterior, cells, np.nan_to_num(h / (h + otherwise), nan=1), Ground.OTHER_LEVEL)

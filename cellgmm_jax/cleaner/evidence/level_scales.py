@@ -11,8 +11,6 @@ from jaxtyping import Bool, Float, Int
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.arrays import as_array, evenly
-from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, discounted, in_column
 from cellgmm_jax.cleaner.power import choose_transform
 from cellgmm_jax.cleaner.rare_values import student_density
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -26,7 +24,7 @@ ByRow = Float[np.ndarray, "n"]
 MOST_SCALES = 256  # levels of one label
 _ROWS_SEARCHED, _ROWS_A_LEVEL = 1024, 1024
 _FEWEST_VALUES = 5  # of a level, for its cells to be judged at all
-_SCREEN = 0.75  # the share of the variance of the logarithms that a label must explain, to be looked at closely
+_SCREEN = 0.5  # the share of the variance of the logarithms that a label must explain, to be looked at closely
 
 
 class LevelScale(NamedTuple):
@@ -149,26 +147,3 @@ def find_level_scales(
             if within < settings.scale_gain * _spread_given_a_column(logs[:, k], rivals):
                 scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
     return scales
-
-
-def revise_other_levels(
-    x: Values, posterior: TablePosterior, error_density: Values, scale: LevelScale, settings: CleanerSettings
-) -> Revision:
-    """A value that is usual for another level may be right, and its label wrong. Labels are wrong as often as numbers:
-
-    1 / odds  grows by  (the sum over the other levels of P(level) f(value | level)) / h(value)
-    """
-    j = scale.column
-    is_open = (
-        (posterior.log_odds[:, j] > -2)
-        & np.isin(posterior.grounds[:, j], [Ground.ROW, Ground.PILE_UP])
-        & np.isfinite(x[:, j])
-    )
-    cells = in_column(np.flatnonzero(is_open), j)
-    places, values = scale.places(x[cells[0], scale.label]), x[cells]
-    otherwise = np.where(places[:, None] == np.arange(len(scale.levels)), 0, scale.densities(values, settings)).sum(1)
-    units = take(scale.units, places)
-    by_slip = posterior.slips[cells] > 0
-    as_error = error_density[cells] * units.transform.slope(values)
-    share = np.where(by_slip | (posterior.log_odds[cells] >= CERTAIN), 1, as_error / (as_error + otherwise))
-    return discounted(posterior, cells, share, Ground.OTHER_LEVEL)

@@ -17,8 +17,16 @@ from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
 from cellgmm_jax.cleaner.evidence.neighbours import Predictor, fit_predictor, predict
 from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
 from cellgmm_jax.cleaner.evidence.series import ByRow, Keys, Series, arranged
-from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.posterior import Ground, Revision, discounted, in_column
+from cellgmm_jax.cleaner.posterior import (
+    DOUBTED,
+    UNLIKELY,
+    Ground,
+    Revision,
+    discounted,
+    in_column,
+    is_undecided,
+    selected,
+)
 from cellgmm_jax.cleaner.power import PowerTransform, choose_transform
 from cellgmm_jax.cleaner.rows import Evidence, straightened
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -27,6 +35,7 @@ from cellgmm_jax.cleaner.training import MOST_ROWS
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.starts.ordered import ordered
 
+_SUREST = 0.99
 _FEWEST_ROWS = 20  # whose neighbours agree, for a column to be steady
 
 
@@ -115,65 +124,65 @@ def find_steadiness(
     return steadiness
 
 
-def revise_series(
-    found: Evidence, context: Context, predicted: list[int], steadiness: np.ndarray, settings: CleanerSettings
-) -> list[Revision]:
-    """A number that is close to a neighbour, or between two, is part of a step or a swing in its series, and stays."""
-    posterior, revisions = found.posterior, []
-    columns = sorted({*predicted, *np.flatnonzero(~np.isnan(steadiness[:, 0])).tolist()})
-    for j, series in zip(columns, _in_series(context, columns, found.model.scales), strict=True):
-        x, agreed = found.x[:, j], agreement(series, context.x[:, j], context.n)
-        is_open = (posterior.grounds[:, j] == Ground.ROW) & (posterior.log_odds[:, j] < CERTAIN)
-        offsets, is_steady = x - agreed.adjacent, ~np.isnan(steadiness[j, 0])
-        is_close = np.fmin(*np.abs(offsets)) <= settings.group_tolerance * np.abs(x - posterior.expected[:, j]) * (
-            j in predicted
-        )
-        is_between = (offsets.prod(0) < 0) & series.is_ordered & (j in predicted)
-        revisions.append(
-            discounted(
-                posterior,
-                in_column(np.flatnonzero(is_open & (is_close | is_between) & ~agreed.departs), j),
-                settings.step_share,
-                Ground.STEP,
-            )
-        )
-        if is_steady:
-            revisions += _revise_steady(found, j, agreed, is_open, steadiness[j], settings)
-    return revisions
+def _revise_steps(found: Evidence, j: int, agreed: Agreement, is_ordered: bool, settings: CleanerSettings) -> Revision:
+    """A number that is close to a neighbour, or between two, is part of a step or a swing in its series."""
+    posterior, offsets = found.posterior, found.x[:, j] - agreed.adjacent
+    is_close = np.fmin(*np.abs(offsets)) <= settings.group_tolerance * np.abs(found.x[:, j] - posterior.expected[:, j])
+    is_step = (is_close | (offsets.prod(0) < 0) & is_ordered) & ~agreed.departs & is_undecided(posterior, np.s_[:, j])
+    return discounted(posterior, in_column(np.flatnonzero(is_step), j), settings.step_share, Ground.STEP)
 
 
-def _revise_steady(
-    found: Evidence, j: int, agreed: Agreement, is_open: np.ndarray, steadiness: np.ndarray, settings: CleanerSettings
+def _revise_departures(
+    found: Evidence, j: int, agreed: Agreement, steadiness: np.ndarray, settings: CleanerSettings
 ) -> list[Revision]:
-    posterior, x = found.posterior, found.x[:, j]
-    keeps = in_column(np.flatnonzero(is_open & (x == agreed.value)), j)
-    departs = in_column(np.flatnonzero(is_open & agreed.departs), j)
-    probability = 0.99 * steadiness[agreed.is_end[departs[0]].astype(int)]
+    posterior, x, is_open = found.posterior, found.x[:, j], is_undecided(found.posterior, np.s_[:, j])
+    keeps, departs = (in_column(np.flatnonzero(is_open & each), j) for each in (x == agreed.value, agreed.departs))
+    probability = _SUREST * steadiness[agreed.is_end[departs[0]].astype(int)]
     if np.isfinite(found.numbers.centre[:, j]).any():
         transform = found.model.units(found.x, departs).transform
         change = transform.forward(x[departs[0]]) - transform.forward(agreed.value[departs[0]])
         probability /= 1 + (settings.negligible_error / change) ** 2
-    log_odds = np.maximum(logit(probability), posterior.log_odds[departs])
-    # A lone neighbour is no majority, but is the best guess for a gap.
-    value = np.where(np.isnan(agreed.value) & np.isnan(agreed.adjacent).any(0), np.fmin(*agreed.adjacent), agreed.value)
-    is_replaced = agreed.departs | np.isnan(x) | (posterior.log_odds[:, j] > 0) & (x != value)
-    replaced = in_column(np.flatnonzero(is_replaced & ~np.isnan(value)), j)
-    value, is_same = value[replaced[0]], posterior.suggestions[replaced] == value[replaced[0]]
-    is_right = np.minimum(posterior.log_odds[keeps], -5)
+    is_right = np.minimum(posterior.log_odds[keeps], UNLIKELY)
+    # Where departures are common, the row alone decides.
+    departs, log_odds = selected(departs, probability > DOUBTED), logit(probability[probability > DOUBTED])
+    log_odds = np.maximum(log_odds, posterior.log_odds[departs])
     return [
         Revision(cells=keeps, log_odds=is_right, suspicion=is_right),
         Revision(cells=departs, log_odds=log_odds, suspicion=log_odds, grounds=Ground.STEADY_SERIES),
+    ]
+
+
+def _revise_values(found: Evidence, j: int, agreed: Agreement) -> list[Revision]:
+    """A lone neighbour is no majority, but is still the best guess."""
+    posterior, x = found.posterior, found.x[:, j]
+    value = np.where(np.isnan(agreed.value) & np.isnan(agreed.adjacent).any(0), np.fmin(*agreed.adjacent), agreed.value)
+    is_replaced = agreed.departs | np.isnan(x) | (posterior.log_odds[:, j] > 0) & (x != value)
+    cells = in_column(np.flatnonzero(is_replaced & ~np.isnan(value)), j)
+    is_same = posterior.suggestions[cells] == (value := value[cells[0]])
+    return [
         Revision(
-            cells=replaced,
-            grounds=np.where(
-                np.isnan(x[replaced[0]]) & ~np.isnan(agreed.value[replaced[0]]),
-                Ground.STEADY_SERIES,
-                posterior.grounds[replaced],
-            ),
+            cells=cells,
             expected=value,
-            low=np.minimum(value, posterior.low[replaced]),
-            high=np.maximum(value, posterior.high[replaced]),
-            slips=np.where(is_same, posterior.slips[replaced], 0),
+            slips=np.where(is_same, posterior.slips[cells], 0),
             suggestions=np.where(is_same, value, np.nan),
         ),
+        Revision(
+            cells=in_column(np.flatnonzero(np.isnan(x) & ~np.isnan(agreed.value)), j), grounds=Ground.STEADY_SERIES
+        ),
     ]
+
+
+def revise_series(
+    found: Evidence, context: Context, predicted: list[int], steadiness: np.ndarray, settings: CleanerSettings
+) -> list[Revision]:
+    steady, revisions = np.flatnonzero(~np.isnan(steadiness[:, 0])).tolist(), []
+    columns = sorted({*predicted, *steady})
+    for j, series in zip(columns, _in_series(context, columns, found.model.scales), strict=True):
+        agreed = agreement(series, context.x[:, j], context.n)
+        if j in predicted:
+            revisions.append(_revise_steps(found, j, agreed, series.is_ordered, settings))
+        if j in steady:
+            revisions += _revise_departures(found, j, agreed, steadiness[j], settings) + _revise_values(
+                found, j, agreed
+            )
+    return revisions

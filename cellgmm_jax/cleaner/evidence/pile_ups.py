@@ -19,10 +19,20 @@ from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 
 from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.posterior import DOUBTED, UNLIKELY, ByCell, Ground, Revision, cells_where, discounted, selected
+from cellgmm_jax.cleaner.posterior import (
+    DOUBTED,
+    UNLIKELY,
+    ByCell,
+    Ground,
+    Revision,
+    cells_where,
+    discounted,
+    is_undecided,
+    selected,
+)
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.slips import LONE_ZERO, SWAPPED_DIGITS
+from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS, SWAPPED_DIGITS, WRONG_SIGN
 from cellgmm_jax.estimators.findings import CellIndex
 
 DISTANCES = 2 * 1.15 ** np.arange(64)  # in standard deviations; the shares are kept for these
@@ -41,10 +51,11 @@ def none_piled_up(p: int) -> PileUps:
     return PileUps(shares=np.ones((p, len(DISTANCES))), credence=1.0, repeated=np.zeros((2, 0)))
 
 
-def _undecided(found: Evidence, cells: CellIndex) -> CellIndex:
+def _undecided(found: Evidence) -> CellIndex:
+    """The suspect numbers that only their rows accuse."""
     posterior = found.posterior
-    is_open = (posterior.grounds[cells] == Ground.ROW) & (posterior.log_odds[cells] < CERTAIN)
-    return selected(cells, is_open & np.isfinite(posterior.residuals[cells]))
+    cells = cells_where(posterior.log_odds > UNLIKELY)
+    return selected(cells, is_undecided(posterior, cells) & np.isfinite(posterior.residuals[cells]))
 
 
 def usual_rates(found: Evidence) -> Float[np.ndarray, "p"]:
@@ -79,55 +90,79 @@ def _share_of(found: Evidence, cells: CellIndex, shares: np.ndarray) -> ByCell:
     return shares[cells[1], np.maximum(places - 1, 0)]
 
 
-def find_pile_ups(found: Evidence, settings: CleanerSettings) -> PileUps:
+def _varied_slips(found: Evidence, settings: CleanerSettings) -> Float[np.ndarray, "p"]:
+    """Plain slips beyond those of the column's commonest kind. They show that it has errors of its own."""
+    posterior, counts = found.posterior, np.zeros((found.x.shape[1], len(SLIPS)))
+    cells = cells_where((posterior.slips > 0) & (posterior.slips <= WRONG_SIGN))
+    cells = selected(
+        cells, (np.abs(posterior.residuals[cells]) > settings.plain_error) & (posterior.log_odds[cells] > 0)
+    )
+    np.add.at(counts, (cells[1], posterior.slips[cells]), 1)
+    return 2 * (counts.sum(1) - counts.max(1))
+
+
+def _column_shares(found: Evidence, cells: CellIndex, fewest: float, settings: CleanerSettings) -> np.ndarray:
+    """From those suspects, in the columns that have more than the `fewest`."""
     posterior, p = found.posterior, found.x.shape[1]
-    sizes = np.isfinite(posterior.residuals).sum(0)
-    cells = _undecided(found, cells_where(posterior.log_odds > UNLIKELY))
     probabilities, distances = expit(posterior.log_odds[cells]), np.abs(posterior.residuals[cells])
     probabilities[probabilities < _COUNTED] = 0
-    # Long tails alone give a table a low rate, and that vouches for no column.
-    piles, rates = none_piled_up(p), usual_rates(found)
-    usual = sizes * rates**2 / (rates + settings.tail_rate + 1e-12)
-    # Several slips show that a column has errors of its own.
-    slipped = cells_where((posterior.slips > 0) & (posterior.log_odds > 0))
-    slipped = selected(
-        slipped,
-        (np.abs(posterior.residuals[slipped]) > settings.plain_error) & (posterior.slips[slipped] < SWAPPED_DIGITS),
-    )
-    usual += np.maximum(np.bincount(slipped[1], minlength=p) - 1, 0)
-    for j in np.flatnonzero(np.bincount(cells[1], probabilities, p) > 1):
-        own = cells[1] == j
-        piles.shares[j] = _shares(distances[own], probabilities[own], usual[j], sizes[j], settings)
+    shares = none_piled_up(p).shares
+    if len(crowded := np.flatnonzero(np.bincount(cells[1], probabilities, p) > fewest)):
+        # Long tails alone give a table a low rate, and that vouches for no column.
+        sizes, rates = np.isfinite(posterior.residuals).sum(0), usual_rates(found)
+        usual = sizes * rates**2 / (rates + settings.tail_rate + 1e-12) + _varied_slips(found, settings)
+        for j in crowded:
+            shares[j] = _shares(distances[cells[1] == j], probabilities[cells[1] == j], usual[j], sizes[j], settings)
+    return shares
 
-    cells = selected(cells, probabilities * _share_of(found, cells, piles.shares) > 0.5)
-    is_far = np.abs(found.working(cells)) > settings.plausible_distance
-    far = selected(cells, is_far & (posterior.slips[cells] == 0))
-    pairs, counts = np.unique(far[1] + 1j * found.x[far], return_counts=True)
-    repeated = np.stack([pairs.real, pairs.imag])[:, counts >= _FEWEST_ROWS]
-    return piles._replace(credence=_credence(found, cells, settings), repeated=repeated)
+
+def with_new_rows(found: Evidence, piles: PileUps, settings: CleanerSettings) -> PileUps:
+    """Flags may pile up in new rows too. A few are judged as the fit would judge each alone."""
+    shares = _column_shares(found, _undecided(found), _FEWEST_ROWS - 1, settings)
+    return piles._replace(shares=np.minimum(piles.shares, shares))
+
+
+def find_pile_ups(found: Evidence, settings: CleanerSettings) -> PileUps:
+    posterior, cells = found.posterior, _undecided(found)
+    shares = _column_shares(found, cells, 1, settings)
+    cells = selected(cells, expit(posterior.log_odds[cells]) * _share_of(found, cells, shares) > 0.5)
+    pairs, places, counts = np.unique(cells[1] + 1j * found.x[cells], return_inverse=True, return_counts=True)
+    repeats = (counts[places] >= _FEWEST_ROWS) & (posterior.slips[cells] == 0)
+    repeated = pairs[np.unique(places[repeats & (np.abs(found.working(cells)) > settings.plausible_distance)])]
+    credence = _credence(found, cells, repeats, settings)
+    return PileUps(shares=shares, credence=credence, repeated=np.stack([repeated.real, repeated.imag]))
 
 
 def _is_plain(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> Bool[np.ndarray, "cells"]:
     """Whether a cell is far from what its row predicts, and either has a slip or is the row's one extreme number."""
     is_far, slips = np.abs(found.posterior.residuals[cells]) > settings.plain_error, found.posterior.slips[cells]
-    is_extreme = np.abs(found.working(cells[0])) > settings.plain_error
-    is_only_extreme = is_extreme[np.arange(len(slips)), cells[1]] & (is_extreme.sum(1) == 1)
+    extremes = np.abs(found.working(cells[0])) / settings.plain_error
+    is_only_extreme = (extremes[np.arange(len(slips)), cells[1]] > 1) & ((extremes > 0.5).sum(1) == 1)
     return is_far & (is_only_extreme | (slips > 0) & (slips != SWAPPED_DIGITS)) & (found.x.shape[1] > 1)
 
 
-def _credence(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> float:
-    """Of these flags. They are believed if they are scattered, or some are plain. A large share of the table needs more."""
-    n_rows, n_columns = (len(set(each.tolist())) for each in cells)
+def _credence(
+    found: Evidence, cells: CellIndex, repeats: Bool[np.ndarray, "cells"], settings: CleanerSettings
+) -> float:
+    """Of these flags. They are believed if some are plain, or they are scattered over rows, columns and values. Both
+    are harder to show for flags that make up a large share of the table.
+    """
+    (n_rows, n_columns), plain = map(_n_distinct, cells), selected(cells, _is_plain(found, cells, settings) & ~repeats)
+    if len(repeats) < settings.few_errors * found.x.size:
+        is_believed = not n_rows or len(plain[0]) or min(n_rows, n_columns) >= _FEWEST_COLUMNS
+        return 1.0 if is_believed else settings.stray_flags
     n_numeric = np.isfinite(found.posterior.residuals).any(0).sum()
-    is_scattered = n_rows >= _FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
-    n_plain = min(len(set(each.tolist())) for each in selected(cells, _is_plain(found, cells, settings)))
-    if len(cells[0]) >= settings.few_errors * found.x.size:
-        return float(n_plain > 1 or is_scattered and len(found.x) >= _SHORTEST_TABLE)
-    return 1.0 if not n_rows or n_plain or min(n_rows, n_columns) >= _FEWEST_COLUMNS else settings.stray_flags
+    is_wide = n_rows >= _FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
+    is_scattered = is_wide and len(found.x) >= _SHORTEST_TABLE and repeats.mean() < 1 / 3
+    return float(is_scattered or (min(map(_n_distinct, plain)) > 1 and len(plain[0]) > len(repeats) / 10))
+
+
+def _n_distinct(values: np.ndarray) -> int:
+    return len(set(values.tolist()))
 
 
 def revise_pile_ups(found: Evidence, piles: PileUps, settings: CleanerSettings) -> Revision:
-    cells = _undecided(found, cells_where(found.posterior.log_odds > UNLIKELY))
+    cells = _undecided(found)
     share, grounds = _share_of(found, cells, piles.shares), np.full(len(cells[0]), Ground.PILE_UP)
     if piles.credence < 1:
         probability = expit(found.posterior.log_odds[cells])

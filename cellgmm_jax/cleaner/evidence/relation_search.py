@@ -25,7 +25,7 @@ from cellgmm_jax.estimators.findings import Values
 
 _ROWS_SEARCHED, _ROWS_TESTED = 256, 8192
 _SPARE_ROWS = 10  # beyond its number of columns, that must satisfy a relation
-_ITERATIONS = 10
+_ITERATIONS, _FREE_ITERATIONS = 10, 3
 _SPARSITY = 4.0  # a term stays if it is about twice its standard error
 _UNEXPLAINED = 0.25  # the share of a column's variance that a plain regression may leave, for it to be tried
 _NEAR = 3.0  # tolerances
@@ -46,18 +46,19 @@ def _sparse_fits(z: Values, variances: Values) -> Iterator[tuple[int, Float[np.n
     gram = scaled.T @ scaled + 1e-9 * identity
     inverse = np.linalg.inv(gram)
     targets = np.flatnonzero((np.diag(inverse) * np.diag(gram))[:-1] > 1 / _UNEXPLAINED)
-    b, least = inverse[targets] / np.diag(inverse)[targets, None], np.quantile(variances, 0.25, axis=0)
-    products = (z[:, :, None] * z[:, None]).reshape(n, -1) if len(targets) else z
+    if not len(targets):
+        return
+    b, least = inverse[targets] / np.diag(inverse)[targets, None], np.sort(variances, 0)[n // 4]
+    products, before = (z[:, :, None] * z[:, None]).reshape(n, -1), np.full(len(targets), np.inf)
     for turn in range(_ITERATIONS):
-        if not len(targets):
-            return
         squares = (b @ z.T) ** 2
         quartile, rounding = np.partition(squares, n // 4)[:, n // 4], b**2 @ least
         # The residuals of an exact relation fall fast, so one that is still far from its rounding is given up.
-        going = quartile <= rounding * 10.0 ** (2 * (_ITERATIONS - 1 - turn))
-        if turn:
-            going &= (quartile < 0.7 * before) | (quartile <= 4 * rounding)
-        targets, b, before = targets[going], b[going], quartile[going] * (1 + 9 * (turn < 2))
+        going = (quartile < 0.7 * before) | (quartile <= 4 * rounding) | (turn < _FREE_ITERATIONS)
+        going &= quartile <= rounding * 100.0 ** (_ITERATIONS - 1 - turn)
+        if not going.any():
+            return
+        targets, b, before = targets[going], b[going], quartile[going]
         weights = 1 / (squares[going] + quartile[going, None] + b**2 @ variances.T)
         penalties = _SPARSITY / (b**2 + 1e-20) * (np.arange(p) < p - 1)
         matrices = (weights @ products).reshape(-1, p, p) + penalties[..., None] * identity

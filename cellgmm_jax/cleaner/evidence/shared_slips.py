@@ -86,10 +86,11 @@ def find_shared_slips(
     for (j, slip), rows in _candidates(found, explained, settings).items():
         residuals, has_slip = found.posterior.residuals[:, j], np.zeros(len(found.x), bool)
         has_slip[rows] = True
-        typical = np.nanmedian(residuals[rows])
-        n_others = np.sum((residuals / typical > 0.5) & ~has_slip)
+        typical = np.sort(residuals[rows])[len(rows) // 2]
+        is_as_far = (residuals / typical > 0.5) | has_slip
+        n_others = is_as_far.sum() - len(rows)
         if len(rows) > n_others and (slip == LONE_ZERO or abs(typical) > 2 * settings.plausible_distance):
-            levels = explaining_levels(found.x, has_slip, np.flatnonzero(is_label), settings)
+            levels = explaining_levels(found.x, is_as_far, np.flatnonzero(is_label), settings)
             if np.mean(np.any([level.covers(found.x[rows]) for level in levels], 0)) <= 0.5:
                 shared[j, slip] = np.log((len(rows) + 1) / (n_others + 1))
     return shared

@@ -49,7 +49,9 @@ def _moved_rows(
 def find_shifts(found: Evidence, settings: CleanerSettings) -> list[Shift]:
     posterior, shifts = found.posterior, []
     usable = np.isfinite(posterior.residuals) & (posterior.log_odds < CERTAIN)
-    for j in np.flatnonzero(usable.sum(0) >= _FEWEST_ROWS).tolist():
+    n, n_far = usable.sum(0), (np.abs(posterior.residuals) > 1).sum(0)
+    could_have = (2 * n_far >= n) | ((posterior.log_odds > 0).sum(0) >= settings.shifted_share * n)
+    for j in np.flatnonzero((n >= _FEWEST_ROWS) & could_have).tolist():
         rows = np.flatnonzero(usable[:, j])
         moved = _moved_rows(
             posterior.residuals[rows, j], posterior.log_odds[rows, j], posterior.slips[rows, j] > 0, settings
