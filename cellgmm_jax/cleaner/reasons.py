@@ -93,14 +93,10 @@ def _doubt(case: Case, found: Findings, row: int, j: int, ground: Ground) -> str
     return _DOUBTS.get(ground, "it may be a rare value")
 
 
-def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], expected: str, slip: str) -> str:
+def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], expected: str) -> str:
     ground, p = case.posterior.grounds[row, j], len(found.columns)
-    guess = (
-        f"expected {expected}"
-        if found.is_label(j) or slip or found.low[row, j] == found.high[row, j]
-        else f"expected about {expected}"
-    )  # type: ignore[index]
-    lead = f"{slip}; " * bool(slip)
+    is_sure = found.is_label(j) or case.posterior.low[row, j] == case.posterior.high[row, j]
+    guess = f"expected {expected}" if is_sure else f"expected about {expected}"
     if ground == Ground.SPELLING:
         return f"a rare spelling; expected {expected}"
     if np.isinf(found.x[row, j]):
@@ -108,14 +104,14 @@ def _evidence(case: Case, found: Findings, row: int, j: int, others: list[int], 
     if others[0] == CODE:
         return f"likely a code for a missing value; {guess}"
     if ground == Ground.BREAKS_RELATION:
-        return f"{lead}{guess}, since {_relation(case, found, row, j, False)}"
+        return f"{guess}, since {_relation(case, found, row, j, is_kept=False)}"
     if ground == Ground.STEADY_SERIES:
-        return f"{lead}expected {expected}, as in {_neighbours(case, found, row)}"
+        return f"expected {expected}, as in {_neighbours(case, found, row)}"
     names = [found.column_name(scale.label) for scale in case.model.rows.scales if scale.column == j]
     names += [found.column_name(k) if k < p else _neighbours(case, found, row) for k in others if k >= 0]
-    if not names:
-        return f"{lead or 'extreme on its own; '}{guess}"
-    return f"{lead}{guess}, given {_listed(list(dict.fromkeys(names)))}"
+    if not names and any(predictor.column == j for predictor in case.model.predictors):
+        names = [_neighbours(case, found, row)]
+    return f"{guess}, given {_listed(list(dict.fromkeys(names)))}" if names else f"extreme on its own; {guess}"
 
 
 def explain(case: Case, found: Findings, cells: CellIndex) -> Explanations:
@@ -132,7 +128,7 @@ def explain(case: Case, found: Findings, cells: CellIndex) -> Explanations:
         value, expected = (
             repr(each) if ground == Ground.SPELLING else _written(each, column.is_single) for each in (value, expected)
         )
-        why = _evidence(case, found, row, j, others, expected, slip)
+        why = _evidence(case, found, row, j, others, expected) + f"; {slip}" * bool(slip)
         if found.doubtful is not None and found.doubtful[row, j] and ground != Ground.SPELLING:
             why += f"; left as it is, since {_doubt(case, found, row, j, ground)}"
         reasons.append(f"{found.column_name(j)}{'' if isinstance(column.name, str) else ' is'} {value}; {why}")

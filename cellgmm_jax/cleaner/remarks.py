@@ -90,8 +90,8 @@ def _structure(found: Findings, case: Case) -> list[str]:
     names, model = [found.column_name(j) for j in range(len(found.columns))], case.model
     binding = [relation for relation in model.relations if relation.is_binding][:_MOST_OF_A_KIND]
     lines = [
-        f"{each.formula(names)} is an exact {'product or ratio' if each.on_logarithms else 'linear relation'}, "
-        "and was used to check and fill its cells."
+        f"{names[each.columns[0]]} follows from {some_of([names[j] for j in each.columns[1:]], 3)} by an exact "
+        f"{'product or ratio' if each.on_logarithms else 'linear relation'}: {each.formula(names)}."
         for each in binding
     ]
     lines += [

@@ -58,20 +58,21 @@ def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndar
     return (ranked[first + counts // 2] + ranked[first + (counts - 1) // 2]) / 2
 
 
-def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tuple[float, bool]:
-    """The typical distance of a logarithm from its level's median; and whether the levels differ greatly in scale."""
+def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> float:
+    """The typical distance of a logarithm from its level's median; infinite unless the levels differ greatly in scale."""
     known = np.isfinite(logs) & ~np.isnan(labels)
     logs, places = logs[known], np.unique(labels[known], return_inverse=True)[1]
-    medians, is_common = _level_medians(logs, places), np.bincount(places) >= _FEWEST_VALUES
-    distances = np.abs(logs - medians[places])
+    medians, counts = _level_medians(logs, places), np.bincount(places)
+    distances, is_common = np.abs(logs - medians[places]), counts >= _FEWEST_VALUES
     spreads = _level_medians(distances, places)
-    if np.sum(varies := is_common & (spreads > 0)) < 2:
-        return 0.0, False
-    by_median, by_spread = np.ptp(medians[is_common]), np.ptp((medians + np.log(spreads))[varies])
+    if np.sum(is_common & (spreads > 0)) < 2 or is_common[places].mean() < settings.nearly_all:
+        return np.inf
+    by_median, is_measured = np.ptp(medians[is_common]), (counts >= 4 * _FEWEST_VALUES) & (spreads > 0)
+    by_spread = np.ptp((medians + np.log(spreads))[is_measured]) if is_measured.any() else 0
     # Codes that are handed out in blocks differ in their spreads too, but many lie far outside their level's block.
     is_compact = np.mean(distances > settings.gross_error * spreads[places]) < 2 * settings.own_errors
     differ = max(by_median, by_spread * is_compact) > np.log(settings.scale_ratio)
-    return float(np.median(distances[is_common[places]])), bool(differ)
+    return float(np.median(distances[is_common[places]])) if differ else np.inf
 
 
 def _spread_given_a_column(logs: ByRow, others: Values) -> float:
@@ -139,8 +140,8 @@ def find_level_scales(
     explained *= ~np.isin(numbers, labels)  # a column of few values may set a scale, but has none set
     for k in np.flatnonzero(explained.max(0) > _SCREEN):
         best = explained[:, k].argmax()
-        within, differ = _spread_within(logs[:, k], sample[:, labels[best]], settings)
-        if differ and within > 0:
+        within = _spread_within(logs[:, k], sample[:, labels[best]], settings)
+        if 0 < within < np.inf:
             # A column that only restates the label, as a reference range does, is no rival to it.
             is_rival = (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)
             rivals = centred[:, is_rival]

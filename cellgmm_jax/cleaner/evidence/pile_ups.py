@@ -133,12 +133,25 @@ def find_pile_ups(found: Evidence, settings: CleanerSettings) -> PileUps:
     return PileUps(shares=shares, credence=credence, repeated=np.stack([repeated.real, repeated.imag]))
 
 
-def _is_plain(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> Bool[np.ndarray, "cells"]:
-    """Whether a cell is far from what its row predicts, and either has a slip or is the row's one extreme number."""
-    is_far, slips = np.abs(found.posterior.residuals[cells]) > settings.plain_error, found.posterior.slips[cells]
-    extremes = np.abs(found.working(cells[0])) / settings.plain_error
-    is_only_extreme = (extremes[np.arange(len(slips)), cells[1]] > 1) & ((extremes > 0.5).sum(1) == 1)
-    return is_far & (is_only_extreme | (slips > 0) & (slips != SWAPPED_DIGITS)) & (found.x.shape[1] > 1)
+class _Plainness(NamedTuple):
+    """Of some suspects."""
+
+    is_gross: Bool[np.ndarray, "cells"]  # very far from what its row predicts, and unusual in its column
+    is_alone: Bool[np.ndarray, "cells"]  # by far the most extreme number of its row
+    is_plain: Bool[np.ndarray, "cells"]  # far from what its row predicts; and with a slip, or extreme and alone
+
+
+def _plainness(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> _Plainness:
+    """In a table of one column no row contradicts a cell, so no error is plain."""
+    distances, slips = np.abs(found.posterior.residuals[cells]) * (found.x.shape[1] > 1), found.posterior.slips[cells]
+    z = np.abs(found.working(cells[0]))
+    own = z[np.arange(len(slips)), cells[1]]
+    is_alone, has_slip = (1.5 * z > own[:, None]).sum(1) == 1, (slips > 0) & (slips != SWAPPED_DIGITS)
+    return _Plainness(
+        is_gross=(distances > settings.gross_error) & (own > settings.plausible_distance),
+        is_alone=is_alone,
+        is_plain=(distances > settings.plain_error) & (has_slip | is_alone & (own > settings.plain_error)),
+    )
 
 
 def _credence(
@@ -147,14 +160,15 @@ def _credence(
     """Of these flags. They are believed if some are plain, or they are scattered over rows, columns and values. Both
     are harder to show for flags that make up a large share of the table.
     """
-    (n_rows, n_columns), plain = map(_n_distinct, cells), selected(cells, _is_plain(found, cells, settings) & ~repeats)
+    (n_rows, n_columns), (is_gross, is_alone, is_plain) = map(_n_distinct, cells), _plainness(found, cells, settings)
     if len(repeats) < settings.few_errors * found.x.size:
-        is_believed = not n_rows or len(plain[0]) or min(n_rows, n_columns) >= _FEWEST_COLUMNS
+        is_believed = not n_rows or (is_gross | is_plain).any() or min(n_rows, n_columns) >= _FEWEST_COLUMNS
         return 1.0 if is_believed else settings.stray_flags
     n_numeric = np.isfinite(found.posterior.residuals).any(0).sum()
     is_wide = n_rows >= _FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
     is_scattered = is_wide and len(found.x) >= _SHORTEST_TABLE and repeats.mean() < 1 / 3
-    return float(is_scattered or (min(map(_n_distinct, plain)) > 1 and len(plain[0]) > len(repeats) / 10))
+    is_clear = (is_plain | is_gross & is_alone) & ~repeats
+    return float(is_scattered or (min(map(_n_distinct, selected(cells, is_clear))) > 1 and is_clear.mean() > 1 / 3))
 
 
 def _n_distinct(values: np.ndarray) -> int:
@@ -167,7 +181,7 @@ def revise_pile_ups(found: Evidence, piles: PileUps, settings: CleanerSettings) 
     if piles.credence < 1:
         probability = expit(found.posterior.log_odds[cells])
         believed = np.maximum(piles.credence / (1 - probability + piles.credence * probability + 1e-12), DOUBTED / 2)
-        is_weak = ~_is_plain(found, cells, settings) & (believed < share)
+        is_weak = ~_plainness(found, cells, settings).is_plain & (believed < share)
         share[is_weak], grounds[is_weak] = believed[is_weak], Ground.LITTLE_EVIDENCE
     is_common = np.isin(cells[1] + 1j * found.x[cells], piles.repeated[0] + 1j * piles.repeated[1])
     share[is_common], grounds[is_common] = DOUBTED, Ground.COMMON_VALUE

@@ -70,7 +70,7 @@ def _candidates(found: Evidence, explained: Explained, settings: CleanerSettings
     candidates = {divmod(key, len(SLIPS)): rows[keys == key] for key in np.flatnonzero(np.bincount(keys) > 1).tolist()}
 
     zeros, p = cells_where(found.x == 0), found.x.shape[1]
-    is_suspect = (found.numbers.log_odds[zeros] > 0) & np.isfinite(found.posterior.residuals[zeros])
+    is_suspect = found.posterior.residuals[zeros] < -settings.plausible_distance
     n_suspect, n_zeros = np.bincount(zeros[1], is_suspect, p), np.bincount(zeros[1], minlength=p)
     for j in np.flatnonzero((n_suspect > 1) & (3 * n_suspect >= n_zeros)).tolist():
         if zero_gap(found.x[:, j]) > settings.zero_gap:
