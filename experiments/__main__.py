@@ -7,9 +7,11 @@ import tomllib
 from pathlib import Path
 
 import jax
+import pandas as pd
 
 from experiments.real.study import RealStudy, read_real_study, run_real_study
 from experiments.real.summary import draw_curves, report
+from experiments.real.whole_tables import natural_rows, panel_rows
 from experiments.studies.config import Study, read_study
 from experiments.studies.pictures import PICTURES
 from experiments.studies.runner import run_study
@@ -32,7 +34,15 @@ def _real_tables(study: RealStudy, folder: Path) -> str:
     rows = run_real_study(study, folder)
     rows.to_csv(folder / "results.csv", index=False)
     draw_curves(rows, folder)
-    return report(rows)
+    parts = [report(rows)]
+    for title, name, found in (
+        ("Natural errors", "natural", list(natural_rows(study.natural))),
+        ("Panels", "panels", panel_rows(study.panels, study.panel_seeds) if study.panels else []),
+    ):
+        if found:
+            (table := pd.DataFrame(found)).to_csv(folder / f"{name}.csv", index=False)
+            parts.append(f"## {title}\n\n{markdown(table)}\n")
+    return "\n".join(parts)
 
 
 def _with_only(study: Study | RealStudy, wanted: list[str]) -> Study | RealStudy:
@@ -42,7 +52,11 @@ def _with_only(study: Study | RealStudy, wanted: list[str]) -> Study | RealStudy
     else:
         names = [name for task in study.tasks for name in task.methods]
         tasks = [task._replace(methods=[name for name in task.methods if name in wanted]) for task in study.tasks]
-        study = study._replace(tasks=tasks)
+        study = (
+            study._replace(tasks=tasks)
+            if "CellCleaner" in wanted
+            else study._replace(tasks=tasks, natural=[], panels=[])
+        )
     if unknown := set(wanted) - set(names):
         raise ValueError(f"--method {unknown.pop()!r} is not one of: {', '.join(dict.fromkeys(names))}.")
     return study

@@ -5,7 +5,7 @@ another flag need not be false. *Model-labelled* marks a mask that we inferred; 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -88,7 +88,24 @@ def zeros_for_missing() -> Labelled:
     return frame.fillna(0), frame.isna().to_numpy()
 
 
-TABLES: list[Callable[[], Labelled]] = [
-    *(davis, hills, credit_cards, diamonds, ames, weather),
-    *(boston, colon, old_maps, retailers, zeros_for_missing),
-]
+class Source(NamedTuple):
+    make: Callable[[], Labelled]
+    credit: str
+
+
+TABLES = {
+    make.__name__: Source(make, credit)
+    for make, credit in [
+        (davis, "Davis 1990"),
+        (hills, "Atkinson 1986, 1988"),
+        (credit_cards, "Greene 2003"),
+        (diamonds, "Wickham and the ggplot2 authors"),
+        (ames, "De Cock 2011"),
+        (weather, "the Iowa Environmental Mesonet"),
+        (boston, "Harrison and Rubinfeld 1978"),
+        (colon, "Laurie and others 1989"),
+        (old_maps, "Andrews and Herzberg 1985"),
+        (retailers, "the authors of the R package validate"),
+        (zeros_for_missing, "Smith and others 1988"),
+    ]
+}

@@ -17,18 +17,13 @@ def log_density(part: Part, x: Values, settings: CleanerSettings) -> Float[np.nd
 
     Constants are left out. A missing number is put at its component's mean.
     """
-    survey, (ownership, (weights, means, covariances), freedom) = part.model.survey, part.model.ensemble
-    used, numeric = np.asarray(weights) > 0, np.flatnonzero(survey.numeric)
-    roots = np.linalg.cholesky(np.asarray(covariances, float)[used][:, numeric[:, None], numeric])
-    whiten, means, freedom = (
-        np.linalg.inv(roots),
-        np.asarray(means)[used][:, numeric, None],
-        np.asarray(freedom, float)[used],
-    )
-    power = (freedom + len(numeric)) / 2
+    survey, ensemble = part.model.survey, part.model.ensemble
+    used, numeric = np.asarray(ensemble.params.weights) > 0, np.flatnonzero(survey.numeric)
+    weights, means, covariances, freedom = (np.asarray(a, float)[used] for a in (*ensemble.params, ensemble.freedom))
+    roots, means = np.linalg.cholesky(covariances[:, numeric[:, None], numeric]), means[:, numeric, None]
+    whiten, owned, power = np.linalg.inv(roots), np.asarray(ensemble.ownership)[:, used], (freedom + len(numeric)) / 2
     constants = gammaln(power) - gammaln(freedom / 2) - len(numeric) / 2 * np.log(freedom)
-    constants += np.log(np.asarray(weights)[used]) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
-    owned = np.asarray(ownership)[:, used]
+    constants += np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
 
     def of_some(rows: Values) -> Float[np.ndarray, "rows"]:
         packed = part.pack(rows)

@@ -53,7 +53,7 @@ def _left_blank(case: Case, x: Values, fill: Any, names: list[Any]) -> Flags:
 def outcomes(
     case: Case, x: Values, columns: list[Column], rows: Any, roles: list[Role], threshold: float, fill: Any
 ) -> Findings:
-    """A cell is doubtful if it is not repaired, and yet was more likely wrong than right before the evidence against."""
+    """A cell is doubtful if it is not repaired, though it was likelier wrong than right before the evidence against."""
     posterior, cutoff = case.posterior, logit(threshold)
     judged = posterior.log_odds > -CERTAIN
     flagged = judged & (posterior.log_odds > cutoff)
@@ -100,7 +100,6 @@ def cleaned(table: Any, found: Findings) -> Any:
     for j in np.flatnonzero(replaced.any(0)):
         rows, column = np.flatnonzero(replaced[:, j]), found.columns[j]
         values = found.predictions[rows, j]
-        changes[int(j)] = Changes(
-            rows=rows, values=list(map(column.shown, values)) if found.is_label(j) else as_its_cells(column, values)
-        )  # type: ignore[arg-type]
+        written = list(map(column.shown, values)) if found.is_label(j) else as_its_cells(column, values)
+        changes[int(j)] = Changes(rows=rows, values=written)
     return with_changes(table, changes)

@@ -59,7 +59,7 @@ class Revision(NamedTuple):
     log_odds: ByCell | None = None
     suspicion: ByCell | float | None = None
     grounds: Int[np.ndarray, "cells"] | Ground | None = None
-    expected: ByCell | None = None
+    expected: ByCell | float | None = None
     low: ByCell | None = None
     high: ByCell | None = None
     slips: Int[np.ndarray, "cells"] | int | None = None

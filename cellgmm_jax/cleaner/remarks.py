@@ -165,10 +165,10 @@ def remarks(found: Findings, case: Case, roles: list[Role]) -> list[str]:
     for part in parts:
         lines += _codes(found, part)
     lines += [
-        f"{found.column_name(j)}: {len(rows)} cell(s) end in %, unlike the others, and were read as numbers: "
-        f"{_some_rows(found, rows, 40)}."
+        f"{found.column_name(j)}: {len(column.percent_rows)} cell(s) end in %, unlike the others, "
+        f"and were read as numbers: {_some_rows(found, column.percent_rows, 40)}."
         for j, column in enumerate(found.columns)
-        if len(rows := column.percent_rows)
+        if column.percent_rows
     ]
     if labels := [str(column.name) for column, role in described if role.use == Use.CATEGORICAL]:
         lines.append(f"Taken as categories: {some_of(labels, 40)}.")

@@ -8,10 +8,11 @@ from jaxtyping import Bool
 from scipy.special import logit, ndtri
 
 from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
 from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, TAIL
 from cellgmm_jax.cleaner.parts import Part
-from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, cells_where, in_column
+from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, cells_where, in_column, selected
 from cellgmm_jax.cleaner.rare_values import calibration
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, likeliest_slips, swapped_neighbours
@@ -21,17 +22,14 @@ from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Values
 
 
 class RowModel(NamedTuple):
-    """The parts read the *inputs*: the table, with its scaled columns straightened, and then what neighbours predict."""
+    """The parts read the *inputs*: the table with its scaled columns straightened, then what neighbours predict."""
 
     parts: list[Part]
     scales: list[LevelScale]
 
     def inputs(self, x: Values, predicted: Values, settings: CleanerSettings) -> Values:
-        return (
-            np.hstack([straightened(x, self.scales, settings), predicted])
-            if predicted.size
-            else straightened(x, self.scales, settings)
-        )
+        columns = straightened(x, self.scales, settings)
+        return np.hstack([columns, predicted]) if predicted.size else columns
 
     def units(self, x: Values, cells: CellIndex) -> Units:
         pieces, places, size = [working_units(1)], np.zeros(x.shape[1], int), 1
@@ -67,9 +65,9 @@ class Evidence(NamedTuple):
 
     def suspects(self, cells: CellIndex) -> Suspects:
         units = self.model.units(self.x, cells)
-        centre, sd, error_density = (a[cells].astype(float) for a in self.numbers[1:])
+        centre, sd, error_density = (as_array(a[cells].astype(float)) for a in self.numbers[1:])
         return Suspects(
-            value=self.x[cells],
+            value=as_array(self.x[cells]),
             transform=units.transform,
             per_unit=units.per_unit,
             least=units.least,
@@ -79,6 +77,7 @@ class Evidence(NamedTuple):
         )
 
     def working(self, cells: CellIndex | np.ndarray) -> np.ndarray:
+        """Some cells, or some whole rows, in working units."""
         return self.numbers.centre[cells] + self.posterior.residuals[cells] * self.numbers.sd[cells]
 
     def could_hold(self, cells: CellIndex, values: np.ndarray) -> Bool[np.ndarray, "cells"]:
@@ -99,9 +98,9 @@ def straightened(x: Values, scales: list[LevelScale], settings: CleanerSettings)
 
 
 def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSettings) -> tuple[TablePosterior, Numbers]:
-    log_odds, numbers = np.full_like(x, -CERTAIN), Numbers(*np.full((4, *x.shape), np.nan))
+    numbers = Numbers(*(np.full(x.shape, np.nan, dtype) for dtype in (np.float32, float, np.float32, np.float32)))
     table = TablePosterior(
-        log_odds=log_odds,
+        log_odds=np.full_like(x, -CERTAIN),
         expected=x.copy(),
         low=x.copy(),
         high=x.copy(),
@@ -116,21 +115,15 @@ def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSett
         found, used = part.posterior(given, settings), (part.columns >= 0) & (part.columns < x.shape[1])
         for name in ("log_odds", "expected", "low", "high"):
             getattr(table, name)[:, part.columns[used]] = getattr(found, name)[:, used]
-        numeric, (log_odds, prediction, error_density) = (
-            np.flatnonzero(part.model.survey.numeric & ~part.model.survey.trusted),
-            found.numbers,
-        )
-        values = found.residuals, log_odds, prediction.centre, prediction.sd, error_density
+        own, survey = found.numbers, part.model.survey
+        values = found.residuals, own.log_odds, own.prediction.centre, own.prediction.sd, own.error_density
+        numeric = np.flatnonzero(survey.numeric & ~survey.trusted)
         for into, each in zip((table.residuals, *numbers), values, strict=True):
-            into[:, part.columns[numeric]] = each[:, numeric]
+            into[:, part.columns[numeric]] = np.asarray(each)[:, numeric]
         table.unusual[:] |= found.unusual
-        # A cell that is doubted only because its table has few errors is still listed.
-        table.suspicion[:, part.columns[numeric]] = -min(calibration(part.model.rates.sum(), settings), 0)
-    return table._replace(suspicion=table.suspicion + table.log_odds), numbers._replace(
-        log_odds=numbers.log_odds.astype(np.float32),
-        sd=numbers.sd.astype(np.float32),
-        error_density=numbers.error_density.astype(np.float32),
-    )
+        # A cell that is spared only because its table has few errors is still doubtful.
+        table.suspicion[:, part.columns[numeric]] = max(-float(calibration(part.model.rates.sum(), settings)), 0)
+    return table._replace(suspicion=table.suspicion + table.log_odds), numbers
 
 
 def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings) -> None:
@@ -140,20 +133,16 @@ def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings)
     posterior.expected[told, scale.label] = scale.levels[scale.densities(values[told], settings).argmax(1)]
     units = take(scale.units, scale.places(np.where(np.isnan(labels), posterior.expected[:, scale.label], labels)))
     offsets = ndtri([0.5, TAIL, 1 - TAIL])[:, None] * found.numbers.sd[:, j]
-    posterior.expected[:, j], posterior.low[:, j], posterior.high[:, j] = units.written(
-        found.numbers.centre[:, j] + offsets
-    )
+    estimates = units.written(found.numbers.centre[:, j] + offsets)
+    posterior.expected[:, j], posterior.low[:, j], posterior.high[:, j] = estimates
     infinite = in_column(np.flatnonzero(np.isinf(values)), j)
     posterior.log_odds[infinite] = posterior.suspicion[infinite] = CERTAIN
 
 
 def _name_slips(found: Evidence, settings: CleanerSettings) -> None:
     x, posterior = found.x, found.posterior
-    cells = cells_where(
-        (posterior.log_odds > logit(NEAR_MISS))
-        & np.isfinite(posterior.residuals)
-        & np.isfinite(found.inputs[:, : x.shape[1]])
-    )
+    cells = cells_where(posterior.log_odds > logit(NEAR_MISS))
+    cells = selected(cells, np.isfinite(posterior.residuals[cells] + found.inputs[cells]))
     if len(cells[0]):
         posterior.slips[cells], posterior.suggestions[cells] = likeliest_slips(found.suspects(cells), settings)
     flagged = (posterior.log_odds > 0) & np.isfinite(found.numbers.centre)

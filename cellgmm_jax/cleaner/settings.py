@@ -67,9 +67,7 @@ class CleanerSettings:
     clear_leap: float = 3.5  # k log(leap), for k cells to stand clear of a tail
     gross_error: float = 12.0  # standard deviations
     tail_rate: float = 0.002  # of suspects, which a table with long tails and no errors may have
-    plain_error: float = (
-        9.0  # standard deviations, from both its row and its column, for a small table to repair a cell
-    )
+    plain_error: float = 9.0  # standard deviations, from which an error with a slip needs no other sign of errors
     stray_flags: float = 0.3  # the factor on the odds of a few flags, in a table with no other sign of errors
     few_errors: float = 0.01  # the share of a table that may be repaired without a sign that its errors are scattered
 
@@ -79,7 +77,7 @@ class CleanerSettings:
     nearly_all: float = 0.9  # of a level's rows
     undetermined: float = 0.07  # u at which a label's probability is halved
 
-    # Exact relations (`evidence/deductions`).
+    # Exact relations (`evidence/blame`).
     relation_evidence: float = 6.0  # the log-odds that a relation's holding is worth
     negligible_gap: float = 5.0  # in tolerances; a gap of this size is half as likely to be an error
 

@@ -59,7 +59,7 @@ def _candidates(cells: Suspects, settings: CleanerSettings) -> Iterator[tuple[in
     for place, (factor, share) in enumerate(zip(_FACTORS, settings.decimal_slips, strict=True)):
         # An amount in euros among thousands of euros has digits that its column rounds away.
         if_not_whole = (factor == 1000) / factor
-        smaller = np.where(rounded, np.round(x / factor * per_unit) / per_unit, x / factor)
+        smaller = as_array(np.where(rounded, np.round(x / factor * per_unit) / per_unit, x / factor))
         yield (
             2 * place + 1,
             smaller,
@@ -87,7 +87,8 @@ def _weighed(cells: Suspects, settings: CleanerSettings) -> tuple[np.ndarray, np
         slips, values, weights = (as_array(np.array(each)) for each in zip(*_candidates(cells, settings), strict=True))
         residuals = transform.forward(values) - cells.centre
         density = student_density(residuals, cells.sd * (1 - 2 / freedom) ** 0.5, freedom) * transform.slope(values)
-        weights = np.where((values >= cells.least) & (values != cells.value), np.nan_to_num(weights * density), 0)
+        is_possible = (values >= cells.least) & (values != cells.value)
+        weights = as_array(np.where(is_possible, np.nan_to_num(weights * density), 0))
         share_of_others = 1 - 2 * sum(settings.decimal_slips) - settings.sign_slips - settings.digit_slips
         others = share_of_others * cells.error_density * transform.slope(cells.value)
     return np.asarray(slips), np.asarray(values), np.asarray(weights), others

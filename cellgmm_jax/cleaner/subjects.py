@@ -135,7 +135,8 @@ def check_order(column: Column) -> None:
     if len(unread) > 0.1 * np.sum(~np.isnan(column.values)):
         raise ValueError(
             f"order names column {column.name!r}, whose values cannot be put in order, such as "
-            f"{column.shown(column.values[unread[0]])!r}. Make them numbers or dates, or sort the table and give order=True."
+            f"{column.shown(column.values[unread[0]])!r}. Make them numbers or dates, or sort the table and "
+            "give order=True (--order rows)."
         )
 
 

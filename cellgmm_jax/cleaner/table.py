@@ -1,6 +1,6 @@
 """The cleaner on a whole table: what each row says, revised by the rest of the evidence.
 
-The steps run in a fixed order. In a fit, each first learns what it needs from the table as the steps before have left it.
+The steps run in a fixed order. In a fit, each first learns what it needs from the table as those before left it.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from cellgmm_jax.cleaner.evidence.blanks import Exemption, find_exemptions
 from cellgmm_jax.cleaner.evidence.level_scales import find_level_scales
 from cellgmm_jax.cleaner.evidence.neighbours import Predictor
 from cellgmm_jax.cleaner.evidence.panels import Context
-from cellgmm_jax.cleaner.evidence.relation_search import find_relations
+from cellgmm_jax.cleaner.evidence.relation_search import find_relations, for_new_rows
 from cellgmm_jax.cleaner.evidence.relations import Relation
 from cellgmm_jax.cleaner.evidence.series import Keys
 from cellgmm_jax.cleaner.evidence.shifts import Shift, find_shifts
@@ -25,7 +25,6 @@ from cellgmm_jax.cleaner.parts import Plan, fit_parts
 from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, apply, discounted, in_column
 from cellgmm_jax.cleaner.rows import Evidence, RowModel, judge_rows
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.survey import nearest_valid
 from cellgmm_jax.estimators.findings import Values
 
 ByColumn = Bool[np.ndarray, "p"]
@@ -69,21 +68,20 @@ def rows_alone(rows: RowModel, p: int) -> TableModel:
 def _revise(
     model: TableModel, found: Evidence, context: Context | None, uses: Uses, settings: CleanerSettings, learn: bool
 ) -> TableModel:
-    """Revises the posterior in place. With `learn`, it returns what it has learnt."""
+    """Revises the posterior in place. It returns the model with what these rows add to it, or all with `learn`."""
     posterior, modelled = found.posterior, uses.numeric | uses.categorical
     explained = shared_slips.explained_cells(found, settings)
-    shared = np.maximum(
-        model.shared_slips, shared_slips.find_shared_slips(found, explained, uses.categorical, settings)
-    )
-    apply(posterior, *shared_slips.revise_slips(found, explained, shared))
-    model = model._replace(shared_slips=shared)
+    shared = shared_slips.find_shared_slips(found, explained, uses.categorical, settings)
+    model = model._replace(shared_slips=np.maximum(model.shared_slips, shared))
+    apply(posterior, *shared_slips.revise_slips(found, explained, model.shared_slips))
 
     if learn:
-        model = model._replace(relations=find_relations(found, modelled & uses.holds_numbers, settings))
-    for relation in model.relations:
-        others = [
-            each for each in model.relations if each is not relation and set(each.columns) & set(relation.columns)
-        ]
+        relations = find_relations(found, modelled & uses.holds_numbers, settings)
+    else:
+        relations = for_new_rows(found, model.relations, settings)
+    model = model._replace(relations=relations)
+    for relation in relations:
+        others = [each for each in relations if each is not relation and set(each.columns) & set(relation.columns)]
         apply(posterior, *blame.revise_broken(found, relation, others, settings))
 
     if context is not None:
@@ -181,8 +179,7 @@ def _restore_shifted(found: Evidence, first: Evidence, shift: Shift) -> None:
     cells = in_column(np.arange(len(found.x)), j)
     units, is_missing = found.model.units(found.x, cells), np.isnan(first.x[:, j])
     for estimates in (posterior.expected, posterior.low, posterior.high) if shift.share == 1 else ():
-        moved = nearest_valid(estimates[:, j] * shift.factor + shift.offset, units.per_unit, -np.inf, np.inf)
-        estimates[is_missing, j] = moved[is_missing]
+        estimates[is_missing, j] = units.rounded(estimates[:, j] * shift.factor + shift.offset)[is_missing]
     posterior.suspicion[:, j], posterior.residuals[:, j] = (
         first.posterior.log_odds[:, j],
         first.posterior.residuals[:, j],
@@ -197,10 +194,10 @@ def judge_table(
     """Of new rows. If a column has shifted, the others are judged again without it."""
     with np.errstate(all="ignore"):
         found = first = _judged_alone(model, x, context, settings)
-        if shifts := find_shifts(first, settings):
+        if shifts := find_shifts(first, model.relations, settings):
             is_shifted = np.isin(np.arange(x.shape[1]), [shift.column for shift in shifts])
             found = _judged_alone(model, np.where(is_shifted, np.nan, x), context, settings)._replace(x=x)
-        _revise(model, found, context, uses, settings, learn=False)
+        model = _revise(model, found, context, uses, settings, learn=False)
         for shift in shifts:
             _restore_shifted(found, first, shift)
         _keep_relations(found, model.relations, cutoff)

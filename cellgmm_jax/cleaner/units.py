@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.power import PowerTransform
 from cellgmm_jax.cleaner.survey import Survey, nearest_valid
 
@@ -19,7 +20,10 @@ class Units(NamedTuple):
 
     def written(self, z: np.ndarray) -> np.ndarray:
         """The nearest value to a working one that the cell could hold."""
-        return np.asarray(nearest_valid(self.transform.back(z), self.per_unit, self.least, self.most))  # type: ignore[arg-type]
+        return np.asarray(nearest_valid(self.transform.back(as_array(z)), self.per_unit, self.least, self.most))
+
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self.per_unit > 0, np.round(x * self.per_unit) / self.per_unit, x) + 0.0
 
 
 def units_of(survey: Survey) -> Units:
@@ -28,6 +32,6 @@ def units_of(survey: Survey) -> Units:
 
 def working_units(k: int) -> Units:
     """Of numbers that need no transform, and may have any value."""
-    zero, one = np.zeros(k), np.ones(k)
-    transform = PowerTransform(shift=zero, unit=one, power=one, knee=one, centre=-one, spread=one)  # type: ignore[arg-type]
-    return Units(transform=transform, per_unit=zero, least=zero - np.inf, most=zero + np.inf)  # type: ignore[arg-type]
+    zero, one = as_array(np.zeros(k)), as_array(np.ones(k))
+    transform = PowerTransform(shift=zero, unit=one, power=one, knee=one, centre=-one, spread=one)
+    return Units(transform=transform, per_unit=zero, least=zero - np.inf, most=zero + np.inf)

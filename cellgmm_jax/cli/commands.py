@@ -23,7 +23,7 @@ from cellgmm_jax.tables.writing import write_workbook
 
 CELLS_FLAGGED = 3  # the exit status of a check that fails
 _MANY_FLAGS = 0.03
-_FILL = {"all": True, "applicable": "applicable", "none": False}
+_FILL: dict[str, bool | str] = {"all": True, "applicable": "applicable", "none": False}
 
 
 def _folder(arguments: argparse.Namespace) -> Path:

@@ -1,6 +1,5 @@
 """A column of numbers in which some cells end in %."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,12 +57,12 @@ def as_numbers_if_percents(column: Column, fitted: Column | None = None) -> Colu
     return in_one_unit(numbers, is_percent, None if fitted is None else fitted.values)[0]
 
 
-def as_its_cells(column: Column, values: np.ndarray) -> Sequence[Any]:
+def as_its_cells(column: Column, values: np.ndarray) -> np.ndarray | list[Any]:
     """New values for a column of numbers, as text if most of its cells are."""
     cells = [
         (cell, value) for cell, value in zip(column.cells or (), column.values.tolist(), strict=False) if value == value
     ][:200]
     if 2 * sum(isinstance(cell, str) for cell, _ in cells) <= len(cells):
-        return values  # type: ignore[return-value]
+        return values
     is_percent = 2 * sum(_ends_in_percent(cell) and _spelt(cell) == value for cell, value in cells) > len(cells)
     return [Style(suffix="%" * is_percent).write(value) for value in values.tolist()]

@@ -1,7 +1,7 @@
 """What each of the cleaner's settings earns."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import pandas as pd
 
 import cellgmm_jax as cg
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from experiments import awkward_tables, natural_tables, real_tables
-from experiments.benchmarks.cleaning import swapped_labels
+from experiments import awkward_tables, natural_tables, panel_tables, real_tables
+from experiments.benchmarks.cleaning import random_tables, swapped_labels
 from experiments.benchmarks.timing import Row
 
-Fit = Callable[[Any], Any]
+Fit = Callable[..., Any]
 
 # For each setting, the value that takes its rule out; or, where one is needed, a very different value.
 TAKEN_OUT: dict[str, Any] = {
@@ -32,6 +32,8 @@ TAKEN_OUT: dict[str, Any] = {
     "first_cutoff": 1e5,
     "median_steps": 0,
     "tail_values": 0.0,
+    "typical_error_rate": 0.005,
+    "calibration_power": 0.0,
     "negligible_error": 0.0,
     "group_neighbours": 100,
     "group_tolerance": 0.02,
@@ -50,6 +52,29 @@ TAKEN_OUT: dict[str, Any] = {
     "sign_slips": 0.0,
     "digit_slips": 0.0,
     "slip_freedom": 100.0,
+    "pile_margin": 0.0,
+    "own_errors": 0.0,
+    "company_reach": 1.0,
+    "surplus_weight": 0.0,
+    "clear_leap": 1e9,
+    "gross_error": 1e9,
+    "tail_rate": 0.0,
+    "plain_error": 1e9,
+    "stray_flags": 1.0,
+    "few_errors": 1.0,
+    "plausible_distance": 1.5,
+    "zero_gap": 1e9,
+    "nearly_all": 0.5,
+    "undetermined": 1e9,
+    "relation_evidence": 0.0,
+    "negligible_gap": 0.0,
+    "scale_ratio": 1.0,
+    "scale_gain": 0.0,
+    "neighbour_reach": 1e9,
+    "least_correlation": 1.0,
+    "step_share": 1.0,
+    "shifted_share": 1.0,
+    "panel_gain": 0.0,
 }
 
 
@@ -95,16 +120,23 @@ def _labels(fit: Fit) -> Row:
     }
 
 
-def ablation() -> Iterator[Row]:
-    """The cleaner without each of its settings in turn: planted errors, awkward tables, labels and natural errors."""
-    natural = [make() for make in natural_tables.TABLES]
-    for name, changes in {"none": {}, **{name: {name: value} for name, value in TAKEN_OUT.items()}}.items():
+def _panels(fit: Fit) -> Row:
+    scores = pd.DataFrame([panel_tables.scores(name, [0, 1], fit) for name in panel_tables.TABLES])
+    return scores.mean().add_prefix("panel ").to_dict()
+
+
+def ablation(names: Sequence[str] = ("none", *TAKEN_OUT)) -> Iterator[Row]:
+    """The cleaner without each of its settings in turn, on spoilt, awkward, natural and untouched tables and panels."""
+    natural = [source.make() for source in natural_tables.TABLES.values()]
+    untouched = [frame for _, frame in random_tables(200, seed=1)]
+    for name in names:
 
         class Changed(cg.CellCleaner):
-            _settings = dataclasses.replace(CleanerSettings(), **changes)
+            _settings = dataclasses.replace(CleanerSettings(), **({} if name == "none" else {name: TAKEN_OUT[name]}))
 
-        def fit(table: Any) -> Any:
-            return Changed().fit(table)
+        def fit(table: Any, **options: Any) -> Any:
+            return Changed(**options).fit(table)
 
         as_given = _counts([(fit(frame).flagged_, wrong) for frame, wrong in natural], "natural")
-        yield {"taken out": name} | _planted(fit) | _awkward(fit) | _labels(fit) | as_given
+        as_given["untouched %"] = 100 * np.mean([fit(frame).flagged_.mean() for frame in untouched])
+        yield {"taken out": name} | _planted(fit) | _awkward(fit) | _labels(fit) | _panels(fit) | as_given

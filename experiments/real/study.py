@@ -13,11 +13,12 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score, precision_recall_curve
 from tqdm.auto import tqdm
 
-from experiments import real_tables
+from experiments import natural_tables, panel_tables, real_tables
 from experiments.real.peers import COMPILED, METHODS
 
 RECALLS = np.linspace(0.025, 1, 40)
 BINS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 1])
+_KEYS = "design", "tables", *METHODS, "natural", "panels"
 _MISSING = "at random", "by another column"
 
 
@@ -32,6 +33,9 @@ class RealStudy(NamedTuple):
     name: str
     tables: list[str]
     tasks: list[Task]
+    natural: list[str]  # tables with errors of their own
+    panels: list[str]
+    panel_seeds: list[int]
 
 
 def _listed(section: dict[str, Any], key: str, is_sound: Any, words: str) -> list[Any]:
@@ -44,11 +48,16 @@ def _among(section: dict[str, Any], key: str, allowed: Any) -> list[str]:
     return _listed(section, key, lambda name: name in list(allowed), f"some of {', '.join(allowed)}")
 
 
+def _seeds(section: dict[str, Any], quick: bool, samples: int | None) -> list[int]:
+    seeds = _listed(section, "seeds", lambda seed: type(seed) is int and seed >= 0, "whole numbers")
+    return list(range(samples)) if samples else seeds[: 1 if quick else None]
+
+
 def read_real_study(path: Path, quick: bool = False, samples: int | None = None) -> RealStudy:
     """`quick` keeps the first table and one seed."""
     config, tasks = tomllib.loads(path.read_text(encoding="utf-8")), []
-    if unknown := set(config) - {"design", "tables", *METHODS}:
-        raise ValueError(f"The key {unknown.pop()!r} is not one of: design, tables, {', '.join(METHODS)}.")
+    if unknown := set(config) - set(_KEYS):
+        raise ValueError(f"The key {unknown.pop()!r} is not one of: {', '.join(_KEYS)}.")
     for name in (name for name in METHODS if name in config):
         section = config[name]
         if name == "imputation":
@@ -57,12 +66,16 @@ def read_real_study(path: Path, quick: bool = False, samples: int | None = None)
             levels = _listed(section, "spoilt", lambda s: type(s) in (int, float) and 0 <= s <= 0.3, "shares up to 0.3")
             if name == "detection" and 0 in levels:
                 raise ValueError("spoilt must be above 0 for detection, or there is nothing to find.")
-        seeds = _listed(section, "seeds", lambda seed: type(seed) is int and seed >= 0, "whole numbers")
-        seeds = list(range(samples)) if samples else seeds[: 1 if quick else None]
+        seeds = _seeds(section, quick, samples)
         tasks.append(Task(name=name, methods=_among(section, "methods", METHODS[name]), levels=levels, seeds=seeds))
     tables = _among(config, "tables", real_tables.TABLES)[: 1 if quick else None]
     real_tables.load(tables[0])
-    return RealStudy(name=path.stem, tables=tables, tasks=tasks)
+    natural, panels = (
+        _among(config[name], "tables", known)[: 1 if quick else None] if name in config else []
+        for name, known in (("natural", natural_tables.TABLES), ("panels", panel_tables.TABLES))
+    )
+    seeds = _seeds(config["panels"], quick, samples) if panels else []
+    return RealStudy(name=path.stem, tables=tables, tasks=tasks, natural=natural, panels=panels, panel_seeds=seeds)
 
 
 def _curves(case: Any, found: Any) -> dict[str, float]:

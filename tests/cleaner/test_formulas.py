@@ -12,9 +12,9 @@ from cellgmm_jax.cleaner.ensemble import Ensemble
 from cellgmm_jax.cleaner.learning import update
 from cellgmm_jax.cleaner.numbers import NumberModel, number_posterior
 from cellgmm_jax.cleaner.power import PowerTransform
-from cellgmm_jax.cleaner.reasons import predictors_of_numbers
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.training import Task
+from cellgmm_jax.cleaner.witnesses import predictors_of_numbers
 from cellgmm_jax.core.errors import KNOTS
 from cellgmm_jax.core.expectation import Moments
 
@@ -47,7 +47,7 @@ def gain(row, j):
 
 @pytest.fixture(scope="module")
 def posterior():
-    model = NumberModel(ENSEMBLE, np.arange(4) < 3, np.zeros((4, KNOTS)), np.array([0, RATE]))
+    model = NumberModel(ENSEMBLE, np.arange(4) < 3, np.zeros(4, bool), np.zeros((4, KNOTS)), np.array([0, RATE]))
     return jax.device_get(number_posterior(model, ROWS, np.ones(4, bool), np.zeros((4, 3)), SETTINGS))
 
 
@@ -78,7 +78,7 @@ def test_the_m_step_borrows_from_the_pooled_covariance_and_drops_a_tiny_componen
     counts, numeric, rounding = np.array([44.0, 40, 4]), np.arange(4) < 3, np.full(4, 0.1)
     scatter, scores = counts[:, None, None] * COVARIANCES, np.eye(8)[[0, 1, 2]] * counts[:, None]
     moments = Moments(counts, counts, counts, np.zeros((3, 4)), scatter, 0 * scatter, scores)
-    task = Task(numeric, rounding, None, OWNERSHIP, None, None, None, None, SETTINGS)
+    task = Task(numeric, None, rounding, None, OWNERSHIP, None, None, None, None, SETTINGS)
     found = jax.jit(update)(task, ENSEMBLE.params, moments, is_pooled)
     pooled = (scatter[1] + scatter[2]) / 44 * np.where(np.eye(4), 1, 44**3 / (44**3 + 3**3))
     expected = (pooled if is_pooled else (scatter[1] + 3 * pooled) / 43) + np.diag(rounding)

@@ -26,7 +26,7 @@ LAYERS = [
     "cli",
 ]
 PACKAGE = ROOT / "cellgmm_jax"
-MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.glob("*/*.py")}
+MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.glob("*/**/*.py")}
 
 
 def imported_by(module):

@@ -62,7 +62,7 @@ def test_a_cleaner_comes_back_whole(cleaner, parts, tmp_path):
     cleaner.save(tmp_path / "model.npz")
     loaded = cg.load(tmp_path / "model.npz")
     assert vars(loaded).keys() == vars(cleaner).keys() and loaded.summary() == cleaner.summary()
-    np.testing.assert_equal(loaded._parts, cleaner._parts)
+    np.testing.assert_equal(loaded._model, cleaner._model)
     assert loaded.transform(parts).equals(cleaner.transform(parts))
 
 

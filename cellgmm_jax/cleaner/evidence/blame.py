@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from scipy.special import logit, softmax
 
 from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.density import log_density
 from cellgmm_jax.cleaner.evidence.relations import BROKEN, Relation
 from cellgmm_jax.cleaner.model import CERTAIN
@@ -41,11 +42,11 @@ class _Mendings(NamedTuple):
 def _mendings(found: Evidence, relation: Relation, rows: Rows) -> _Mendings:
     cells, x = relation.cells(rows), found.x[rows[:, None], relation.columns]
     solved, numbers = relation.solved(x), found.suspects(cells)
-    slopes, values = np.abs(relation.slopes(solved)), solved.ravel()
+    slopes, values = np.abs(relation.slopes(solved)), as_array(solved.ravel())
     reach = (relation.tolerance(x)[:, None] / slopes).ravel()
     sd = max(relation.noise, _LEAST_NOISE) * reach * numbers.transform.slope(values)
     numbers = numbers._replace(centre=numbers.transform.forward(values), sd=sd)
-    return _Mendings(cells=cells, values=values, slopes=slopes.ravel(), reach=reach, numbers=numbers)
+    return _Mendings(cells=cells, values=solved.ravel(), slopes=slopes.ravel(), reach=reach, numbers=numbers)
 
 
 def _mended(rows: Values, mendings: _Mendings) -> Values:
@@ -74,7 +75,10 @@ def _log_weights(
     """All of the formula but f, in working units. A column of a few numbers holds any of them in error as often."""
     numbers, transform = mendings.numbers, mendings.numbers.transform
     h = np.nan_to_num(error_weight(numbers, settings) / transform.slope(numbers.value), nan=1 / 3)
-    weights, mended = np.log(h * transform.slope(mendings.values) / mendings.slopes), _mended(found.x[rows], mendings)
+    weights, mended = (
+        np.log(h * transform.slope(as_array(mendings.values)) / mendings.slopes),
+        _mended(found.x[rows], mendings),
+    )
     for other in others:
         held, holds = other.misses(found.x[mendings.cells[0]]) <= BROKEN, other.misses(mended) <= BROKEN
         weights += settings.relation_evidence * (holds.astype(float) - held)

@@ -1,4 +1,4 @@
-"""A label is repaired only if its row *determines* it. One that its row only makes unlikely, as an outcome, is doubtful.
+"""A label is repaired only if its row *determines* it. One that is only unlikely, as an outcome may be, is doubtful.
 
 Take the cells of a column that are not suspect and yet differ from what their rows predict, as a share u of those that
 differ from the commonest level. Then P(wrong) is multiplied by 1 / (1 + (u / `undetermined`)^4).
@@ -9,6 +9,7 @@ The prediction is the ensemble's, or that of the best *rule*: a table that gives
 The usual value of an inflated column is a label too.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,14 @@ class LabelEvidence(NamedTuple):
     common_levels: Float[np.ndarray, "p K"]  # of a column in which few rows have any other; else NaN
 
 
+class _Labels(NamedTuple):
+    column: int
+    values: Float[np.ndarray, "K"]
+    frequencies: Float[np.ndarray, "K"]
+    is_inflated: bool
+    is_related: bool  # to some other column
+
+
 def no_label_evidence(p: int) -> LabelEvidence:
     return LabelEvidence(trust=np.ones(p), rules=[], common_levels=np.full((p, MOST_LEVELS), np.nan))
 
@@ -76,10 +85,8 @@ def _bins(x: Values) -> Int[np.ndarray, "p n"]:
     return bins
 
 
-def _best_rule(
-    x: Values, bins: np.ndarray, j: int, predictors: np.ndarray, settings: CleanerSettings
-) -> tuple[int, np.ndarray, int]:
-    """Its predictor, its counts by bin and level, and its mistakes. Each row is predicted from the others in its bin."""
+def _best_rule(bins: np.ndarray, j: int, predictors: np.ndarray) -> tuple[int, np.ndarray, int]:
+    """Its predictor, its counts by bin and level, and its mistakes. A row that is alone in its bin counts as one."""
     known = bins[j] < MOST_LEVELS
     own, k = bins[j, known], bins[j, known].max() + 1
     places = (np.arange(len(predictors))[:, None] * _BINS + bins[predictors][:, known]) * k + own
@@ -103,37 +110,40 @@ def _rule(x: Values, bins: np.ndarray, j: int, predictor: int, counts: np.ndarra
     return Rule(column=j, predictor=predictor, starts=starts, ends=ends, labels=np.where(is_pure, labels, np.nan))
 
 
+def _label_columns(found: Evidence) -> Iterator[_Labels]:
+    for part in found.model.parts:
+        survey, levels = part.model.survey, part.model.levels
+        for place in (*np.flatnonzero(survey.inflated & ~survey.trusted), *np.flatnonzero(survey.categorical)):
+            yield _Labels(
+                column=int(part.columns[place]),
+                values=np.asarray(survey.level_values[place]),
+                frequencies=np.asarray(levels.frequencies[place]),
+                is_inflated=not survey.categorical[place],
+                is_related=bool(levels.counts[:, place].any()),
+            )
+
+
 def find_label_evidence(
     found: Evidence, is_modelled: Bool[np.ndarray, "p"], settings: CleanerSettings
 ) -> LabelEvidence:
     evidence, rows = no_label_evidence(len(is_modelled)), evenly(len(found.x), _MOST_ROWS)
-    x, expected, is_suspect, bins = (
-        found.x[rows],
-        found.posterior.expected[rows],
-        found.posterior.log_odds[rows] > 0,
-        None,
-    )
-    for part in found.model.parts:
-        survey, levels = part.model.survey, part.model.levels
-        inflated = np.flatnonzero(survey.inflated & ~survey.trusted)
-        for place in (*inflated, *np.flatnonzero(survey.categorical)):
-            j, values, frequencies = int(part.columns[place]), survey.level_values[place], levels.frequencies[place]
-            known = ~np.isnan(x[:, j])
-            own, guess = (a[known, j] == values[0] if place in inflated else a[known, j] for a in (x, expected))
-            mistakes, baseline = np.sum(own != guess), max(len(own) * (1 - frequencies.max()), 1)
-            if place not in inflated:
-                is_common = frequencies * np.sum(~np.isnan(found.x[:, j])) >= settings.fewest_rows
-                if np.isin(own, values[is_common]).mean() >= settings.nearly_all:
-                    evidence.common_levels[j, : is_common.sum()] = values[is_common]
-                predictors = np.flatnonzero(is_modelled & (np.arange(len(is_modelled)) != j))
-                if levels.counts[:, place].any() and len(predictors) and len(np.unique(own)) <= MOST_LEVELS:
-                    bins = _bins(x) if bins is None else bins
-                    predictor, counts, by_rule = _best_rule(x, bins, j, predictors, settings)
-                    if by_rule < mistakes and by_rule < 3 * settings.undetermined * baseline and counts[:-1].any():
-                        evidence.rules.append(_rule(x, bins, j, predictor, counts, settings))
-                    mistakes = min(mistakes, by_rule)
-            unexplained = max(mistakes - is_suspect[:, j].sum(), 0) / baseline
-            evidence.trust[j] = 1 / (1 + (unexplained / settings.undetermined) ** 4)
+    x, expected, bins = found.x[rows], found.posterior.expected[rows], None
+    for j, values, frequencies, is_inflated, is_related in _label_columns(found):
+        known, predictors = ~np.isnan(x[:, j]), np.flatnonzero(is_modelled & (np.arange(len(is_modelled)) != j))
+        own, guess = (a[known, j] == values[0] if is_inflated else a[known, j] for a in (x, expected))
+        mistakes, baseline = int(np.sum(own != guess)), max(len(own) * (1 - float(frequencies.max())), 1.0)
+        if not is_inflated:
+            common = values[frequencies * np.sum(~np.isnan(found.x[:, j])) >= settings.fewest_rows]
+            if np.isin(own, common).mean() >= settings.nearly_all:
+                evidence.common_levels[j, : len(common)] = common
+        if is_related and not is_inflated and len(predictors) and 0 < len(np.unique(own)) <= MOST_LEVELS:
+            bins = _bins(x) if bins is None else bins
+            predictor, counts, by_rule = _best_rule(bins, j, predictors)
+            if by_rule < min(mistakes, 3 * settings.undetermined * baseline) and counts[:-1].any():
+                evidence.rules.append(_rule(x, bins, j, predictor, counts, settings))
+            mistakes = min(mistakes, by_rule)
+        unexplained = max(mistakes - int(np.sum(found.posterior.log_odds[rows, j] > 0)), 0) / baseline
+        evidence.trust[j] = 1 / (1 + (unexplained / settings.undetermined) ** 4)
     return evidence
 
 

@@ -42,13 +42,15 @@ class LevelScale(NamedTuple):
         """NaN where the level is too little known, and infinite, which is surely wrong, for a code for missing."""
         places, values = self.places(x[:, self.label]), as_array(x[:, self.column])
         z = take(self.units.transform, places).working(values)
-        z = np.where(np.isinf(values) | looks_like_code(values) & (np.abs(z) > settings.gross_error), np.inf, z)
-        return np.where(self.counts[places] >= _FEWEST_VALUES, z, np.nan)
+        is_code = np.isinf(values) | looks_like_code(values) & (np.abs(z) > settings.gross_error)
+        return np.where(self.counts[places] >= _FEWEST_VALUES, np.where(is_code, np.inf, z), np.nan)
 
     def densities(self, values: ByRow, settings: CleanerSettings) -> Float[np.ndarray, "n K"]:
         """P(level) f(value | level)."""
         transform, each = take(self.units.transform, slice(-1)), as_array(values[:, None])
-        density = student_density(transform.forward(each), np.ones(1), settings.slip_freedom) * transform.slope(each)
+        density = student_density(
+            transform.forward(each), as_array(np.ones(1)), settings.slip_freedom
+        ) * transform.slope(each)
         return np.nan_to_num(density) * self.counts[:-1] / self.counts.sum()
 
 
@@ -59,7 +61,7 @@ def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndar
 
 
 def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> float:
-    """The typical distance of a logarithm from its level's median; infinite unless the levels differ greatly in scale."""
+    """The typical distance of a logarithm from its level's median; infinite unless the levels' scales differ."""
     known = np.isfinite(logs) & ~np.isnan(labels)
     logs, places = logs[known], np.unique(labels[known], return_inverse=True)[1]
     medians, counts = _level_medians(logs, places), np.bincount(places)

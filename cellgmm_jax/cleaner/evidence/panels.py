@@ -78,7 +78,7 @@ def fit_predictors(
 
 
 def _without_codes(values: ByRow, transform: PowerTransform, settings: CleanerSettings) -> ByRow:
-    is_code = looks_like_code(as_array(values)) & (np.abs(transform.working(values)) > settings.gross_error)
+    is_code = looks_like_code(as_array(values)) & (np.abs(transform.working(as_array(values))) > settings.gross_error)
     return np.where(is_code | np.isinf(values), np.nan, values)
 
 
@@ -140,7 +140,7 @@ def _revise_departures(
     probability = _SUREST * steadiness[agreed.is_end[departs[0]].astype(int)]
     if np.isfinite(found.numbers.centre[:, j]).any():
         transform = found.model.units(found.x, departs).transform
-        change = transform.forward(x[departs[0]]) - transform.forward(agreed.value[departs[0]])
+        change = np.subtract(*transform.forward(as_array(np.stack([x, agreed.value])[:, departs[0]])))
         probability /= 1 + (settings.negligible_error / change) ** 2
     is_right = np.minimum(posterior.log_odds[keeps], UNLIKELY)
     # Where departures are common, the row alone decides.

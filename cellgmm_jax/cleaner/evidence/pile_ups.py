@@ -8,8 +8,8 @@ Errors are scattered, so a column should have about as many as the table's other
 A long tail is thus doubtful as a whole, while a cell far beyond it is not. Nor are a few gross cells that stand well
 clear of all the others: in a tail, k log(the k-th largest residual / the next) is seldom large (Renyi 1953).
 
-Likewise a few stray flags do not show that a table has errors at all, least of all a small table, which has too few rows
-to show how long its tails are. Then only plain errors keep their odds.
+Likewise a few stray flags do not show that a table has errors at all, least of all a small table, which has too few
+rows to show how long its tails are. Then only plain errors keep their odds.
 """
 
 from typing import NamedTuple

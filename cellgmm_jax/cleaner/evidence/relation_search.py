@@ -28,6 +28,7 @@ _SPARE_ROWS = 10  # beyond its number of columns, that must satisfy a relation
 _ITERATIONS, _FREE_ITERATIONS = 10, 3
 _SPARSITY = 4.0  # a term stays if it is about twice its standard error
 _UNEXPLAINED = 0.25  # the share of a column's variance that a plain regression may leave, for it to be tried
+_FEW_BREAKS = 4  # rows, which never unbind a relation
 _NEAR = 3.0  # tolerances
 _NEAR_SHARE = 0.1  # of rows; a relation with more near misses is only a close fit
 
@@ -169,21 +170,42 @@ def _is_plain(relation: Relation) -> bool:
     return bool(len(c) == 2 or relation.is_exact or is_weighted_sum or by_halves)
 
 
-def _tested(relation: Relation, table: Values, error_rate: float, settings: CleanerSettings) -> Relation | None:
-    """It must hold in most rows, and sharply. If more rows break it than errors would explain, it is only a habit."""
-    misses, k = relation.misses(table), len(relation.columns)
-    x, misses = table[np.isfinite(misses)][:, relation.columns], misses[np.isfinite(misses)]
-    holds, signs = misses <= 1, np.sign(relation.gap(x[misses > _NEAR]))
-    if holds.sum() < max(k + _SPARE_ROWS, len(x) / 2) or np.mean(~holds & (misses <= _NEAR)) > _NEAR_SHARE:
-        return None
-    allowed = len(misses) * (settings.pile_margin * k * error_rate + settings.own_errors)
+def _with_standing(relation: Relation, table: Values, error_rate: float, settings: CleanerSettings) -> Relation:
+    """If more of these rows break it than errors would explain, it is only a habit."""
+    misses = relation.misses(table)
+    signs = np.sign(relation.gap(table[np.isfinite(misses) & (misses > _NEAR)][:, relation.columns]))
+    allowed = np.isfinite(misses).sum() * (
+        settings.pile_margin * len(relation.columns) * error_rate + settings.own_errors
+    )
+    is_binding = len(signs) <= max(allowed + settings.pile_margin * allowed**0.5, _FEW_BREAKS)
     # Errors fall either way. Many gaps of one sign are a part that the table lacks, such as a tip.
     lacks_a_part = len(signs) > _SPARE_ROWS and abs(signs.mean()) > settings.nearly_all
-    relation = relation._replace(
-        noise=float(np.quantile(misses[holds], 0.7)),
-        is_binding=bool(len(signs) <= allowed + settings.pile_margin * allowed**0.5),
-        trust=DOUBTED if lacks_a_part else 1.0,
+    return relation._replace(
+        is_binding=bool(relation.is_binding and is_binding), trust=DOUBTED if lacks_a_part else relation.trust
     )
+
+
+def _error_rate(evidence: Evidence) -> float:
+    return float(np.median(usual_rates(evidence)))
+
+
+def for_new_rows(evidence: Evidence, relations: list[Relation], settings: CleanerSettings) -> list[Relation]:
+    """A relation that bound the fit's rows may not bind these."""
+    if not relations:
+        return []
+    table, error_rate = evidence.x[evenly(len(evidence.x), _ROWS_TESTED)], _error_rate(evidence)
+    return [_with_standing(relation, table, error_rate, settings) for relation in relations]
+
+
+def _tested(relation: Relation, table: Values, error_rate: float, settings: CleanerSettings) -> Relation | None:
+    """It must hold in most rows, and sharply."""
+    misses = relation.misses(table)
+    x, misses = table[np.isfinite(misses)][:, relation.columns], misses[np.isfinite(misses)]
+    holds = misses <= 1
+    if holds.sum() < max(x.shape[1] + _SPARE_ROWS, len(x) / 2) or np.mean(~holds & (misses <= _NEAR)) > _NEAR_SHARE:
+        return None
+    relation = relation._replace(noise=float(np.quantile(misses[holds], 0.7)))
+    relation = _with_standing(relation, table, error_rate, settings)
     return relation if _is_plain(relation) and not _is_chance(relation, x) else None
 
 
@@ -214,7 +236,7 @@ def find_relations(evidence: Evidence, usable: Bool[np.ndarray, "p"], settings: 
     if usable.sum() < 2 or n < _SPARE_ROWS:
         return []
     table, guesses = evidence.x[evenly(n, _ROWS_TESTED)], _guesses(evidence, evenly(n, _ROWS_SEARCHED))
-    per_unit, error_rate = np.full(p, np.inf), float(np.median(usual_rates(evidence)[usable]))
+    per_unit, error_rate = np.full(p, np.inf), _error_rate(evidence)
     for part in evidence.model.parts:
         survey = part.model.survey
         numeric = np.flatnonzero(survey.numeric & ~survey.trusted)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
 from cellgmm_jax.backend.trees import take
+from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.evidence.blanks import explaining_levels
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.posterior import ByCell, Ground, Revision, cells_where, in_column, selected
@@ -48,7 +49,8 @@ def explained_cells(found: Evidence, settings: CleanerSettings) -> Explained:
         return Explained(cells=cells, slips=cells[0], values=np.zeros(0))
     common = dataclasses.replace(settings, decimal_slips=(_COMMON,) * 3, sign_slips=_COMMON, digit_slips=0.0)
     slips, values = likeliest_slips(numbers := found.suspects(cells), common)
-    is_plausible = np.abs(numbers.transform.forward(values) - numbers.centre) < settings.plausible_distance * numbers.sd
+    residuals = (numbers.transform.forward(as_array(values)) - numbers.centre) / numbers.sd
+    is_plausible = np.abs(residuals) < settings.plausible_distance
     return take(Explained(cells=cells, slips=slips, values=values), is_plausible)
 
 

@@ -1,8 +1,8 @@
 """A column that has *shifted* in new rows, as prices do. The model is out of date there, and its cells are not wrong.
 
 A column has shifted if its residuals' median is beyond a standard deviation, by more than chance, with three quarters
-of them on that side; or if a quarter or more are suspect on one side, and few on the other. But where the suspects share
-a slip, and other rows are as before, they have that slip.
+of them on that side; or if a quarter or more are suspect on one side, and few on the other. But where the suspects
+share a slip, and other rows are as before, they have that slip. A total has shifted if most rows break its relation.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from cellgmm_jax.cleaner.evidence.relations import BROKEN, Relation
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -30,7 +31,8 @@ class Shift(NamedTuple):
         way = "above" if self.factor > 1 or self.offset > 0 else "below"
         size = f"{abs(self.offset):.3g} {way}" if self.offset else f"{abs(self.factor - 1):.0%} {way}"
         size = f"{self.factor:.4g} times" if not 0.5 < self.factor < 2 else size
-        return f"{'its values' if self.share == 1 else f'{self.share:.0%} of its values'} are typically {size} what the model expects"
+        which = "its values" if self.share == 1 else f"{self.share:.0%} of its values"
+        return f"{which} are typically {size} what the model expects"
 
 
 def _moved_rows(
@@ -46,31 +48,29 @@ def _moved_rows(
     return more if more.sum() >= max(2 * _FEWEST_ROWS, settings.shifted_share * n, 10 * fewer.sum()) else None
 
 
-def find_shifts(found: Evidence, settings: CleanerSettings) -> list[Shift]:
-    posterior, shifts = found.posterior, []
+def _measured(column: int, x: np.ndarray, expected: np.ndarray, share: float, settings: CleanerSettings) -> Shift:
+    factor, offset = float(np.median(x / expected)), float(np.median(x - expected))
+    by_factor, by_offset = (np.median(np.abs(each - expected)) for each in (x / factor, x - offset))
+    # Of two that fit alike, a percentage says more, unless it is too small to show.
+    if (x * expected > 0).mean() > settings.nearly_all and by_factor < 1.1 * by_offset and abs(factor - 1) > 0.01:
+        return Shift(column=column, factor=factor, offset=0, share=share)
+    return Shift(column=column, factor=1, offset=offset, share=share)
+
+
+def find_shifts(found: Evidence, relations: list[Relation], settings: CleanerSettings) -> list[Shift]:
+    posterior, shifts = found.posterior, list[Shift]()
     usable = np.isfinite(posterior.residuals) & (posterior.log_odds < CERTAIN)
     n, n_far = usable.sum(0), (np.abs(posterior.residuals) > 1).sum(0)
     could_have = (2 * n_far >= n) | ((posterior.log_odds > 0).sum(0) >= settings.shifted_share * n)
     for j in np.flatnonzero((n >= _FEWEST_ROWS) & could_have).tolist():
-        rows = np.flatnonzero(usable[:, j])
-        moved = _moved_rows(
-            posterior.residuals[rows, j], posterior.log_odds[rows, j], posterior.slips[rows, j] > 0, settings
-        )
-        if moved is None:
-            continue
-        x, expected = found.x[rows[moved], j], posterior.expected[rows[moved], j]
-        factor, offset = np.median(x / expected), np.median(x - expected)
-        by_factor, by_offset = (np.median(np.abs(each - expected)) for each in (x / factor, x - offset))
-        # Of two that fit alike, a percentage says more, unless it is too small to show.
-        is_factor = (
-            (x * expected > 0).mean() > settings.nearly_all and by_factor < 1.1 * by_offset and abs(factor - 1) > 0.02
-        )
-        shifts.append(
-            Shift(
-                column=j,
-                factor=float(factor) if is_factor else 1,
-                offset=0 if is_factor else float(offset),
-                share=float(moved.mean()),
-            )
-        )
+        cells = np.flatnonzero(usable[:, j]), j
+        moved = _moved_rows(posterior.residuals[cells], posterior.log_odds[cells], posterior.slips[cells] > 0, settings)
+        if moved is not None:
+            shifts.append(_measured(j, found.x[cells][moved], posterior.expected[cells][moved], moved.mean(), settings))
+    for relation in relations:
+        x = found.x[np.isfinite(relation.misses(found.x))][:, relation.columns]
+        gaps = relation.gap(x) / relation.tolerance(x)
+        is_known = any(shift.column in relation.columns for shift in shifts) or not relation.is_binding
+        if not is_known and max(np.sum(gaps > BROKEN), np.sum(gaps < -BROKEN)) >= max(_FEWEST_ROWS, 0.75 * len(x)):
+            shifts.append(_measured(int(relation.columns[0]), x[:, 0], relation.solved(x)[:, 0], 1, settings))
     return shifts
