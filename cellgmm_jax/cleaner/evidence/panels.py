@@ -68,6 +68,8 @@ def _in_series(context: Context, columns: list[int], scales: list[LevelScale]) -
 def fit_predictors(
     context: Context, numeric: np.ndarray, scales: list[LevelScale], may_bend: bool, settings: CleanerSettings
 ) -> list[Predictor]:
+    if not len(numeric):
+        return []
     x, found = straightened(context.x, scales, settings), []
     columns = ordered(as_array(x[evenly(len(x), MOST_ROWS)][:, numeric]), None)
     transform = choose_transform(columns.without(code_bounds(columns, settings)[1]), may_bend, settings)
