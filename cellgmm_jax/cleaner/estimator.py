@@ -132,7 +132,8 @@ class CellCleaner(CellwiseEstimator):
         self._posterior, panel = posterior, self._panel
         found = self._fitted()[0]
         self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
-        self.low_, self.high_, self.unusual_, self.doubtful_ = found.low, found.high, posterior.unusual, found.doubtful
+        self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual
+        self.doubtful_ = np.asarray(found.doubtful)
         self.predictions_ = as_cells(found.columns, found.predictions)
         self.imputed_ = as_cells(found.columns, found.imputed)
         self.groups_ = None if panel.groups is None else self._columns[panel.groups]

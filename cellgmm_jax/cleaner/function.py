@@ -1,4 +1,4 @@
-"""`fit_cleaner`: the whole cleaner as one pure JAX function."""
+"""`fit_cleaner`: what each row says of its own cells, as one pure JAX function."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -150,6 +150,7 @@ def fit_cleaner(
     """Give every cell of `x` a probability of being wrong, an expected value and a 95% interval.
 
     Works under `jit`, `vmap` and `fit_batch`, in the dtype of `x`. Asking for its derivative raises.
+    It judges each row alone. `CellCleaner` goes on to weigh the rest of the table, and so overwrites less.
 
     Args:
         key: A JAX random key, for the starts.

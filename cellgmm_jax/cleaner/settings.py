@@ -59,7 +59,7 @@ class CleanerSettings:
     digit_slips: float = 0.035
     slip_freedom: float = 5.0  # of the t density that the value before a slip is given
 
-    # Flags that pile up (`evidence/pile_ups`).
+    # Flags that pile up (`evidence/pile_ups`, `credence`).
     pile_margin: float = 1.5  # a column may have this many times its share of errors, and as many standard deviations
     own_errors: float = 0.025  # the share of its cells that a column or a relation may have wrong by itself
     company_reach: float = 0.4  # a suspect's company lies at least this share as far out as it does

@@ -4,6 +4,7 @@ A pair of columns is tried if it has the form of one: each subject's rows alread
 time at which no subject has two rows. It is taken if a cell's neighbours then say much that its own row does not.
 """
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ _NAME_OF_TIME = re.compile(
     r"(?i)date|datum|time|(^|[\W_])(year|yr|jahr|quarter|month|mon|week|w?day|hour|period|wave|visit|session|round)s?($|[\W_\d])"
 )
 _MOST_ROWS, _FEWEST_ROWS, _MOST_COLUMNS = 4096, 20, 32
+_MOST_TRIED = 24  # subjects, and orders: the likeliest by their names and kinds, and then the first
 _FEWEST_SUBJECTS = 10  # where there is no order; fewer are only the levels of a label
 _ALL_BUT_A_FEW = 0.97
 
@@ -43,14 +45,20 @@ def _is_time(column: Column, role: Role) -> bool:
 
 
 def _orders(columns: list[Column], roles: list[Role], wanted: Any) -> list[_Order]:
-    found = []
-    for j in wanted:
-        is_time = _is_time(columns[j], roles[j])
-        if is_time or len(wanted) == 1 or len(columns[j].levels) <= MOST_LEVELS:
+    are_times, found = {j: _is_time(columns[j], roles[j]) for j in wanted}, []
+    for j in sorted(wanted, key=lambda j: not are_times[j])[:_MOST_TRIED]:
+        if are_times[j] or len(wanted) == 1 or len(columns[j].levels) <= MOST_LEVELS:
             times = times_of([columns[j]])
             if np.isfinite(times).mean() > 0.9 and np.nanmin(times) < np.nanmax(times):
-                found.append(_Order(column=j, times=times, is_time=is_time))
+                found.append(_Order(column=j, times=times, is_time=are_times[j]))
     return found
+
+
+def _possible_subjects(columns: list[Column], roles: list[Role]) -> list[int]:
+    ranked = sorted(
+        range(len(columns)), key=lambda j: (not is_named_like_identifier(columns[j].name), roles[j].use != Use.PASSED)
+    )
+    return list(itertools.islice((j for j in ranked if _could_name_subjects(columns[j], roles[j])), _MOST_TRIED))
 
 
 def _could_name_subjects(column: Column, role: Role) -> bool:
@@ -175,37 +183,33 @@ def _position(option: Any, names: list[Any], asked_by: str) -> int | None:
     return positions(names, [option], f"{asked_by} names")[0]
 
 
-def choose_panel(columns: list[Column], roles: list[Role], groups: Any, order: Any, settings: CleanerSettings) -> Panel:
-    """From the estimator's options."""
-    names = [column.name for column in columns]
-    is_in_order = isinstance(order, bool | np.bool_) and bool(order)
-    given = Panel(
-        groups=_position(groups, names, "groups"),
-        order=_position(None if is_in_order else order, names, "order"),
-        is_in_order=is_in_order,
-    )
+def _given_panel(columns: list[Column], groups: Any, order: Any) -> Panel:
+    names, is_in_order = [column.name for column in columns], isinstance(order, bool | np.bool_) and bool(order)
+    by_column = None if is_in_order else _position(order, names, "order")
+    given = Panel(groups=_position(groups, names, "groups"), order=by_column, is_in_order=is_in_order)
     if given.order is not None:
         if given.order == given.groups:
             raise ValueError(f"groups and order both name column {names[given.order]!r}. Give each its own column.")
         check_order(columns[given.order])
+    return given
+
+
+def choose_panel(columns: list[Column], roles: list[Role], groups: Any, order: Any, settings: CleanerSettings) -> Panel:
+    """From the estimator's options."""
+    given, names = _given_panel(columns, groups, order), [column.name for column in columns]
     finds_groups, finds_order = _is_auto(groups, names), _is_auto(order, names)
     if not finds_groups and not finds_order:
         return given
     with np.errstate(all="ignore"):
-        orders = _orders(
-            columns, roles, range(len(columns)) if finds_order else given.columns[-1:] * (given.order is not None)
-        )
+        orders = _orders(columns, roles, range(len(columns))) if finds_order else []
         if given.order is not None:
-            orders = [each._replace(is_time=True) for each in orders]
-        could = [
-            j
-            for j in range(len(columns))
-            if finds_groups and j != given.order and _could_name_subjects(columns[j], roles[j])
-        ]
+            orders = [each._replace(is_time=True) for each in _orders(columns, roles, [given.order])]
+        subjects = _possible_subjects(columns, roles) if finds_groups else [given.groups]
         found = [
             each
-            for j in (could if given.groups is None else [given.groups])
-            for each in _with_subject(columns, roles, j, orders, given.groups is not None, settings)
+            for j in subjects
+            if j is not None and j != given.order
+            for each in _with_subject(columns, roles, j, orders, not finds_groups, settings)
         ]
         if not found and finds_order:
             found = list(_without_subject(columns, roles, orders, settings))

@@ -133,10 +133,10 @@ def keys_of(panel: Panel, *tables: list[Column]) -> Keys:
 def check_order(column: Column) -> None:
     unread = np.flatnonzero(np.isnan(times_of([column])) & np.isfinite(column.values))
     if len(unread) > 0.1 * np.isfinite(column.values).sum():
+        example = column.cells[unread[0]] if column.cells else column.shown(float(column.values[unread[0]]))
         raise ValueError(
-            f"order names column {column.name!r}, whose values cannot be put in order, such as "
-            f"{(column.cells[unread[0]] if column.cells else column.shown(float(column.values[unread[0]])))!r}. Make them numbers or dates, or sort the table and "
-            "give order=True (--order rows)."
+            f"order names column {column.name!r}, whose values cannot be put in order, such as {example!r}. Make them "
+            "numbers or dates, or sort the table and give order=True (--order rows)."
         )
 
 

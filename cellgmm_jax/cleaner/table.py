@@ -92,7 +92,7 @@ def _revise(
         apply(posterior, *panels.revise_series(found, context, predicted, model.steadiness, settings))
 
     if learn:
-        model = model._replace(labels=labels.find_label_evidence(found, modelled, settings))
+        model = model._replace(labels=labels.find_label_evidence(found, settings))
     for rule in model.labels.rules:
         apply(posterior, *labels.revise_by_rule(found, rule))
     apply(posterior, labels.revise_labels(found, model.labels))

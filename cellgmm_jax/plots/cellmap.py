@@ -14,11 +14,14 @@ from cellgmm_jax.plots.style import HIGH, INK, KEPT, LOW, MISSING, axes_or_new, 
 
 _MOST_NAMED = 60
 _MOST_BANDS = 400  # about the pixels that a figure has for them
+_DOUBTFUL = "#f0e442"
 _FULL_COLOUR = 8.0  # the residual at which a cell's colour is strongest
 
 
 def choose_rows(found: Findings, rows: Sequence[Any] | None, max_rows: int | None) -> np.ndarray:
-    worst = np.where(found.flagged, np.abs(found.residuals), 0).max(1)
+    worst = np.where(found.flagged, np.abs(np.nan_to_num(found.residuals, nan=_FULL_COLOUR)), 0).max(1)
+    if found.doubtful is not None:
+        worst = np.where(found.flagged.any(1), worst + 1, found.doubtful.any(1))
     if rows is None:
         chosen = np.argsort(-worst, kind="stable")[:max_rows]
     else:
@@ -29,10 +32,12 @@ def choose_rows(found: Findings, rows: Sequence[Any] | None, max_rows: int | Non
 
 
 def _colours(found: Findings, chosen: np.ndarray) -> np.ndarray:
-    residuals = np.where(found.flagged[chosen], found.residuals[chosen], 0)[..., None]
+    residuals = np.where(found.flagged[chosen], np.nan_to_num(found.residuals[chosen], nan=_FULL_COLOUR), 0)[..., None]
     strength = np.where(found.flagged[chosen][..., None], np.clip(np.abs(residuals) / _FULL_COLOUR, 0.4, 1), 0)
     colours = strength * np.where(residuals > 0, to_rgb(HIGH), to_rgb(LOW)) + (1 - strength) * np.array(to_rgb(KEPT))
     colours[np.isnan(found.x[chosen])] = to_rgb(MISSING)
+    if found.doubtful is not None:
+        colours[found.doubtful[chosen]] = to_rgb(_DOUBTFUL)
     return np.stack([band.mean(0) for band in np.array_split(colours, min(len(chosen), _MOST_BANDS))])
 
 
@@ -53,6 +58,8 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
         for sign, marker in ((1, "^"), (-1, "v")):
             down, across = np.nonzero(found.flagged[chosen] & (sign * found.residuals[chosen] > 0))
             ax.scatter(across, down, marker=marker, s=12, color="white", linewidths=0)
+        if found.doubtful is not None:
+            ax.scatter(*np.nonzero(found.doubtful[chosen])[::-1], marker="$?$", s=24, color=INK, linewidths=0)
     if found.n_clusters > 1:
         clusters, firsts, sizes = np.unique(found.labels[chosen], return_index=True, return_counts=True)
         ax.hlines(firsts[1:] - 0.5, -0.5, p - 0.5, color=INK, linewidth=1.2)
@@ -65,6 +72,7 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
         Patch(color=LOW, label="▼ too low"),
         Patch(color=MISSING, label="missing"),
     ]
+    keys += [Patch(color=_DOUBTFUL, label="? doubtful")] * (found.doubtful is not None)
     title = None if shown == n else f"{shown} of {n} rows"
     ax.legend(
         handles=keys,
@@ -72,7 +80,7 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
         title_fontsize=8,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        ncols=3,
+        ncols=len(keys),
         frameon=False,
         fontsize=8,
     )
@@ -91,7 +99,7 @@ def cell_map(
     max_rows: int | None = 40,
     ax: Axes | None = None,
 ) -> Axes:
-    """Which cells of the training table, or of `X`, are too high, too low or missing, by cluster.
+    """Which cells of the training table, or of `X`, are too high, too low, doubtful or missing, by cluster.
 
     It shows the named `rows`, or else the `max_rows` with the worst cells. None shows all: past 60 rows without
     names, and past 400 averaged in bands.

@@ -33,5 +33,11 @@ def top_gear(folder: Path) -> None:
         plots.cell_map(model.fit(top_gear_table()), max_rows=30, ax=ax).set_title(title)
     figure.savefig(folder / "cell_maps.png", dpi=80)
 
+    cars = read_data("topgear_full.csv")
+    cleaner = cg.CellCleaner().fit(cars.set_index(cars.Maker + " " + cars.Model))
+    figure = Figure((10, 5), layout="constrained")
+    plots.cell_map(cleaner, max_rows=int((cleaner.flagged_ | cleaner.doubtful_).any(1).sum()), ax=figure.subplots())
+    figure.savefig(folder / "cleaner.png", dpi=80)
+
 
 PICTURES = {"carina": carina, "top_gear": top_gear}

@@ -50,6 +50,14 @@ def visits(seed, n_subjects=60, n_visits=6):
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
+def clinic():
+    """A table with something for every kind of evidence."""
+    table, money = visits(0, 20)[["patient", "visit", "sex", "height"]], accounts(0, 120)
+    table = table.join(lab(0, 120).query("test != 'platelets'")[["test", "value"]]).fillna({"test": "pH", "value": 7.4})
+    table = table.assign(fee=money.wages, drugs=money.other, bill=money.wages + money.other)
+    return table.assign(smoker=np.resize(["yes", "never"], 120), packs=np.resize([1, np.nan, 2, np.nan], 120))
+
+
 def cells(flags, table):
     """As (row, column's name), in order."""
     return [(int(i), table.columns[j]) for i, j in np.argwhere(flags)]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from tests.cleaner.tables import clinic
 from tests.support import ROOT, as_frame, machine_parts
 
 
@@ -93,6 +94,14 @@ def test_version_3_files_judge_new_rows_by_their_learned_errors():
     new = np.tile(model.means_[model.weights_.argmax()], (2, 1))
     new[:, 1] = 3.8, 2 * new[0, 1] - 3.8
     assert model.flag(as_frame(new))[:, 1].tolist() == [True, False]
+
+
+def test_a_version_3_cleaner_keeps_its_relations_scales_neighbours_and_blanks():
+    cleaner, true = cg.load(ROOT / "tests/data/version3_CellCleaner.npz"), clinic()
+    assert cleaner.flagged_cells()[["row", "column"]].values.tolist() == [[8, "height"]]
+    table = true.copy()
+    table.loc[3, "sex"], table.loc[4, "fee"], table.loc[5, "value"] = None, np.nan, 10 * true.value[5]
+    assert cleaner.transform(table).equals(true) and true.packs.isna().any()
 
 
 def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated(tmp_path):

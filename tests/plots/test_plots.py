@@ -6,7 +6,7 @@ from matplotlib.colors import to_rgb
 import cellgmm_jax as cg
 from cellgmm_jax import plots
 from cellgmm_jax.plots import style
-from tests.support import as_frame
+from tests.support import as_frame, machine_parts
 
 
 @pytest.fixture
@@ -66,3 +66,12 @@ def test_a_cleaner_is_plotted_and_namesakes_are_told_apart(parts, ax):
     for plot in (plots.residual_plot, plots.prediction_plot):
         assert plot(cleaner, "mass").texts[0].get_text() == name
     assert plots.pairs_plot(cleaner, ["length", "mass"]).shape == (2, 2)
+
+
+def test_a_cleaners_map_shows_a_doubtful_cell_after_a_repaired_label():
+    table = machine_parts(0)
+    table.iloc[[3, 5], 1] = "blot", {"pin": "rod"}.get(table.kind.iloc[5], "pin")
+    ax = plots.cell_map(cg.CellCleaner().fit(table), max_rows=2)
+    repaired, doubtful, right = ax.images[0].get_array()[[0, 1, 1], [0, 0, 1]].tolist()
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["part 5", "part 3"]
+    assert np.isfinite(repaired).all() and len({tuple(each) for each in (repaired, doubtful, right)}) == 3

@@ -6,7 +6,7 @@
     relations, relation_search   exact sums, products and ratios
     blame, deductions            the cell that breaks one, and the values that keep it
     labels                       labels that are determined, only unlikely, or rare
-    pile_ups, shifts             flags that show the model to be wrong about a column
+    pile_ups, credence, shifts   flags that show the model to be wrong about a column, or the table
     blanks                       blanks that do not apply
 
 They run in NumPy, since each finds a different number of things in every table.

@@ -62,7 +62,7 @@ class _Labels(NamedTuple):
     values: Float[np.ndarray, "K"]
     frequencies: Float[np.ndarray, "K"]
     is_inflated: bool
-    is_related: bool  # to some other column
+    predictors: Int[np.ndarray, "k"]  # for a rule: the other columns of its part, if it is related to any
 
 
 def no_label_evidence(p: int) -> LabelEvidence:
@@ -113,30 +113,29 @@ def _rule(x: Values, bins: np.ndarray, j: int, predictor: int, counts: np.ndarra
 def _label_columns(found: Evidence) -> Iterator[_Labels]:
     for part in found.model.parts:
         survey, levels = part.model.survey, part.model.levels
+        own = part.columns[(part.columns >= 0) & (part.columns < found.x.shape[1])]
         for place in (*np.flatnonzero(survey.inflated & ~survey.trusted), *np.flatnonzero(survey.categorical)):
             yield _Labels(
                 column=int(part.columns[place]),
                 values=np.asarray(survey.level_values[place]),
                 frequencies=np.asarray(levels.frequencies[place]),
                 is_inflated=not survey.categorical[place],
-                is_related=bool(levels.counts[:, place].any()),
+                predictors=own[(own != part.columns[place]) & levels.counts[:, place].any()],
             )
 
 
-def find_label_evidence(
-    found: Evidence, is_modelled: Bool[np.ndarray, "p"], settings: CleanerSettings
-) -> LabelEvidence:
-    evidence, rows = no_label_evidence(len(is_modelled)), evenly(len(found.x), _MOST_ROWS)
+def find_label_evidence(found: Evidence, settings: CleanerSettings) -> LabelEvidence:
+    evidence, rows = no_label_evidence(found.x.shape[1]), evenly(len(found.x), _MOST_ROWS)
     x, expected, bins = found.x[rows], found.posterior.expected[rows], None
-    for j, values, frequencies, is_inflated, is_related in _label_columns(found):
-        known, predictors = ~np.isnan(x[:, j]), np.flatnonzero(is_modelled & (np.arange(len(is_modelled)) != j))
+    for j, values, frequencies, is_inflated, predictors in _label_columns(found):
+        known = ~np.isnan(x[:, j])
         own, guess = (a[known, j] == values[0] if is_inflated else a[known, j] for a in (x, expected))
         mistakes, baseline = int(np.sum(own != guess)), max(len(own) * (1 - float(frequencies.max())), 1.0)
         if not is_inflated:
             common = values[frequencies * np.sum(~np.isnan(found.x[:, j])) >= settings.fewest_rows]
             if np.isin(own, common).mean() >= settings.nearly_all:
                 evidence.common_levels[j, : len(common)] = common
-        if is_related and not is_inflated and len(predictors) and 0 < len(np.unique(own)) <= MOST_LEVELS:
+        if not is_inflated and len(predictors) and 0 < len(np.unique(own)) <= MOST_LEVELS:
             bins = _bins(x) if bins is None else bins
             predictor, counts, by_rule = _best_rule(bins, j, predictors)
             if by_rule < min(mistakes, 3 * settings.undetermined * baseline) and counts[:-1].any():

@@ -1,8 +1,9 @@
 """What a subject's other rows say of a cell. A *panel* is a table with several rows for each subject.
 
 They predict its numbers (`neighbours`). And a column may be *steady*: nearly always equal to most of its neighbours,
-as a patient's sex or height is. Then a cell that departs from them is wrong, and a missing one has their value. As in
-`labels`, that is trusted less the more cells depart, and separately at the ends of a series, where real changes fall.
+as a patient's sex or height is. Then a missing cell has their value, and one that departs from them is wrong. That is
+trusted less the more cells depart, as in `labels`, and separately at the ends of a series, where real changes fall.
+It is also trusted less where values change for good, as an address does, since they may then change back.
 """
 
 from typing import NamedTuple
@@ -119,10 +120,14 @@ def find_steadiness(
         if counted.sum() < max(_FEWEST_ROWS, np.sum(known & ~np.isnan(agreed.adjacent).all(0)) / 2):
             continue
         by_chance = 1 - np.unique(found.x[known, j], return_counts=True)[1].max() / known.sum()
-        if agreed.departs.sum() / counted.sum() < by_chance / 3:
+        if (n_departures := agreed.departs.sum()) / counted.sum() < by_chance / 3:
+            # A departure inside a series makes two changes, and one at its end makes one. The others last.
+            n_changes = np.sum(np.abs(found.x[:, j] - agreed.adjacent[0]) > 0)
+            n_lasting = max(n_changes - 2 * n_departures + np.sum(agreed.departs & agreed.is_end), 0)
             for place, some in enumerate((counted & ~agreed.is_end, counted & agreed.is_end)):
                 surplus = max(agreed.departs[some if some.any() else counted].mean() - rates[j], 0) / by_chance
-                steadiness[j, place] = 1 / (1 + (surplus / settings.undetermined) ** 4)
+                is_constant = (n_departures + 1) / (n_departures + 1 + 2 * n_lasting)
+                steadiness[j, place] = is_constant / (1 + (surplus / settings.undetermined) ** 4)
     return steadiness
 
 

@@ -3,21 +3,20 @@
 Errors are scattered, so a column should have about as many as the table's other columns: call that u. A suspect's
 *company* is the column's other suspects that lie at least a set share as far out. With a the margin,
 
-    surplus = max(0, company - a u - a sqrt(u)),    P(wrong) is multiplied by (u + 1) / (u + 1 + weight x surplus)
+    surplus = max(0, company - a (u + sqrt(u) + 2 u / (u + 1))),    the last term since u is only an estimate
+    P(wrong) is multiplied by (u + 1) / (u + 1 + weight x surplus)
 
 A long tail is thus doubtful as a whole, while a cell far beyond it is not. Nor are a few gross cells that stand well
-clear of all the others: in a tail, k log(the k-th largest residual / the next) is seldom large (Renyi 1953).
-
-Likewise a few stray flags do not show that a table has errors at all, least of all a small table, which has too few
-rows to show how long its tails are. Then only plain errors keep their odds.
+clear of all the others: in a tail, k log(the k-th largest residual / the next) is seldom large.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import expit, logit
 
+from cellgmm_jax.cleaner.evidence.credence import FEWEST_ROWS, credence_of, plainness
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.posterior import (
     DOUBTED,
@@ -32,13 +31,11 @@ from cellgmm_jax.cleaner.posterior import (
 )
 from cellgmm_jax.cleaner.rows import Evidence
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS, SWAPPED_DIGITS, WRONG_SIGN
+from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS, WRONG_SIGN
 from cellgmm_jax.estimators.findings import CellIndex
 
 DISTANCES = 2 * 1.15 ** np.arange(64)  # in standard deviations; the shares are kept for these
 _COUNTED = 0.2  # the probability from which a suspect counts
-_FEWEST_ROWS, _FEWEST_COLUMNS = 5, 3  # with errors, for these to be scattered
-_SHORTEST_TABLE = 30  # in which they can be seen to be
 
 
 class PileUps(NamedTuple):
@@ -78,7 +75,7 @@ def _shares(distances: ByCell, probabilities: ByCell, usual: float, n: int, sett
     distances, ranks = distances[order], np.arange(1, len(order) + 1)
     as_far = np.searchsorted(-distances, -DISTANCES * settings.company_reach, "right")
     company = np.append(0, np.cumsum(probabilities[order]))[as_far] - 1
-    surplus = np.maximum(company - settings.pile_margin * (usual + usual**0.5), 0)
+    surplus = np.maximum(company - settings.pile_margin * (usual + usual**0.5 + 2 * usual / (usual + 1)), 0)
     leaps = distances / np.maximum(np.append(distances[1:], 0), settings.plausible_distance)
     stands_clear = (leaps > 2) & (ranks * np.log(leaps) > settings.clear_leap) & (distances > settings.gross_error)
     edge = distances[stands_clear & (ranks <= max(2, settings.own_errors * n))].min(initial=np.inf)
@@ -118,7 +115,7 @@ def _column_shares(found: Evidence, cells: CellIndex, fewest: float, settings: C
 
 def with_new_rows(found: Evidence, piles: PileUps, settings: CleanerSettings) -> PileUps:
     """Flags may pile up in new rows too. A few are judged as the fit would judge each alone."""
-    shares = _column_shares(found, _undecided(found), _FEWEST_ROWS - 1, settings)
+    shares = _column_shares(found, _undecided(found), FEWEST_ROWS - 1, settings)
     return piles._replace(shares=np.minimum(piles.shares, shares))
 
 
@@ -127,52 +124,10 @@ def find_pile_ups(found: Evidence, settings: CleanerSettings) -> PileUps:
     shares = _column_shares(found, cells, 1, settings)
     cells = selected(cells, expit(posterior.log_odds[cells]) * _share_of(found, cells, shares) > 0.5)
     pairs, places, counts = np.unique(cells[1] + 1j * found.x[cells], return_inverse=True, return_counts=True)
-    repeats = (counts[places] >= _FEWEST_ROWS) & (posterior.slips[cells] == 0)
+    repeats = (counts[places] >= FEWEST_ROWS) & (posterior.slips[cells] == 0)
     repeated = pairs[np.unique(places[repeats & (np.abs(found.working(cells)) > settings.plausible_distance)])]
-    credence = _credence(found, cells, repeats, settings)
+    credence = credence_of(found, cells, repeats, settings)
     return PileUps(shares=shares, credence=credence, repeated=np.stack([repeated.real, repeated.imag]))
-
-
-class _Plainness(NamedTuple):
-    """Of some suspects."""
-
-    is_gross: Bool[np.ndarray, "cells"]  # very far from what its row predicts, and unusual in its column
-    is_alone: Bool[np.ndarray, "cells"]  # by far the most extreme number of its row
-    is_plain: Bool[np.ndarray, "cells"]  # far from what its row predicts; and with a slip, or extreme and alone
-
-
-def _plainness(found: Evidence, cells: CellIndex, settings: CleanerSettings) -> _Plainness:
-    """In a table of one column no row contradicts a cell, so no error is plain."""
-    distances, slips = np.abs(found.posterior.residuals[cells]) * (found.x.shape[1] > 1), found.posterior.slips[cells]
-    z = np.abs(found.working(cells[0]))
-    own = z[np.arange(len(slips)), cells[1]]
-    is_alone, has_slip = (1.5 * z > own[:, None]).sum(1) == 1, (slips > 0) & (slips != SWAPPED_DIGITS)
-    return _Plainness(
-        is_gross=(distances > settings.gross_error) & (own > settings.plausible_distance),
-        is_alone=is_alone,
-        is_plain=(distances > settings.plain_error) & (has_slip | is_alone & (own > settings.plain_error)),
-    )
-
-
-def _credence(
-    found: Evidence, cells: CellIndex, repeats: Bool[np.ndarray, "cells"], settings: CleanerSettings
-) -> float:
-    """Of these flags. They are believed if some are plain, or they are scattered over rows, columns and values. Both
-    are harder to show for flags that make up a large share of the table.
-    """
-    (n_rows, n_columns), (is_gross, is_alone, is_plain) = map(_n_distinct, cells), _plainness(found, cells, settings)
-    if len(repeats) < settings.few_errors * found.x.size:
-        is_believed = not n_rows or (is_gross | is_plain).any() or min(n_rows, n_columns) >= _FEWEST_COLUMNS
-        return 1.0 if is_believed else settings.stray_flags
-    n_numeric = np.isfinite(found.posterior.residuals).any(0).sum()
-    is_wide = n_rows >= _FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
-    is_scattered = is_wide and len(found.x) >= _SHORTEST_TABLE and repeats.mean() < 1 / 3
-    is_clear = (is_plain | is_gross & is_alone) & ~repeats
-    return float(is_scattered or (min(map(_n_distinct, selected(cells, is_clear))) > 1 and is_clear.mean() > 1 / 3))
-
-
-def _n_distinct(values: np.ndarray) -> int:
-    return len(set(values.tolist()))
 
 
 def revise_pile_ups(found: Evidence, piles: PileUps, settings: CleanerSettings) -> Revision:
@@ -181,7 +136,7 @@ def revise_pile_ups(found: Evidence, piles: PileUps, settings: CleanerSettings) 
     if piles.credence < 1:
         probability = expit(found.posterior.log_odds[cells])
         believed = np.maximum(piles.credence / (1 - probability + piles.credence * probability + 1e-12), DOUBTED / 2)
-        is_weak = ~_plainness(found, cells, settings).is_plain & (believed < share)
+        is_weak = ~plainness(found, cells, settings).is_plain & (believed < share)
         share[is_weak], grounds[is_weak] = believed[is_weak], Ground.LITTLE_EVIDENCE
     is_common = np.isin(cells[1] + 1j * found.x[cells], piles.repeated[0] + 1j * piles.repeated[1])
     share[is_common], grounds[is_common] = DOUBTED, Ground.COMMON_VALUE

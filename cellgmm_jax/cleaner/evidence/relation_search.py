@@ -46,7 +46,9 @@ def _sparse_fits(z: Values, variances: Values) -> Iterator[tuple[int, Float[np.n
     identity, scaled = np.eye(p), z / np.sqrt(1 + (z**2).mean(1, keepdims=True))  # so that no huge row decides
     gram = scaled.T @ scaled + 1e-9 * identity
     inverse = np.linalg.inv(gram)
-    targets = np.flatnonzero((np.diag(inverse) * np.diag(gram))[:-1] > 1 / _UNEXPLAINED)
+    # Yes-or-no columns may be parts of a total. Relations among them alone are left to `labels`.
+    is_two_valued = ((z == z.min(0)) | (z == z.max(0))).all(0)
+    targets = np.flatnonzero((np.diag(inverse) * np.diag(gram) > 1 / _UNEXPLAINED) & ~is_two_valued)
     if not len(targets):
         return
     b, least = inverse[targets] / np.diag(inverse)[targets, None], np.sort(variances, 0)[n // 4]
