@@ -83,7 +83,7 @@ class CleanerSettings:
 
     # A label that sets a column's scale (`evidence/level_scales`).
     scale_ratio: float = 10.0  # between the levels' medians, or their spreads
-    scale_gain: float = 0.7  # the spread within levels, over that given any one number
+    scale_gain: float = 0.7  # the spread within levels, over that given the other numbers
 
     # A subject's other rows (`evidence/neighbours`, `panels`), and new rows (`evidence/shifts`).
     neighbour_reach: float = 3.0  # median steps of its series, beyond which a cell is nobody's neighbour

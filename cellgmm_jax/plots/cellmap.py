@@ -59,7 +59,8 @@ def draw_cell_map(found: Findings, ax: Axes, chosen: np.ndarray) -> Axes:
             down, across = np.nonzero(found.flagged[chosen] & (sign * found.residuals[chosen] > 0))
             ax.scatter(across, down, marker=marker, s=12, color="white", linewidths=0)
         if found.doubtful is not None:
-            ax.scatter(*np.nonzero(found.doubtful[chosen])[::-1], marker="$?$", s=24, color=INK, linewidths=0)
+            down, across = np.nonzero(found.doubtful[chosen])
+            ax.scatter(across, down, marker="$?$", s=24, color=INK, linewidths=0)
     if found.n_clusters > 1:
         clusters, firsts, sizes = np.unique(found.labels[chosen], return_index=True, return_counts=True)
         ax.hlines(firsts[1:] - 0.5, -0.5, p - 0.5, color=INK, linewidth=1.2)

@@ -52,7 +52,9 @@ def credence_of(
     is_wide = n_rows >= FEWEST_ROWS and n_columns >= max(_FEWEST_COLUMNS, n_numeric / 2)
     is_scattered = is_wide and len(found.x) >= _SHORTEST_TABLE and repeats.mean() < 1 / 3
     is_clear = (is_plain | is_gross & is_alone) & ~repeats
-    return float(is_scattered or (min(map(_n_distinct, selected(cells, is_clear))) > 1 and is_clear.mean() > 1 / 3))
+    if not is_scattered and (min(map(_n_distinct, selected(cells, is_clear))) < 2 or is_clear.mean() <= 1 / 3):
+        return 0.0
+    return 1.0 if n_rows >= 2 * FEWEST_ROWS else settings.stray_flags
 
 
 def _n_distinct(values: np.ndarray) -> int:

@@ -60,29 +60,35 @@ def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndar
     return (ranked[first + counts // 2] + ranked[first + (counts - 1) // 2]) / 2
 
 
-def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> float:
-    """The typical distance of a logarithm from its level's median; infinite unless the levels' scales differ."""
+def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tuple[float, bool]:
+    """The typical distance of a logarithm from its level's median, which is infinite unless the levels' scales differ;
+    and whether their medians do, and not only their spreads.
+    """
     known = np.isfinite(logs) & ~np.isnan(labels)
     logs, places = logs[known], np.unique(labels[known], return_inverse=True)[1]
     medians, counts = _level_medians(logs, places), np.bincount(places)
     distances, is_common = np.abs(logs - medians[places]), counts >= _FEWEST_VALUES
     spreads = _level_medians(distances, places)
     if np.sum(is_common & (spreads > 0)) < 2 or is_common[places].mean() < settings.nearly_all:
-        return np.inf
-    by_median, is_measured = np.ptp(medians[is_common]), (counts >= 4 * _FEWEST_VALUES) & (spreads > 0)
-    by_spread = np.ptp((medians + np.log(spreads))[is_measured]) if is_measured.any() else 0
+        return np.inf, False
+    if np.ptp(medians[is_common]) > np.log(settings.scale_ratio):
+        return float(np.median(distances[is_common[places]])), True
+    is_measured = (counts >= 4 * _FEWEST_VALUES) & (spreads > 0)
+    differ = is_measured.any() and np.ptp((medians + np.log(spreads))[is_measured]) > np.log(settings.scale_ratio)
     # Codes that are handed out in blocks differ in their spreads too, but many lie far outside their level's block.
     is_compact = np.mean(distances > settings.gross_error * spreads[places]) < 2 * settings.own_errors
-    differ = max(by_median, by_spread * is_compact) > np.log(settings.scale_ratio)
-    return float(np.median(distances[is_common[places]])) if differ else np.inf
+    return float(np.median(distances[is_common[places]])) if differ and is_compact else np.inf, False
 
 
-def _spread_given_a_column(logs: ByRow, others: Values) -> float:
-    """The typical distance from the best line on one of the others, or from the mean."""
+def _spreads_given_numbers(logs: ByRow, others: Values) -> tuple[float, float]:
+    """The typical distance from the median; and from a regression on the closest others that the rows can bear."""
     known = np.isfinite(logs)
     own, others = logs[known] - logs[known].mean(), others[known]
-    slopes = np.nan_to_num(own @ others / (others**2).sum(0))
-    return float(np.median(np.abs(own[:, None] - np.column_stack([0 * own, slopes * others])), 0).min())
+    closeness = np.nan_to_num(np.abs(own @ others) / np.linalg.norm(others, axis=0))
+    others = others[:, np.argsort(-closeness)[: len(own) // 20]]
+    residuals = own - others @ np.linalg.lstsq(others, own)[0]
+    alone, given = (float(np.median(np.abs(each - np.median(each)))) for each in (own, residuals))
+    return alone, min(alone, given)
 
 
 def _explained(centred: Values, labels: ByRow) -> Float[np.ndarray, "p"]:
@@ -128,7 +134,7 @@ def find_level_scales(
     may_bend: bool,
     settings: CleanerSettings,
 ) -> list[LevelScale]:
-    """A label sets a column's scale if its levels differ greatly, and it predicts far better than any number does."""
+    """A label sets a column's scale if its levels differ greatly, and it predicts better than the other numbers do."""
     sample, numbers = x[evenly(len(x), _ROWS_SEARCHED)], np.flatnonzero(is_number)
     ranked = np.sort(sample, 0)
     could_be_codes = is_number & ~(sample % 1 > 0).any(0) & ((ranked[1:] > ranked[:-1]).sum(0) < MOST_LEVELS)
@@ -142,11 +148,12 @@ def find_level_scales(
     explained *= ~np.isin(numbers, labels)  # a column of few values may set a scale, but has none set
     for k in np.flatnonzero(explained.max(0) > _SCREEN):
         best = explained[:, k].argmax()
-        within = _spread_within(logs[:, k], sample[:, labels[best]], settings)
+        within, differ_in_size = _spread_within(logs[:, k], sample[:, labels[best]], settings)
         if 0 < within < np.inf:
             # A column that only restates the label, as a reference range does, is no rival to it.
             is_rival = (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)
-            rivals = centred[:, is_rival]
-            if within < settings.scale_gain * _spread_given_a_column(logs[:, k], rivals):
+            alone, given = _spreads_given_numbers(logs[:, k], centred[:, is_rival])
+            # Scaling would cut a column's ties to the other numbers, which levels of like size are not worth.
+            if within < settings.scale_gain * given and (differ_in_size or given > settings.scale_gain * alone):
                 scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
     return scales
