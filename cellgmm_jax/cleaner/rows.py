@@ -130,7 +130,9 @@ def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings)
     """A missing label is the one under which its row's value is likeliest."""
     posterior, j, (values, labels) = found.posterior, scale.column, found.x[:, [scale.column, scale.label]].T
     told = np.flatnonzero(np.isnan(labels) & np.isfinite(values))
-    posterior.expected[told, scale.label] = scale.levels[scale.densities(values[told], settings).argmax(1)]
+    posterior.expected[told, scale.label] = scale.levels[
+        (scale.densities(values[told], settings) * scale.shares).argmax(1)
+    ]
     units = take(scale.units, scale.places(np.where(np.isnan(labels), posterior.expected[:, scale.label], labels)))
     offsets = ndtri([0.5, TAIL, 1 - TAIL])[:, None] * found.numbers.sd[:, j]
     estimates = units.written(found.numbers.centre[:, j] + offsets)

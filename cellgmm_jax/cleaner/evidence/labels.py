@@ -206,11 +206,18 @@ def revise_other_levels(found: Evidence, scale: LevelScale, settings: CleanerSet
     """Where a label sets a column's scale, a value that suits another level may be right, and its label wrong.
 
     With h the density of errors, P(wrong) is multiplied by  h / (h + the sum over other levels of P(level) f(value)).
+    The row's other columns of that label's scale must then suit the other level as well as they do its own.
     """
     posterior, j = found.posterior, scale.column
     is_open = np.isin(posterior.grounds[:, j], [Ground.ROW, Ground.PILE_UP]) & (posterior.log_odds[:, j] < CERTAIN)
     cells = in_column(np.flatnonzero(is_open & (posterior.log_odds[:, j] > UNLIKELY)), j)
-    is_own = scale.places(found.x[cells[0], scale.label])[:, None] == np.arange(len(scale.levels))
-    otherwise = np.where(is_own, 0, scale.densities(found.x[cells], settings)).sum(1)
+    x = found.x[cells[0]]
+    is_own = scale.places(x[:, scale.label])[:, None] == np.arange(len(scale.levels))
+    weights = np.where(is_own, 0, scale.densities(x[:, j], settings)) * scale.shares
+    for other in found.model.scales:
+        if other.label == scale.label and other.column != j:
+            densities = np.pad(other.densities(x[:, other.column], settings), ((0, 0), (0, 1)), constant_values=np.nan)
+            own = densities[np.arange(len(x)), other.places(x[:, scale.label])]
+            weights *= np.nan_to_num(densities[:, other.places(scale.levels)] / own[:, None], nan=1)
     h = error_weight(found.suspects(cells), settings)
-    return discounted(posterior, cells, np.nan_to_num(h / (h + otherwise), nan=1), Ground.OTHER_LEVEL)
+    return discounted(posterior, cells, np.nan_to_num(h / (h + weights.sum(1)), nan=1), Ground.OTHER_LEVEL)

@@ -34,6 +34,10 @@ class LevelScale(NamedTuple):
     counts: Float[np.ndarray, "K+1"]
     units: Units  # of each level, and last of the whole column, for a row with any other
 
+    @property
+    def shares(self) -> Float[np.ndarray, "K"]:
+        return self.counts[:-1] / self.counts.sum()
+
     def places(self, labels: ByRow) -> Int[np.ndarray, "n"]:
         places = np.minimum(np.searchsorted(self.levels, labels), len(self.levels) - 1)
         return np.where(self.levels[places] == labels, places, len(self.levels))
@@ -46,12 +50,12 @@ class LevelScale(NamedTuple):
         return np.where(self.counts[places] >= _FEWEST_VALUES, np.where(is_code, np.inf, z), np.nan)
 
     def densities(self, values: ByRow, settings: CleanerSettings) -> Float[np.ndarray, "n K"]:
-        """P(level) f(value | level)."""
+        """f(value | level)."""
         transform, each = take(self.units.transform, slice(-1)), as_array(values[:, None])
         density = student_density(
             transform.forward(each), as_array(np.ones(1)), settings.slip_freedom
         ) * transform.slope(each)
-        return np.nan_to_num(density) * self.counts[:-1] / self.counts.sum()
+        return np.nan_to_num(density)
 
 
 def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndarray, "K"]:
@@ -62,7 +66,7 @@ def _level_medians(values: ByRow, places: Int[np.ndarray, "n"]) -> Float[np.ndar
 
 def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tuple[float, bool]:
     """The typical distance of a logarithm from its level's median, which is infinite unless the levels' scales differ;
-    and whether their medians do, and not only their spreads.
+    and whether their medians differ vastly.
     """
     known = np.isfinite(logs) & ~np.isnan(labels)
     logs, places = logs[known], np.unique(labels[known], return_inverse=True)[1]
@@ -71,24 +75,24 @@ def _spread_within(logs: ByRow, labels: ByRow, settings: CleanerSettings) -> tup
     spreads = _level_medians(distances, places)
     if np.sum(is_common & (spreads > 0)) < 2 or is_common[places].mean() < settings.nearly_all:
         return np.inf, False
-    if np.ptp(medians[is_common]) > np.log(settings.scale_ratio):
-        return float(np.median(distances[is_common[places]])), True
+    within, span = float(np.median(distances[is_common[places]])), np.ptp(medians[is_common])
+    if span > np.log(settings.scale_ratio):
+        return within, bool(span > 3 * np.log(settings.scale_ratio))
     is_measured = (counts >= 4 * _FEWEST_VALUES) & (spreads > 0)
     differ = is_measured.any() and np.ptp((medians + np.log(spreads))[is_measured]) > np.log(settings.scale_ratio)
     # Codes that are handed out in blocks differ in their spreads too, but many lie far outside their level's block.
     is_compact = np.mean(distances > settings.gross_error * spreads[places]) < 2 * settings.own_errors
-    return float(np.median(distances[is_common[places]])) if differ and is_compact else np.inf, False
+    return within if differ and is_compact else np.inf, False
 
 
-def _spreads_given_numbers(logs: ByRow, others: Values) -> tuple[float, float]:
-    """The typical distance from the median; and from a regression on the closest others that the rows can bear."""
+def _spread_given_numbers(logs: ByRow, others: Values) -> float:
+    """The typical residual of a regression on the others, or on as many of the closest as the rows can bear."""
     known = np.isfinite(logs)
     own, others = logs[known] - logs[known].mean(), others[known]
     closeness = np.nan_to_num(np.abs(own @ others) / np.linalg.norm(others, axis=0))
     others = others[:, np.argsort(-closeness)[: len(own) // 20]]
     residuals = own - others @ np.linalg.lstsq(others, own)[0]
-    alone, given = (float(np.median(np.abs(each - np.median(each)))) for each in (own, residuals))
-    return alone, min(alone, given)
+    return float(min(np.median(np.abs(each - np.median(each))) for each in (own, residuals)))
 
 
 def _explained(centred: Values, labels: ByRow) -> Float[np.ndarray, "p"]:
@@ -145,15 +149,16 @@ def find_level_scales(
     known = np.isfinite(logs)
     centred = np.where(known, logs - np.where(known, logs, 0).sum(0) / known.sum(0), 0).astype(np.float32)
     explained, scales = np.array([_explained(centred, sample[:, c]) for c in labels]), []
-    explained *= ~np.isin(numbers, labels)  # a column of few values may set a scale, but has none set
-    for k in np.flatnonzero(explained.max(0) > _SCREEN):
+    # A column of few values may set a scale, but has none set.
+    for k in np.flatnonzero((explained.max(0) > _SCREEN) & ~np.isin(numbers, labels)):
         best = explained[:, k].argmax()
-        within, differ_in_size = _spread_within(logs[:, k], sample[:, labels[best]], settings)
-        if 0 < within < np.inf:
-            # A column that only restates the label, as a reference range does, is no rival to it.
-            is_rival = (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)
-            alone, given = _spreads_given_numbers(logs[:, k], centred[:, is_rival])
-            # Scaling would cut a column's ties to the other numbers, which levels of like size are not worth.
-            if within < settings.scale_gain * given and (differ_in_size or given > settings.scale_gain * alone):
-                scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
+        within, differ_vastly = _spread_within(logs[:, k], sample[:, labels[best]], settings)
+        # A column that only restates the label, as a reference range does, is no rival to it.
+        is_rival = (explained[best] < 1 - 1e-4) & (np.arange(len(numbers)) != k)
+        # A label that moves other columns too names clusters, which the ensemble serves better if it can.
+        names_clusters = (explained[best, is_rival] > _SCREEN / 2).any() and not differ_vastly
+        if names_clusters or not 0 < within < np.inf:
+            continue
+        if within < settings.scale_gain * _spread_given_numbers(logs[:, k], centred[:, is_rival]):
+            scales.append(_measured(x, int(numbers[k]), int(labels[best]), may_bend, settings))
     return scales
