@@ -4,7 +4,6 @@ import numpy as np
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.arrays import as_array
-from cellgmm_jax.cleaner.evidence import panels
 from cellgmm_jax.cleaner.model import CHUNK
 from cellgmm_jax.cleaner.parts import Part
 from cellgmm_jax.cleaner.posterior import Ground
@@ -42,11 +41,7 @@ def completed_tables(random: np.random.RandomState, case: Case, found: Findings,
         return tables
     x, p = np.where(found.flagged[rows], np.nan, found.x[rows]), len(found.columns)
     with np.errstate(all="ignore"):
-        predicted = x[:, :0]
-        if case.context is not None:
-            predicted = panels.predictions(case.context, model.predictors, model.rows.scales, case.settings)[rows]
-        given = model.rows.inputs(x, predicted, case.settings)
-        drawn = np.stack([x] * n_draws)
+        given, drawn = case.inputs(x, rows), np.stack([x] * n_draws)
         for part in model.rows.parts:
             used = (part.columns >= 0) & (part.columns < p)
             drawn[..., part.columns[used]] = np.array(_completions(random, part, given, n_draws, case.settings))[

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from cellgmm_jax.cleaner import layout
 from cellgmm_jax.cleaner.draws import completed_tables
-from cellgmm_jax.cleaner.evidence.panels import Context
+from cellgmm_jax.cleaner.evidence.panels import Context, context_of
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.function import cleaner_options
 from cellgmm_jax.cleaner.outcomes import cleaned, filled_columns, outcomes, uses_of
@@ -130,7 +130,7 @@ class CellCleaner(CellwiseEstimator):
 
     def _publish(self, posterior: TablePosterior) -> None:
         self._posterior, panel = posterior, self._panel
-        found = self._fitted()[0]
+        found = self._case(self._x, self._table, self._rows, None, posterior, [])[0]  # only reasons need a context
         self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual
         self.doubtful_ = np.asarray(found.doubtful)
@@ -162,8 +162,7 @@ class CellCleaner(CellwiseEstimator):
         return float(check.number("threshold", self.threshold, np.float64))
 
     def _fitted(self) -> tuple[Findings, Case]:
-        keys = keys_of(self._panel, self._table) if self._panel.is_used else None
-        context = None if keys is None else Context(x=self._x, keys=keys, n=len(self._x))
+        context = context_of(self._x, keys_of(self._panel, self._table) if self._panel.is_used else None)
         return self._case(self._x, self._table, self._rows, context, self._posterior, [])
 
     def _precision(self) -> Any:

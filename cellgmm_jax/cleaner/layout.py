@@ -37,6 +37,7 @@ def _fields_of(owner: str, **axes: str) -> Layout:
     return {name: (f"{owner}.{name}", each) for name, each in axes.items()}
 
 
+_TRANSFORM = "shift", "unit", "power", "knee", "centre", "spread"
 OUTCOMES = _fields_of("_posterior", suspicion="np", grounds="np")  # not in version 2
 TABLE: Layout = {
     "x": ("_x", "np"),
@@ -49,7 +50,7 @@ PART: Layout = {
     "swamped": ("model.survey.inflated", "p"),
     "values": ("model.survey.level_values", "cl"),
     "codes_beyond": ("model.survey.code_bounds", "2c"),
-    **_fields_of("model.survey.transform", shift="p", unit="p", power="p", knee="p", centre="p", spread="p"),
+    **_fields_of("model.survey.transform", **dict.fromkeys(_TRANSFORM, "p")),
     **_fields_of("model.ensemble.params", weights="g", means="gp", covariances="gpp"),
     "membership": ("model.ensemble.ownership", "mg"),
     "freedom": ("model.ensemble.freedom", "g"),
@@ -80,7 +81,6 @@ def _read_part(archive: Mapping[str, np.ndarray], number: int, n_columns: int, n
 
 
 # The other evidence. Each list is stored as `name0_…`, `name1_…`, and the header gives its length.
-_TRANSFORM = "shift", "unit", "power", "knee", "centre", "spread"
 EVIDENCE: Layout = {
     "shared_slips": ("shared_slips", "ps"),
     "steadiness": ("steadiness", "p2"),

@@ -26,6 +26,7 @@ from cellgmm_jax.core.types import Cells, Responsibilities
 CERTAIN = 50.0  # the log-odds of a code for missing or an infinite cell, and minus those of a cell that is not judged
 CHUNK = 1024  # rows that are judged at once
 TAIL = 0.025  # the probability on each side of an interval
+ESTIMATE_SCORES = ndtri([0.5, TAIL, 1 - TAIL])  # of the expected value and the ends of its interval
 _SURE = 0.95  # a row is reported as one of a small group if a cell of it would otherwise be this probably wrong
 
 Estimates = Float[Array, "3 n columns"]  # the expected value, and the ends of its interval
@@ -99,7 +100,7 @@ def _level_estimates(values: Float[Array, "columns K"], probabilities: Float[Arr
 def _number_estimates(survey: Survey, prediction: Prediction, of_common_value: Cells) -> Estimates:
     """In an inflated column a cell has the common value with that probability, and is otherwise a number."""
     xp, common, sd = library(prediction.sd), survey.level_values[: len(survey.numeric), 0], prediction.sd
-    offsets = ndtri([0.5, TAIL, 1 - TAIL]).astype(sd.dtype)[:, None, None]
+    offsets = ESTIMATE_SCORES.astype(sd.dtype)[:, None, None]
     numbers = survey.nearest_valid(survey.transform.back(prediction.centre + offsets * sd))
     ends = xp.stack([xp.minimum(common, numbers[1]), xp.maximum(common, numbers[2])])
     ends = xp.where(of_common_value > 1 - TAIL, common, xp.where(of_common_value > TAIL, ends, numbers[1:]))
@@ -111,7 +112,7 @@ def _number_odds(
 ) -> tuple[Cells, Float[Array, "n"], Bool[Array, "n"]]:
     """After `rare_values`: each number's log-odds, each row's of being unusual, and whether it is in a small group."""
     xp, rate, residual = library(z), model.rates.sum(), z - numbers.prediction.centre
-    observed = ~xp.isnan(z) & model.survey.numeric & ~model.survey.trusted
+    observed = ~xp.isnan(z) & model.survey.own_numbers
     suspect = observed & (numbers.log_odds > 0)
     references = References(given=model.references[0], cleaned=model.references[1])
     in_group = rare_values.group_density(z, suspect, residual, references, settings)

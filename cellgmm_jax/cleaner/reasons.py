@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellgmm_jax.cleaner.evidence import panels
 from cellgmm_jax.cleaner.evidence.labels import has_rare_level
-from cellgmm_jax.cleaner.evidence.panels import Context
+from cellgmm_jax.cleaner.evidence.panels import Context, inputs_with_neighbours
 from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.posterior import Ground, TablePosterior
@@ -16,7 +15,7 @@ from cellgmm_jax.cleaner.slips import SLIPS
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.cleaner.table import TableModel
 from cellgmm_jax.cleaner.witnesses import CODE, witnesses
-from cellgmm_jax.estimators.findings import CellIndex, Explanations, Findings
+from cellgmm_jax.estimators.findings import CellIndex, Explanations, Findings, Values
 from cellgmm_jax.estimators.reports import brief
 
 _DOUBTS = {
@@ -42,6 +41,12 @@ class Case(NamedTuple):
     shifts: list[Shift]
     settings: CleanerSettings
 
+    def inputs(self, x: Values, rows: np.ndarray) -> Values:
+        """What the parts read for `x`, which stands for those rows of the table."""
+        predictors, scales = self.model.predictors, self.model.rows.scales
+        with np.errstate(all="ignore"):
+            return inputs_with_neighbours(x, self.context, predictors, scales, self.settings, rows)
+
 
 def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -56,14 +61,9 @@ def _written(value: Any, is_single: bool) -> str:
 
 
 def _witnesses(case: Case, found: Findings, cells: CellIndex) -> np.ndarray:
-    model, x = case.model, found.x[cells[0]]
-    with np.errstate(all="ignore"):
-        predicted = x[:, :0]
-        if case.context is not None and len(x):
-            predicted = panels.predictions(case.context, model.predictors, model.rows.scales, case.settings)[cells[0]]
-        given = model.rows.inputs(x, predicted, case.settings)
-    is_suspect = np.pad(case.posterior.suspicion[cells[0]] > 0, ((0, 0), (0, predicted.shape[1])))
-    return witnesses(model.rows.parts, given, is_suspect, found, cells, case.settings)
+    given = case.inputs(found.x[cells[0]], cells[0])
+    is_suspect = np.pad(case.posterior.suspicion[cells[0]] > 0, ((0, 0), (0, given.shape[1] - found.x.shape[1])))
+    return witnesses(case.model.rows.parts, given, is_suspect, found, cells, case.settings)
 
 
 def _neighbours(case: Case, found: Findings, row: int) -> str:

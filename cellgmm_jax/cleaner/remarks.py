@@ -15,14 +15,13 @@ from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS
 from cellgmm_jax.cleaner.spelling import is_by_case
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.estimators.reports import brief, some_of
+from cellgmm_jax.estimators.reports import brief, rows_in_words, some_of
 
 _MOST_OF_A_KIND = 8
 
 
 def _some_rows(found: Findings, rows: Any, most: int) -> str:
-    names = ["row " * name.isdigit() + name for name in found.distinct_names(rows[:most])]
-    return some_of(names + [""] * (len(rows) - most), most)
+    return some_of(rows_in_words(found, rows[:most]) + [""] * (len(rows) - most), most)
 
 
 def _codes(found: Findings, part: Part) -> list[str]:
@@ -104,7 +103,7 @@ def _structure(found: Findings, case: Case) -> list[str]:
 def _blanks(found: Findings, case: Case) -> list[str]:
     """Each column's blanks are put down to the level that matches them best, if it matches them well."""
     lines = []
-    for j in np.flatnonzero((found.missing & ~found.filled).any(0)):
+    for j in np.flatnonzero(found.unfilled.any(0)):
         blank = np.isnan(found.x[:, j])
         levels = [each.level for each in case.model.exemptions if each.column == j and each.level.column != j]
         misfits = [np.sum(level.covers(found.x) != blank) + np.isnan(level.value) / 2 for level in levels]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Bool
-from scipy.special import logit, ndtri
+from scipy.special import logit
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
-from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, TAIL
+from cellgmm_jax.cleaner.model import CERTAIN, CHUNK, ESTIMATE_SCORES
 from cellgmm_jax.cleaner.parts import Part
 from cellgmm_jax.cleaner.posterior import Ground, TablePosterior, cells_where, in_column, selected
 from cellgmm_jax.cleaner.rare_values import calibration
@@ -27,14 +27,10 @@ class RowModel(NamedTuple):
     parts: list[Part]
     scales: list[LevelScale]
 
-    def inputs(self, x: Values, predicted: Values, settings: CleanerSettings) -> Values:
-        columns = straightened(x, self.scales, settings)
-        return np.hstack([columns, predicted]) if predicted.size else columns
-
     def units(self, x: Values, cells: CellIndex) -> Units:
         pieces, places, size = [working_units(1)], np.zeros(x.shape[1], int), 1
         for part in self.parts:
-            own = np.flatnonzero(part.model.survey.numeric & ~part.model.survey.trusted)
+            own = np.flatnonzero(part.model.survey.own_numbers)
             places[part.columns[own]], size = size + own, size + len(part.model.survey.numeric)
             pieces.append(units_of(part.model.survey))
         places = places[cells[1]]
@@ -97,6 +93,11 @@ def straightened(x: Values, scales: list[LevelScale], settings: CleanerSettings)
     return columns
 
 
+def as_inputs(x: Values, predicted: Values, scales: list[LevelScale], settings: CleanerSettings) -> Values:
+    columns = straightened(x, scales, settings)
+    return np.hstack([columns, predicted]) if predicted.size else columns
+
+
 def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSettings) -> tuple[TablePosterior, Numbers]:
     numbers = Numbers(*(np.full(x.shape, np.nan, dtype) for dtype in (np.float32, float, np.float32, np.float32)))
     table = TablePosterior(
@@ -117,7 +118,7 @@ def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSett
             getattr(table, name)[:, part.columns[used]] = getattr(found, name)[:, used]
         own, survey = found.numbers, part.model.survey
         values = found.residuals, own.log_odds, own.prediction.centre, own.prediction.sd, own.error_density
-        numeric = np.flatnonzero(survey.numeric & ~survey.trusted)
+        numeric = np.flatnonzero(survey.own_numbers)
         for into, each in zip((table.residuals, *numbers), values, strict=True):
             into[:, part.columns[numeric]] = np.asarray(each)[:, numeric]
         table.unusual[:] |= found.unusual
@@ -134,7 +135,7 @@ def _in_own_units(found: Evidence, scale: LevelScale, settings: CleanerSettings)
         (scale.densities(values[told], settings) * scale.shares).argmax(1)
     ]
     units = take(scale.units, scale.places(np.where(np.isnan(labels), posterior.expected[:, scale.label], labels)))
-    offsets = ndtri([0.5, TAIL, 1 - TAIL])[:, None] * found.numbers.sd[:, j]
+    offsets = ESTIMATE_SCORES[:, None] * found.numbers.sd[:, j]
     estimates = units.written(found.numbers.centre[:, j] + offsets)
     posterior.expected[:, j], posterior.low[:, j], posterior.high[:, j] = estimates
     infinite = in_column(np.flatnonzero(np.isinf(values)), j)

@@ -83,8 +83,11 @@ def _gains(x: Values, keys: Keys, beyond_subject: bool) -> Float[np.ndarray, "p"
     ranks -= np.nanmean(ranks, 0)
     z, gains = np.nan_to_num(ranks), []
     for j, own in enumerate(ranks.T):
-        mean, (before, after) = series.mean_of_others(own), at(own, series.nearest(~np.isnan(own), 1)[:, 0])
-        predicted = (np.fmin(before, after) + np.fmax(before, after)) / 2 if keys.is_ordered else mean
+        if keys.is_ordered:
+            before, after = at(own, series.nearest(~np.isnan(own), 1)[:, 0])
+            predicted = (np.fmin(before, after) + np.fmax(before, after)) / 2
+        else:
+            predicted = series.mean_of_others(own)
         rows = np.isfinite(own + predicted)
         # The subject's whole mean: one that left the row out would give the row's own value away.
         whole = (np.bincount(series.numbers, z[:, j]) / np.bincount(series.numbers))[series.numbers]

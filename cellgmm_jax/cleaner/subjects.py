@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgmm_jax.cleaner.evidence.panels import Context
-from cellgmm_jax.cleaner.evidence.series import ByRow, Keys
+from cellgmm_jax.cleaner.evidence.series import ByRow, Keys, at
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.tables.columns import Column, Kind
 
@@ -33,10 +33,6 @@ class Panel(NamedTuple):
     @property
     def columns(self) -> list[int]:
         return [j for j in (self.groups, self.order) if j is not None]
-
-
-def _spread_out(by_level: np.ndarray, values: ByRow) -> np.ndarray:
-    return np.append(by_level, np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
 
 
 def _names(column: Column) -> np.ndarray:
@@ -112,7 +108,7 @@ def times_of(columns: Sequence[Column]) -> ByRow:
 
     def of_one(column: Column) -> ByRow:
         if column.kind == Kind.LABELS:
-            return _spread_out(np.array([by_level[str(level)] for level in column.levels]), column.values)
+            return at(np.array([by_level[str(level)] for level in column.levels]), column.places)
         if column.kind == Kind.DATES and column.cells is not None:
             return _seconds(column.cells)
         return np.where(np.isfinite(column.values) & (column.kind != Kind.OTHER), column.values, np.nan)

@@ -53,6 +53,11 @@ class Survey(NamedTuple):
     per_unit: Columns  # 10 to the number of decimals; 0 if the column is not rounded
     bounds: Float[Array, "2 p"]  # of a replacement
 
+    @property
+    def own_numbers(self) -> Bool[Array, "p"]:
+        """The numeric columns that are the table's own, and so are judged."""
+        return self.numeric & ~self.trusted
+
     def is_code(self, x: Cells) -> Mask:
         columns = needed(library(x).isfinite(self.code_bounds).any(0))
         if not len(columns):

@@ -25,6 +25,7 @@ from cellgmm_jax.cleaner.parts import Plan, fit_parts
 from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, apply, discounted, in_column
 from cellgmm_jax.cleaner.rows import Evidence, RowModel, judge_rows
 from cellgmm_jax.cleaner.settings import CleanerSettings
+from cellgmm_jax.cleaner.units import rounded
 from cellgmm_jax.estimators.findings import Values
 
 ByColumn = Bool[np.ndarray, "p"]
@@ -140,23 +141,22 @@ def fit_table(
         used = weights > 0
         some = None if keys is None else keys._replace(subjects=keys.subjects[used], times=keys.times[used])
         model = fit_table(key, x[used], weights[used], uses, some, options, settings, verbose)[0]
-        whole = None if keys is None else Context(x=x, keys=keys, n=len(x))
+        whole = panels.context_of(x, keys)
         return model, judge_table(model, x, uses, whole, logit(float(options.threshold)), settings)[0]
     may_bend, cutoff, predictors = bool(options.power), logit(float(options.threshold)), list[Predictor]()
     with np.errstate(all="ignore"):
         scales = find_level_scales(x, uses.numeric & ~uses.is_key, uses.names_groups & ~uses.is_key, may_bend, settings)
-        context, predicted = None if keys is None else Context(x=x, keys=keys, n=len(x)), x[:, :0]
+        context = panels.context_of(x, keys)
         if context is not None:
             numeric = np.flatnonzero(uses.numeric & ~uses.is_key)
             predictors = panels.fit_predictors(context, numeric, scales, may_bend, settings)
-            predicted = panels.predictions(context, predictors, scales, settings)
         plan = Plan(
             numeric=np.flatnonzero(uses.numeric),
             categorical=np.flatnonzero(uses.categorical),
             straight=np.array([scale.column for scale in scales], int),
             predicted=np.array([each.column for each in predictors], int),
         )
-        given = RowModel(parts=[], scales=scales).inputs(x, predicted, settings)
+        given = panels.inputs_with_neighbours(x, context, predictors, scales, settings)
         rows = RowModel(parts=fit_parts(key, given, weights, plan, options, settings, verbose), scales=scales)
         exemptions = find_exemptions(x, uses.numeric, uses.categorical, settings)
         model = rows_alone(rows, x.shape[1])._replace(predictors=predictors, exemptions=exemptions)
@@ -167,10 +167,8 @@ def fit_table(
 
 
 def _judged_alone(model: TableModel, x: Values, context: Context | None, settings: CleanerSettings) -> Evidence:
-    predicted = (
-        x[:, :0] if context is None else panels.predictions(context, model.predictors, model.rows.scales, settings)
-    )
-    return judge_rows(model.rows, x, model.rows.inputs(x, predicted, settings), settings)
+    given = panels.inputs_with_neighbours(x, context, model.predictors, model.rows.scales, settings)
+    return judge_rows(model.rows, x, given, settings)
 
 
 def _restore_shifted(found: Evidence, first: Evidence, shift: Shift) -> None:
@@ -179,7 +177,7 @@ def _restore_shifted(found: Evidence, first: Evidence, shift: Shift) -> None:
     cells = in_column(np.arange(len(found.x)), j)
     units, is_missing = found.model.units(found.x, cells), np.isnan(first.x[:, j])
     for estimates in (posterior.expected, posterior.low, posterior.high) if shift.share == 1 else ():
-        estimates[is_missing, j] = units.rounded(estimates[:, j] * shift.factor + shift.offset)[is_missing]
+        estimates[is_missing, j] = rounded(estimates[:, j] * shift.factor + shift.offset, units.per_unit)[is_missing]
     posterior.suspicion[:, j], posterior.residuals[:, j] = (
         first.posterior.log_odds[:, j],
         first.posterior.residuals[:, j],

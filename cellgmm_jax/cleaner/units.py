@@ -22,8 +22,9 @@ class Units(NamedTuple):
         """The nearest value to a working one that the cell could hold."""
         return np.asarray(nearest_valid(self.transform.back(as_array(z)), self.per_unit, self.least, self.most))
 
-    def rounded(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self.per_unit > 0, np.round(x * self.per_unit) / self.per_unit, x) + 0.0
+
+def rounded(x: np.ndarray, per_unit: np.ndarray | Array) -> np.ndarray:
+    return np.where(per_unit > 0, np.round(x * per_unit) / per_unit, x) + 0.0
 
 
 def units_of(survey: Survey) -> Units:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Findings
-from cellgmm_jax.estimators.reports import brief, cell_fields, outcomes
+from cellgmm_jax.estimators.reports import brief, cell_fields, cells_by_outcome
 from cellgmm_jax.tables.dataset import Dataset
 
 _ROWS_MAPPED, _COLUMNS_MAPPED = 30, 40
@@ -36,7 +36,7 @@ def _row(values: Iterable[Any], attributes: str = "") -> str:
 
 def _by_column(found: Findings) -> str:
     if found.params is None:
-        totals = {outcome: cells.sum(0) for outcome, cells in outcomes(found).items()}
+        totals = {outcome: cells.sum(0) for outcome, cells in cells_by_outcome(found).items()}
         rows = [
             row
             for *row, used in zip(found.names, *totals.values(), found.modelled, strict=True)
@@ -152,7 +152,7 @@ def _doubts(data: Dataset, found: Findings) -> str:
 def _counts(found: Findings) -> str:
     if found.params is not None:
         return f"{found.flagged.sum()} cells were flagged, and {found.missing.sum()} were missing."
-    return f"Cells: {', '.join(f'{cells.sum()} {outcome}' for outcome, cells in outcomes(found).items())}."
+    return f"Cells: {', '.join(f'{cells.sum()} {outcome}' for outcome, cells in cells_by_outcome(found).items())}."
 
 
 def write_report(path: Path, title: str, data: Dataset, found: Findings, options: dict[str, Any]) -> None:

@@ -65,6 +65,10 @@ class Findings(NamedTuple):
         return self.missing if self.left_blank is None else self.missing & ~self.left_blank
 
     @property
+    def unfilled(self) -> Flags:
+        return self.missing & ~self.filled
+
+    @property
     def replaced(self) -> Flags:
         return self.flagged | self.filled
 

@@ -39,16 +39,23 @@ def cell_fields(found: Findings, cells: CellIndex) -> dict[str, Any]:
     )
 
 
-def flagged_cells(found: Findings) -> Any:
+def _as_frame(found: Findings, cells: CellIndex) -> Any:
     import pandas as pd
 
-    return pd.DataFrame(cell_fields(found, found.worst_first()))
+    return pd.DataFrame(cell_fields(found, cells))
+
+
+def flagged_cells(found: Findings) -> Any:
+    return _as_frame(found, found.worst_first())
 
 
 def doubtful_cells(found: Findings) -> Any:
-    import pandas as pd
+    return _as_frame(found, found.most_doubtful_first())
 
-    return pd.DataFrame(cell_fields(found, found.most_doubtful_first()))
+
+def rows_in_words(found: Findings, rows: Any) -> list[str]:
+    """For a sentence, in which a bare number would be taken for a value."""
+    return ["row " * name.isdigit() + name for name in found.distinct_names(rows)]
 
 
 def some_of(names: list[str], most: int = 8) -> str:
@@ -70,18 +77,22 @@ def _by_column(found: Findings, cells: Flags) -> str:
     return f": {some_of(most)}" if most else ""
 
 
-def outcomes(found: Findings) -> dict[str, Flags]:
+def _flagged_share(found: Findings) -> float:
+    """Of the modelled cells that are not missing."""
+    return found.flagged.sum() / max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
+
+
+def cells_by_outcome(found: Findings) -> dict[str, Flags]:
     """What a cleaner did with each cell that was not simply right."""
     assert found.doubtful is not None
-    left_blank = found.missing & ~found.filled
-    return {"repaired": found.flagged, "doubtful": found.doubtful, "filled": found.filled, "left blank": left_blank}
+    return {"repaired": found.flagged, "doubtful": found.doubtful, "filled": found.filled, "left blank": found.unfilled}
 
 
 def _cleaner_lines(found: Findings, n_worst: int) -> list[str]:
-    lines = []
-    for outcome, cells in outcomes(found).items():
-        count, known = cells.sum(), max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
-        more = {"repaired": f" ({count / known:.2%})", "doubtful": ", and left as they are" * bool(count > 1)}
+    lines, share = [], _flagged_share(found)
+    for outcome, cells in cells_by_outcome(found).items():
+        count = cells.sum()
+        more = {"repaired": f" ({share:.2%})", "doubtful": ", and left as they are" * bool(count > 1)}
         lines.append(f"{count} cell{'s' * bool(count != 1)} {outcome}{more.get(outcome, '')}{_by_column(found, cells)}")
     lines += [f"Warning: {words}" for words in found.shifted]
     for title, (rows, columns) in (
@@ -90,17 +101,16 @@ def _cleaner_lines(found: Findings, n_worst: int) -> list[str]:
     ):
         if len(rows):
             reasons = cell_fields(found, (rows[:n_worst], columns[:n_worst]))["reason"]
-            named = zip(found.distinct_names(rows[:n_worst]), reasons, strict=True)
-            lines += [f"{title}:", *(f"  {'row ' * row.isdigit()}{row}: {why}" for row, why in named)]
+            named = zip(rows_in_words(found, rows[:n_worst]), reasons, strict=True)
+            lines += [f"{title}:", *(f"  {row}: {why}" for row, why in named)]
     return lines
 
 
 def _mixture_lines(found: Findings, n_worst: int) -> list[str]:
     sizes, flagged = np.bincount(found.labels, minlength=found.n_clusters), found.flagged.sum()
-    share = flagged / max(found.modelled.sum() * len(found.x) - found.missing.sum(), 1)
     return [
         f"{len(sizes)} cluster{'s' * (len(sizes) > 1)} of {', '.join(map(str, sizes))} rows",
-        f"{flagged} cells flagged ({share:.1%}){_by_column(found, found.flagged)}",
+        f"{flagged} cells flagged ({_flagged_share(found):.1%}){_by_column(found, found.flagged)}",
         *(_worst_cells(found, n_worst) if flagged else []),
     ]
 

@@ -35,6 +35,11 @@ class Column(NamedTuple):
     is_single: bool = False  # stored in single precision
     percent_rows: Sequence[int] = ()  # whose cells end in %, where others do not
 
+    @property
+    def places(self) -> np.ndarray:
+        """Of each label among the levels; -1 where it is missing."""
+        return np.nan_to_num(self.values, nan=-1).astype(int)
+
     def shown(self, value: float) -> Any:
         """A value as the table has it."""
         return self.levels[int(value)] if self.kind == Kind.LABELS and 0 <= value < len(self.levels) else value
@@ -143,7 +148,7 @@ def as_floats(column: Column, rows: Any) -> np.ndarray:
                 f"Column {column.name!r} holds text: {level!r} in row {row if rows is None else rows[row]!r}. Leave "
                 "the column out, make it the index, or set such cells to NaN."
             ) from None
-    return spelt[np.nan_to_num(column.values, nan=-1).astype(int)]
+    return spelt[column.places]
 
 
 def is_far_from_gaussian(column: Column, clusters: np.ndarray) -> bool:

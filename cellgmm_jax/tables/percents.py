@@ -1,5 +1,6 @@
 """A column of numbers in which some cells end in %."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def as_numbers_if_percents(column: Column, fitted: Column | None = None) -> Colu
         spelt := list(map(_spelt, column.levels))
     ):
         return column
-    places = np.nan_to_num(column.values, nan=-1).astype(int)
+    places = column.places
     cells = np.fromiter([*column.levels, None], object)[places].tolist()
     numbers = Column(name=column.name, kind=Kind.NUMBERS, values=np.array([*spelt, np.nan])[places], cells=cells)
     is_percent = np.array([*map(_ends_in_percent, column.levels), False])[places]
@@ -59,9 +60,8 @@ def as_numbers_if_percents(column: Column, fitted: Column | None = None) -> Colu
 
 def as_its_cells(column: Column, values: np.ndarray) -> np.ndarray | list[Any]:
     """New values for a column of numbers, as text if most of its cells are."""
-    cells = [
-        (cell, value) for cell, value in zip(column.cells or (), column.values.tolist(), strict=False) if value == value
-    ][:200]
+    pairs = zip(column.cells or (), column.values, strict=False)
+    cells = list(itertools.islice(((cell, float(value)) for cell, value in pairs if value == value), 200))
     if 2 * sum(isinstance(cell, str) for cell, _ in cells) <= len(cells):
         return values
     is_percent = 2 * sum(_ends_in_percent(cell) and _spelt(cell) == value for cell, value in cells) > len(cells)

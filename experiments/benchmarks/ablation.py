@@ -1,7 +1,7 @@
 """What each of the cleaner's settings earns."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -125,11 +125,11 @@ def _panels(fit: Fit) -> Row:
     return scores.mean().add_prefix("panel ").to_dict()
 
 
-def ablation(names: Sequence[str] = ("none", *TAKEN_OUT)) -> Iterator[Row]:
+def ablation() -> Iterator[Row]:
     """The cleaner without each of its settings in turn, on spoilt, awkward, natural and untouched tables and panels."""
     natural = [source.make() for source in natural_tables.TABLES.values()]
     untouched = [frame for _, frame in random_tables(200, seed=1)]
-    for name in names:
+    for name in ("none", *TAKEN_OUT):
 
         class Changed(cg.CellCleaner):
             _settings = dataclasses.replace(CleanerSettings(), **({} if name == "none" else {name: TAKEN_OUT[name]}))

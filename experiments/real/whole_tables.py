@@ -11,7 +11,8 @@ from experiments import natural_tables, panel_tables
 
 def natural_rows(names: Sequence[str]) -> Iterator[dict[str, Any]]:
     for name in names:
-        (frame, wrong), source = natural_tables.TABLES[name].make(), natural_tables.TABLES[name]
+        source = natural_tables.TABLES[name]
+        frame, wrong = source.make()
         model = cg.CellCleaner().fit(frame)
         yield {
             "table": name,

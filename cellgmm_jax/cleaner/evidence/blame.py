@@ -18,7 +18,7 @@ from cellgmm_jax.cleaner.density import log_density
 from cellgmm_jax.cleaner.evidence.relations import BROKEN, Relation
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.posterior import ByCell, Ground, Revision, discounted, repairs, selected
-from cellgmm_jax.cleaner.rows import Evidence
+from cellgmm_jax.cleaner.rows import Evidence, as_inputs
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SWAPPED_CELLS, Suspects, error_weight, likeliest_slips
 from cellgmm_jax.estimators.findings import NEAR_MISS, CellIndex, Values
@@ -63,7 +63,7 @@ def _log_densities(
     x, p = found.x[rows], found.x.shape[1]
     cleaned = np.where((found.posterior.log_odds[rows] > 0) | np.isnan(x), repairs(found.posterior, rows), x)
     both = np.vstack([_mended(np.where(np.isin(np.arange(p), relation.columns), x, cleaned), mendings), cleaned])
-    given = found.model.inputs(both, found.inputs[np.append(mendings.cells[0], rows), p:], settings)
+    given = as_inputs(both, found.inputs[np.append(mendings.cells[0], rows), p:], found.model.scales, settings)
     part = next(part for part in found.model.parts if relation.columns[0] in part.columns)
     densities = log_density(part, given, settings)
     return densities[: -len(rows)], densities[-len(rows) :]

@@ -26,6 +26,7 @@ from cellgmm_jax.cleaner.posterior import (
     cells_where,
     discounted,
     in_column,
+    is_undecided,
     selected,
 )
 from cellgmm_jax.cleaner.rows import Evidence
@@ -67,6 +68,11 @@ class _Labels(NamedTuple):
 
 def no_label_evidence(p: int) -> LabelEvidence:
     return LabelEvidence(trust=np.ones(p), rules=[], common_levels=np.full((p, MOST_LEVELS), np.nan))
+
+
+def trust_given(unexplained: float, settings: CleanerSettings) -> float:
+    """The factor above, from u."""
+    return 1 / (1 + (unexplained / settings.undetermined) ** 4)
 
 
 def _bins(x: Values) -> Int[np.ndarray, "p n"]:
@@ -142,7 +148,7 @@ def find_label_evidence(found: Evidence, settings: CleanerSettings) -> LabelEvid
                 evidence.rules.append(_rule(x, bins, j, predictor, counts, settings))
             mistakes = min(mistakes, by_rule)
         unexplained = max(mistakes - int(np.sum(found.posterior.log_odds[rows, j] > 0)), 0) / baseline
-        evidence.trust[j] = 1 / (1 + (unexplained / settings.undetermined) ** 4)
+        evidence.trust[j] = trust_given(unexplained, settings)
     return evidence
 
 
@@ -150,9 +156,7 @@ def revise_by_rule(found: Evidence, rule: Rule) -> list[Revision]:
     """Where the rule has real exceptions, or no verdict, a suspect label is only unlikely."""
     posterior, labels = found.posterior, rule.predict(found.x)
     can_tell = (posterior.log_odds[:, rule.predictor] <= 0) & ~np.isnan(found.x[:, rule.predictor])
-    is_open = (
-        can_tell & (posterior.grounds[:, rule.column] == Ground.ROW) & (posterior.log_odds[:, rule.column] < CERTAIN)
-    )
+    is_open = can_tell & is_undecided(posterior, np.s_[:, rule.column])
     told, untold = (
         in_column(np.flatnonzero(is_open & each), rule.column) for each in (~np.isnan(labels), np.isnan(labels))
     )
@@ -165,11 +169,10 @@ def revise_by_rule(found: Evidence, rule: Rule) -> list[Revision]:
 
 def revise_labels(found: Evidence, evidence: LabelEvidence) -> Revision:
     posterior = found.posterior
-    cells = cells_where((evidence.trust < 1) & (posterior.log_odds > UNLIKELY) & (posterior.log_odds < CERTAIN))
+    cells = cells_where((evidence.trust < 1) & (posterior.log_odds > UNLIKELY))
     as_number = found.numbers.log_odds[cells]
-    cells = selected(
-        cells, (posterior.grounds[cells] == Ground.ROW) & ~((as_number > 0) & np.isfinite(posterior.residuals[cells]))
-    )
+    is_odd_number = (as_number > 0) & np.isfinite(posterior.residuals[cells])
+    cells = selected(cells, is_undecided(posterior, cells) & ~is_odd_number)
     return discounted(posterior, cells, evidence.trust[cells[1]], Ground.ONLY_UNLIKELY)
 
 
@@ -185,7 +188,7 @@ def revise_rare_levels(found: Evidence, evidence: LabelEvidence, settings: Clean
     they are mostly usual in that column.
     """
     posterior = found.posterior
-    rows, columns = cells = cells_where((posterior.log_odds > 0) & (posterior.log_odds < CERTAIN))
+    rows, columns = cells = cells_where(posterior.log_odds > 0)
     is_excused = np.zeros(len(rows), bool)
     for j in np.flatnonzero(has_rare_level(found.x[rows], evidence).any(0)):
         labels = found.x[:, j]
@@ -197,9 +200,8 @@ def revise_rare_levels(found: Evidence, evidence: LabelEvidence, settings: Clean
         own = np.flatnonzero(np.isin(rows, members) & (columns != j))
         index = places[np.searchsorted(members, rows[own])], columns[own]
         is_excused[own] |= (n_known[index] < 2) | (2 * n_odd[index] > n_known[index])
-    return discounted(
-        posterior, selected(cells, is_excused & (posterior.grounds[cells] == Ground.ROW)), DOUBTED, Ground.RARE_LEVEL
-    )
+    cells = selected(cells, is_excused & is_undecided(posterior, cells))
+    return discounted(posterior, cells, DOUBTED, Ground.RARE_LEVEL)
 
 
 def revise_other_levels(found: Evidence, scale: LevelScale, settings: CleanerSettings) -> Revision:

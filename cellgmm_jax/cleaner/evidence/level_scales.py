@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.arrays import as_array, evenly
+from cellgmm_jax.cleaner.evidence.series import ByRow
 from cellgmm_jax.cleaner.power import choose_transform
 from cellgmm_jax.cleaner.rare_values import student_density
 from cellgmm_jax.cleaner.settings import CleanerSettings
@@ -19,12 +20,15 @@ from cellgmm_jax.cleaner.units import Units
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.starts.ordered import ordered
 
-ByRow = Float[np.ndarray, "n"]
-
 MOST_SCALES = 256  # levels of one label
 _ROWS_SEARCHED, _ROWS_A_LEVEL = 1024, 1024
 _FEWEST_VALUES = 5  # of a level, for its cells to be judged at all
 _SCREEN = 0.5  # the share of the variance of the logarithms that a label must explain, to be looked at closely
+
+
+def is_surely_wrong(values: Array, z: Array, settings: CleanerSettings) -> Bool[np.ndarray, "n"]:
+    """Infinite, or a well-known code for missing whose working value z is far out."""
+    return np.isinf(values) | looks_like_code(values) & (np.abs(z) > settings.gross_error)
 
 
 class LevelScale(NamedTuple):
@@ -46,8 +50,8 @@ class LevelScale(NamedTuple):
         """NaN where the level is too little known, and infinite, which is surely wrong, for a code for missing."""
         places, values = self.places(x[:, self.label]), as_array(x[:, self.column])
         z = take(self.units.transform, places).working(values)
-        is_code = np.isinf(values) | looks_like_code(values) & (np.abs(z) > settings.gross_error)
-        return np.where(self.counts[places] >= _FEWEST_VALUES, np.where(is_code, np.inf, z), np.nan)
+        is_wrong = is_surely_wrong(values, z, settings)
+        return np.where(self.counts[places] >= _FEWEST_VALUES, np.where(is_wrong, np.inf, z), np.nan)
 
     def densities(self, values: ByRow, settings: CleanerSettings) -> Float[np.ndarray, "n K"]:
         """f(value | level)."""

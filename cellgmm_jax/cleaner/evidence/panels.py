@@ -14,7 +14,8 @@ from scipy.special import logit
 
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.cleaner.arrays import as_array, evenly
-from cellgmm_jax.cleaner.evidence.level_scales import LevelScale
+from cellgmm_jax.cleaner.evidence.labels import trust_given
+from cellgmm_jax.cleaner.evidence.level_scales import LevelScale, is_surely_wrong
 from cellgmm_jax.cleaner.evidence.neighbours import Predictor, fit_predictor, predict
 from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
 from cellgmm_jax.cleaner.evidence.series import ByRow, Keys, Series, arranged
@@ -29,9 +30,9 @@ from cellgmm_jax.cleaner.posterior import (
     selected,
 )
 from cellgmm_jax.cleaner.power import PowerTransform, choose_transform
-from cellgmm_jax.cleaner.rows import Evidence, straightened
+from cellgmm_jax.cleaner.rows import Evidence, as_inputs, straightened
 from cellgmm_jax.cleaner.settings import CleanerSettings
-from cellgmm_jax.cleaner.survey import code_bounds, looks_like_code
+from cellgmm_jax.cleaner.survey import code_bounds
 from cellgmm_jax.cleaner.training import MOST_ROWS
 from cellgmm_jax.estimators.findings import Values
 from cellgmm_jax.starts.ordered import ordered
@@ -47,10 +48,6 @@ class Context(NamedTuple):
     keys: Keys
     n: int  # to be judged
 
-    def series(self, j: int, scales: list[LevelScale]) -> Series:
-        label = next((scale.label for scale in scales if scale.column == j), None)
-        return arranged(self.keys, None if label is None else self.x[:, label])
-
 
 class Agreement(NamedTuple):
     """For each row."""
@@ -61,9 +58,14 @@ class Agreement(NamedTuple):
     adjacent: Float[np.ndarray, "2 n"]  # the cells before and after
 
 
+def context_of(x: Values, keys: Keys | None) -> Context | None:
+    """Of a table on its own."""
+    return None if keys is None else Context(x=x, keys=keys, n=len(x))
+
+
 def _in_series(context: Context, columns: list[int], scales: list[LevelScale]) -> list[Series]:
-    shared, scaled = arranged(context.keys), {scale.column for scale in scales}
-    return [context.series(j, scales) if j in scaled else shared for j in columns]
+    shared, labels = arranged(context.keys), {scale.column: scale.label for scale in scales}
+    return [arranged(context.keys, context.x[:, labels[j]]) if j in labels else shared for j in columns]
 
 
 def fit_predictors(
@@ -81,11 +83,11 @@ def fit_predictors(
 
 
 def _without_codes(values: ByRow, transform: PowerTransform, settings: CleanerSettings) -> ByRow:
-    is_code = looks_like_code(as_array(values)) & (np.abs(transform.working(as_array(values))) > settings.gross_error)
-    return np.where(is_code | np.isinf(values), np.nan, values)
+    x = as_array(values)
+    return np.where(is_surely_wrong(x, transform.working(x), settings), np.nan, values)
 
 
-def predictions(
+def _predictions(
     context: Context, predictors: list[Predictor], scales: list[LevelScale], settings: CleanerSettings
 ) -> Values:
     x, found = straightened(context.x, scales, settings), np.empty((context.n, len(predictors)))
@@ -94,6 +96,20 @@ def predictions(
         values = _without_codes(x[series.rows, predictor.column], predictor.transform, settings)
         into[:] = series.in_table_order(predict(series, predictor, values))[: context.n]
     return found
+
+
+def inputs_with_neighbours(
+    x: Values,
+    context: Context | None,
+    predictors: list[Predictor],
+    scales: list[LevelScale],
+    settings: CleanerSettings,
+    rows: np.ndarray | slice = np.s_[:],
+) -> Values:
+    """The inputs of a `RowModel` for `x`, which stands for those `rows` of the context."""
+    if context is None or not len(x):
+        return as_inputs(x, x[:, :0], scales, settings)
+    return as_inputs(x, _predictions(context, predictors, scales, settings)[rows], scales, settings)
 
 
 def agreement(series: Series, values: ByRow, n: int) -> Agreement:
@@ -127,7 +143,7 @@ def find_steadiness(
             for place, some in enumerate((counted & ~agreed.is_end, counted & agreed.is_end)):
                 surplus = max(agreed.departs[some if some.any() else counted].mean() - rates[j], 0) / by_chance
                 is_constant = (n_departures + 1) / (n_departures + 1 + 2 * n_lasting)
-                steadiness[j, place] = is_constant / (1 + (surplus / settings.undetermined) ** 4)
+                steadiness[j, place] = is_constant * trust_given(surplus, settings)
     return steadiness
 
 

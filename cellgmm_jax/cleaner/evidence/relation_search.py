@@ -19,7 +19,7 @@ from cellgmm_jax.cleaner.arrays import evenly
 from cellgmm_jax.cleaner.evidence.pile_ups import usual_rates
 from cellgmm_jax.cleaner.evidence.relations import Relation, Terms, rounding_steps
 from cellgmm_jax.cleaner.posterior import DOUBTED
-from cellgmm_jax.cleaner.rows import Evidence
+from cellgmm_jax.cleaner.rows import Evidence, RowModel
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.estimators.findings import Values
 
@@ -40,8 +40,8 @@ class Guesses(NamedTuple):
     sd: Values  # 0 for a cell that is as given
 
 
-def _sparse_fits(z: Values, variances: Values) -> Iterator[tuple[int, Float[np.ndarray, "p"]]]:
-    """Each column that the others give to within its rounding, with the coefficients. The last column of z is 1."""
+def _sparse_fits(z: Values, variances: Values) -> Iterator[Float[np.ndarray, "p"]]:
+    """The coefficients for each column that the others give to within its rounding. The last column of z is 1."""
     n, p = z.shape
     identity, scaled = np.eye(p), z / np.sqrt(1 + (z**2).mean(1, keepdims=True))  # so that no huge row decides
     gram = scaled.T @ scaled + 1e-9 * identity
@@ -69,8 +69,8 @@ def _sparse_fits(z: Values, variances: Values) -> Iterator[tuple[int, Float[np.n
         matrices = matrices * units[:, None] * units[..., None] + 1e-13 * identity
         b = np.linalg.solve(matrices, identity[targets, :, None])[..., 0] * units
         b /= b[np.arange(len(b)), targets, None]
-    for target, each in zip(targets.tolist(), b, strict=True):
-        yield target, np.where(np.abs(each) * z.std(0).clip(1) > 0.1 * np.sqrt(each**2 @ least), each, 0)
+    for each in b:
+        yield np.where(np.abs(each) * z.std(0).clip(1) > 0.1 * np.sqrt(each**2 @ least), each, 0)
 
 
 def _candidates(guesses: Guesses, per_unit: Float[np.ndarray, "p"], on_logarithms: bool) -> Iterator[Relation]:
@@ -91,7 +91,7 @@ def _candidates(guesses: Guesses, per_unit: Float[np.ndarray, "p"], on_logarithm
         return
     z = np.column_stack([t[:, varies] / spread, np.ones(len(t))])
     variances = np.pad(np.where(known[:, varies], sd[:, varies] / spread, 10).clip(1e-7, 1e7) ** 2, ((0, 0), (0, 1)))
-    for _, b in _sparse_fits(z, variances):
+    for b in _sparse_fits(z, variances):
         if len(used := np.flatnonzero(b[:-1])) > 1:
             slopes = b[used] / spread[used]
             yield Relation(
@@ -232,19 +232,24 @@ def _guesses(found: Evidence, rows: np.ndarray) -> Guesses:
     return Guesses(values=np.where(is_replaced, posterior.expected[rows], x), sd=sd)
 
 
+def _steps_per_unit(model: RowModel, p: int) -> Float[np.ndarray, "p"]:
+    per_unit = np.full(p, np.inf)
+    for part in model.parts:
+        numbers = np.flatnonzero(part.model.survey.own_numbers)
+        per_unit[part.columns[numbers]] = part.model.survey.per_unit[numbers]
+    for scale in model.scales:
+        per_unit[scale.column] = scale.units.per_unit[-1]
+    return per_unit
+
+
 def find_relations(evidence: Evidence, usable: Bool[np.ndarray, "p"], settings: CleanerSettings) -> list[Relation]:
     """Among the `usable` columns of each part."""
     (n, p), found = evidence.x.shape, list[Relation]()
     if usable.sum() < 2 or n < _SPARE_ROWS:
         return []
     table, guesses = evidence.x[evenly(n, _ROWS_TESTED)], _guesses(evidence, evenly(n, _ROWS_SEARCHED))
-    per_unit, error_rate = np.full(p, np.inf), _error_rate(evidence)
+    per_unit, error_rate = _steps_per_unit(evidence.model, p), _error_rate(evidence)
     for part in evidence.model.parts:
-        survey = part.model.survey
-        numeric = np.flatnonzero(survey.numeric & ~survey.trusted)
-        per_unit[part.columns[numeric]] = survey.per_unit[numeric]
-        for scale in evidence.model.scales:
-            per_unit[scale.column] = scale.units.per_unit[-1]
         columns = np.intersect1d(part.columns, np.flatnonzero(usable))
         own = Guesses(values=guesses.values[:, columns], sd=guesses.sd[:, columns])
         candidates = {

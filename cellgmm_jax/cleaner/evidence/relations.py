@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from cellgmm_jax.cleaner.units import rounded
 from cellgmm_jax.estimators.findings import CellIndex, Flags, Values
 
 Terms = Float[np.ndarray, "rows k"]  # the cells of a relation's own columns
@@ -66,8 +67,7 @@ class Relation(NamedTuple):
     def moved(self, x: Terms, change: Terms) -> Terms:
         """With that change to each t(x), rounded as its column is."""
         exact = x * np.exp(change) if self.on_logarithms else x + change
-        per_unit = np.minimum(self.per_unit, 1e8)
-        return np.where(per_unit > 0, np.round(exact * per_unit) / per_unit, exact) + 0.0
+        return rounded(exact, np.minimum(self.per_unit, 1e8))
 
     def solved(self, x: Terms) -> Terms:
         """For each cell, the value that would close the gap by itself."""
