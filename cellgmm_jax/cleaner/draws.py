@@ -43,7 +43,7 @@ def completed_tables(random: np.random.RandomState, case: Case, found: Findings,
     with np.errstate(all="ignore"):
         given, drawn = case.inputs(x, rows), np.stack([x] * n_draws)
         for part in model.rows.parts:
-            used = (part.columns >= 0) & (part.columns < p)
+            used = part.is_own(p)
             drawn[..., part.columns[used]] = np.array(_completions(random, part, given, n_draws, case.settings))[
                 ..., used
             ]

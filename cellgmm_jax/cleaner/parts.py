@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import library, take
@@ -34,6 +34,10 @@ _LEVEL_SIZES = 128, 512, MOST_CATEGORICAL * MOST_LEVELS + 2 * MOST_NUMERIC
 class Part(NamedTuple):
     columns: Int[np.ndarray, "c"]  # the table's column in each of the model's; -1 for padding
     model: CleanerModel
+
+    def is_own(self, p: int) -> Bool[np.ndarray, "c"]:
+        """Which of its columns are among the table's p, and so are neither padding nor what neighbours predict."""
+        return (self.columns >= 0) & (self.columns < p)
 
     def pack(self, x: Values) -> Cells:
         return _pack(x, self.columns)

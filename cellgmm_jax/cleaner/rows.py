@@ -113,7 +113,7 @@ def _of_chunk(parts: list[Part], given: Values, x: Values, settings: CleanerSett
         grounds=np.full(x.shape, Ground.ROW, np.int8),
     )
     for part in parts:
-        found, used = part.posterior(given, settings), (part.columns >= 0) & (part.columns < x.shape[1])
+        found, used = part.posterior(given, settings), part.is_own(x.shape[1])
         for name in ("log_odds", "expected", "low", "high"):
             getattr(table, name)[:, part.columns[used]] = getattr(found, name)[:, used]
         own, survey = found.numbers, part.model.survey

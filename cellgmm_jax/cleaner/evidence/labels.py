@@ -119,7 +119,7 @@ def _rule(x: Values, bins: np.ndarray, j: int, predictor: int, counts: np.ndarra
 def _label_columns(found: Evidence) -> Iterator[_Labels]:
     for part in found.model.parts:
         survey, levels = part.model.survey, part.model.levels
-        own = part.columns[(part.columns >= 0) & (part.columns < found.x.shape[1])]
+        own = part.columns[part.is_own(found.x.shape[1])]
         for place in (*np.flatnonzero(survey.inflated & ~survey.trusted), *np.flatnonzero(survey.categorical)):
             yield _Labels(
                 column=int(part.columns[place]),
