@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cellgmm_jax.backend import forks as _forks  # noqa: F401
+
 if TYPE_CHECKING:
     from cellgmm_jax.cleaner.estimator import CellCleaner
     from cellgmm_jax.cleaner.function import fit_cleaner

@@ -46,7 +46,7 @@ def entries(cache_home):
 def test_a_notebook_finds_the_code_that_the_command_compiled_for_a_similar_table(run, parts, tmp_path, cache_home):
     readings = {f"reading {i}": np.random.default_rng(i).normal(size=len(parts)) for i in range(9)}
     parts.assign(**readings).to_csv(tmp_path / "parts.csv")  # about as wide as the demo's, to share its code
-    assert "part 7: mass" in run(COMMAND, "clean", "parts.csv")
+    assert "part 7 (row 9): mass" in run(COMMAND, "clean", "parts.csv")
     cached = entries(cache_home)
     assert json.loads(run(sys.executable, "-c", NOTEBOOK, "parts.csv")) == [["part 7"], 0]
     assert entries(cache_home) == cached
@@ -56,6 +56,8 @@ def test_the_demo_beats_a_plain_mixture_and_repeats_from_its_cache(run, cache_ho
     first, cached = run(COMMAND, "demo"), entries(cache_home)
     ours, plain = (float(re.search(rf"{name} +(-?[\d.]+)", first)[1]) for name in ("CellGMM", "Gaussian mixture"))
     found, shifted = map(int, re.search(r"flagged (\d+) of the (\d+)", first).groups())
+    assert "repairs 5 of them, and 0 others" in first and "10 times too large" in first.partition("Then")[0]
+    assert "cellgmm clean TABLE" in first.partition("What to try next")[2]
     assert ours >= 0.85 and plain < ours - 0.2 and found > 0.8 * shifted
     assert run(COMMAND, "demo") == first and entries(cache_home) == cached and len(cached) == 4
 

@@ -37,9 +37,9 @@ def disk_cache() -> Iterator[None]:
         _in_use.reset(token)
 
 
-def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):  # Windows keeps a user's own folders private
-        return True
+def _is_private(path: Path, status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows has no such bits, but keeps a user's home folder private
+        return path.resolve().is_relative_to(Path.home().resolve())
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
@@ -49,7 +49,7 @@ def _folder() -> Path | None:
         return None
     with contextlib.suppress(OSError):
         Path(name).mkdir(0o700, parents=True, exist_ok=True)
-        return Path(name) if _is_private(os.stat(name)) else None
+        return Path(name) if _is_private(Path(name), os.stat(name)) else None
     return None
 
 
@@ -84,7 +84,7 @@ def _digest(path: Path, content: bytes) -> bytes:
 def read(path: Path) -> bytes | None:
     with contextlib.suppress(OSError), path.open("rb") as file:
         digest, content = file.read(_DIGEST_BYTES), file.read()
-        if _is_private(os.fstat(file.fileno())) and digest == _digest(path, content):
+        if _is_private(path, os.fstat(file.fileno())) and digest == _digest(path, content):
             with contextlib.suppress(OSError):
                 os.utime(path)  # so that the least recently used go first
             return content

@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from cellgmm_jax.backend import cache, devices, paths
+from cellgmm_jax.backend.forks import refuse_after_fork
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T, is_tracing
 
@@ -105,7 +106,7 @@ class Compiled(Generic[T]):
 
     def prepared(self, *args: Any, meanwhile: Meanwhile = None) -> Callable[..., T]:
         """A function of the arguments that are not static. Calls with others like these are spared the checks."""
-        devices.refuse_after_fork()
+        refuse_after_fork()
         # Only an outermost `jit` takes compiler options, and stored programs are for the default device alone.
         placed = not jax.sharding.get_abstract_mesh().empty
         if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):

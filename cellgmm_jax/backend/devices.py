@@ -12,7 +12,6 @@ import jax
 from cellgmm_jax.backend.trees import is_traced
 
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_first_process: list[int] = []
 
 
 def default_device() -> Any:
@@ -33,10 +32,8 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def device_memory(device: Any) -> float:
-    """Bytes: the accelerator's, or else the least of the machine's and its container's."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit
+def host_memory() -> float:
+    """Bytes: the least of the machine's and its container's. Asking does not start JAX."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
@@ -44,17 +41,10 @@ def device_memory(device: Any) -> float:
     return min(limits)
 
 
+def device_memory(device: Any) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
 def free_memory(device: Any) -> float:
     """Less what JAX's arrays hold now, if the device says."""
     return device_memory(device) - (device.memory_stats() or {}).get("bytes_in_use", 0)
-
-
-def refuse_after_fork() -> None:
-    """A forked child inherits XLA's locks but not its threads, so its first computation would wait for ever."""
-    if not _first_process:
-        _first_process.append(os.getpid())
-    if _first_process[0] != os.getpid():
-        raise RuntimeError(
-            "This process was forked after JAX had started, so it would hang. Start workers with spawn, as in "
-            "multiprocessing.get_context('spawn'), or use fit_batch."
-        )

@@ -10,7 +10,7 @@
     subjects, subject_search  the columns that name a row's subject and its order
     evidence, spelling        what the rest of the table says
     posterior, table          the posterior of a whole table, revised by that evidence
-    outcomes                  which cells are repaired, doubted and filled
+    outcomes, gaps            which cells are repaired, doubted and filled
     witnesses, reasons        why, in words; `remarks` has the rest of the summary
 
 `estimator` and `function` are the two ways in, and `settings` holds every tuned number.

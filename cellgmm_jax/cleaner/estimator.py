@@ -1,5 +1,6 @@
 """`CellCleaner`."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jaxtyping import Bool
 from scipy.special import logit
+from sklearn import get_config
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,7 +17,8 @@ from cellgmm_jax.cleaner.draws import completed_tables
 from cellgmm_jax.cleaner.evidence.panels import Context, context_of
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.function import cleaner_options
-from cellgmm_jax.cleaner.outcomes import cleaned, filled_columns, outcomes, uses_of
+from cellgmm_jax.cleaner.gaps import filled_columns
+from cellgmm_jax.cleaner.outcomes import cleaned, outcomes, uses_of
 from cellgmm_jax.cleaner.posterior import TablePosterior
 from cellgmm_jax.cleaner.reasons import Case
 from cellgmm_jax.cleaner.remarks import remarks, suggestion
@@ -28,9 +31,11 @@ from cellgmm_jax.cleaner.table import TableModel, fit_table, judge_table
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.estimators import inputs, layouts, reports
-from cellgmm_jax.estimators.base import CellwiseEstimator
+from cellgmm_jax.estimators.base import CellwiseEstimator, own_output
 from cellgmm_jax.estimators.findings import Findings, Values
 from cellgmm_jax.tables.columns import Column
+from cellgmm_jax.tables.frame_changes import converted
+from cellgmm_jax.tables.frame_repairs import repaired
 from cellgmm_jax.tables.frames import read_frame
 from cellgmm_jax.tables.percents import as_numbers_if_percents
 
@@ -50,7 +55,7 @@ class CellCleaner(CellwiseEstimator):
             judge it. `"auto"` looks for one. With None for this and `order`, each row is judged alone.
         order: The column that puts a subject's rows in order, or True for the table's own order, or `"auto"`.
         fill: Which missing cells `transform` fills: True, False, a list of columns, or `"applicable"`, which leaves
-            the blanks that a label explains.
+            the blanks that a label explains. Dates, identifiers and rows with no modelled value are never filled.
         power: Whether to straighten skewed columns.
         random_state: A seed, a `RandomState`, or None for a fresh seed.
         verbose: Show progress.
@@ -155,6 +160,7 @@ class CellCleaner(CellwiseEstimator):
             posterior=posterior,
             shifts=shifts,
             settings=self._settings,
+            fitted=self._table,
         )
         return outcomes(case, x, columns, rows, self._roles, self._threshold(), self.fill), case
 
@@ -194,7 +200,7 @@ class CellCleaner(CellwiseEstimator):
 
     def _findings(self, X: Any = None) -> Findings:
         found, case = self._judge(X)
-        return found._replace(notes=remarks(found, case, self._roles))
+        return found._replace(remarks=functools.partial(remarks, case, self._roles))
 
     def flag(self, X: Any) -> Bool[np.ndarray, "n p"]:
         """Which cells of new rows are probably wrong, and would be repaired."""
@@ -212,18 +218,35 @@ class CellCleaner(CellwiseEstimator):
         """A table of the same kind as `X`, with its flagged cells repaired, its gaps filled as `fill` says, and all
         other cells as they were. It warns of a column that has shifted since the fit.
         """
-        return cleaned(X, self._judge(X)[0])
+        return self._as_asked(cleaned(X, self._judge(X)[0]))
 
     def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
         """Fit, and return what `transform(X)` would."""
-        return cleaned(X, self.fit(X, **fit_params)._fitted()[0])
+        return self._as_asked(cleaned(X, self.fit(X, **fit_params)._fitted()[0]))
+
+    def _as_asked(self, table: Any) -> Any:
+        """scikit-learn would convert another library's frame through an array, and lose its types."""
+        return converted(table, own_output(self) or get_config()["transform_output"])
+
+    def repair(self, X: Any, cells: Any) -> Any:
+        """A copy of `X` with exactly the listed changes. It needs no fit.
+
+        Args:
+            cells: Some rows of `flagged_cells()` or `doubtful_cells()`, or the path of a CSV file like flagged.csv or
+                the report's download. Each listed cell gets its `expected`, which may be edited, or empty.
+
+        Raises:
+            ValueError: If a listed cell no longer holds its `value`.
+        """
+        return repaired(X, cells)
 
     def summary(self) -> str:
         """What was repaired, doubted, filled and left blank, and what was made of each column."""
         found = self._findings()
         if self.groups is None and self.order is None:
             panel = choose_panel(self._table, self._roles, "auto", "auto", self._settings)
-            found = found._replace(notes=[*suggestion(panel, found), *found.notes])
+            notes = [*suggestion(panel, found), *found.notes]
+            found = found._replace(remarks=lambda _: notes)
         return reports.summary(found, "CellCleaner")
 
     def sample_imputations(self, X: Any = None, n_draws: int = 5, random_state: Any = 0) -> np.ndarray:

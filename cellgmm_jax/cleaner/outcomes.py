@@ -4,20 +4,18 @@ import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 from scipy.special import expit, logit
 
-from cellgmm_jax.cleaner.evidence.blanks import inapplicable
-from cellgmm_jax.cleaner.evidence.labels import has_rare_level
+from cellgmm_jax.cleaner.gaps import left_blank
 from cellgmm_jax.cleaner.model import CERTAIN
-from cellgmm_jax.cleaner.reasons import Case, explain
+from cellgmm_jax.cleaner.reasons import Case, explain, neighbours_of
 from cellgmm_jax.cleaner.roles import Role, Use
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.cleaner.table import Uses
 from cellgmm_jax.estimators import inputs
-from cellgmm_jax.estimators.findings import Findings, Flags, Values
-from cellgmm_jax.tables.columns import Column, Kind, positions
-from cellgmm_jax.tables.frames import Changes, with_changes
+from cellgmm_jax.estimators.findings import Findings, Values
+from cellgmm_jax.tables.columns import Column, Kind
+from cellgmm_jax.tables.frame_changes import Changes, with_changes
 from cellgmm_jax.tables.percents import as_its_cells
 
 
@@ -29,25 +27,6 @@ def uses_of(columns: list[Column], roles: list[Role], panel: Panel) -> Uses:
         names_groups=np.array([role.use == Use.CATEGORICAL or role.reason in ("text", "identifier") for role in roles]),
         is_key=np.isin(np.arange(len(columns)), panel.columns),
     )
-
-
-def filled_columns(fill: Any, names: list[Any]) -> Bool[np.ndarray, "p"]:
-    """From the option `fill`."""
-    if isinstance(fill, bool | np.bool_) or (isinstance(fill, str) and fill == "applicable"):
-        return np.full(len(names), bool(fill))
-    if isinstance(fill, str) or not hasattr(fill, "__iter__"):
-        raise ValueError(f"fill must be True, False, 'applicable' or a list of columns; got {fill!r}.")
-    return np.isin(np.arange(len(names)), positions(names, fill, "fill names"))
-
-
-def _left_blank(case: Case, x: Values, fill: Any, names: list[Any]) -> Flags:
-    left = np.isnan(x) & ~filled_columns(fill, names)
-    if isinstance(fill, str):
-        left |= inapplicable(x, case.model.exemptions, has_rare_level(x, case.model.labels))
-        for scale in case.model.rows.scales:  # nothing is known of a level that the fit did not see
-            left[:, scale.column] |= np.isnan(x[:, scale.column]) & ~np.isin(x[:, scale.label], scale.levels)
-        left[:, case.panel.columns] = np.isnan(x[:, case.panel.columns])
-    return left
 
 
 def outcomes(
@@ -67,11 +46,12 @@ def outcomes(
     low, high = np.minimum(posterior.low, predictions), np.maximum(posterior.high, predictions)
     labels = [column.kind != Kind.NUMBERS for column in columns]
     low[:, labels] = high[:, labels] = np.nan
+    modelled = np.array([each.use != Use.PASSED for each in roles])
     found = Findings(
         x=x,
         rows=range(len(x)) if rows is None else rows,
         columns=columns,
-        modelled=np.array([each.use != Use.PASSED for each in roles]),
+        modelled=modelled,
         flagged=flagged,
         predictions=predictions,
         residuals=posterior.residuals,
@@ -83,7 +63,10 @@ def outcomes(
         unusual=posterior.unusual,
         suspicion=posterior.suspicion,
         doubtful=doubtful,
-        left_blank=_left_blank(case, x, fill, [column.name for column in columns]),
+        left_blank=left_blank(case, x, modelled, fill),
+        order=case.panel.order,
+        neighbours=None if case.context is None else functools.partial(neighbours_of, case),
+        explain=functools.partial(explain, case),
     )
     shifted = [
         f"{found.column_name(shift.column)} has shifted since the fit: {shift}. Its cells were left as they are. "
@@ -91,7 +74,7 @@ def outcomes(
         for shift in case.shifts
         if shift.column not in case.panel.columns
     ]
-    return found._replace(shifted=shifted, explain=functools.partial(explain, case, found))
+    return found._replace(shifted=shifted)
 
 
 def cleaned(table: Any, found: Findings) -> Any:

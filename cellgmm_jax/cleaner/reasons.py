@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgmm_jax.cleaner.evidence.labels import has_rare_level
-from cellgmm_jax.cleaner.evidence.panels import Context, inputs_with_neighbours
+from cellgmm_jax.cleaner.evidence.panels import Context, in_series, inputs_with_neighbours
 from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.posterior import Ground, TablePosterior
@@ -15,9 +15,19 @@ from cellgmm_jax.cleaner.slips import SLIPS
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.cleaner.table import TableModel
 from cellgmm_jax.cleaner.witnesses import CODE, witnesses
-from cellgmm_jax.estimators.findings import CellIndex, Explanations, Findings, Values
+from cellgmm_jax.estimators.findings import (
+    NEIGHBOURS,
+    NO_WITNESS,
+    CellIndex,
+    Explanations,
+    Findings,
+    Neighbours,
+    Values,
+)
 from cellgmm_jax.estimators.reports import brief
+from cellgmm_jax.tables.columns import Column
 
+_NEIGHBOURS_SHOWN = 6  # on each side
 _DOUBTS = {
     Ground.PILE_UP: "too many cells of this column are like it",
     Ground.LITTLE_EVIDENCE: "it may be a rare value, and the table shows little sign of errors",
@@ -40,6 +50,7 @@ class Case(NamedTuple):
     posterior: TablePosterior
     shifts: list[Shift]
     settings: CleanerSettings
+    fitted: list[Column]
 
     def inputs(self, x: Values, rows: np.ndarray) -> Values:
         """What the parts read for `x`, which stands for those rows of the table."""
@@ -52,11 +63,13 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _written(value: Any, is_single: bool) -> str:
-    """In full, unless it has more digits than anyone types."""
+def _written(value: Any, column: Column, beside: Any) -> str:
+    """As its file shows it, unless the value `beside` it would look the same. From Python, with any typed digit."""
     if not isinstance(value, float):
-        return str(value)
-    value = float(str(np.float32(value))) if is_single else value
+        return str(value).strip()
+    if style := column.style:
+        return style.show(value) if style.show(value) != style.show(beside) else style.write(value)
+    value = float(str(np.float32(value))) if column.is_single else value
     return f"{value:.12g}" if float(f"{value:.12g}") == value else brief(value)
 
 
@@ -118,18 +131,48 @@ def explain(case: Case, found: Findings, cells: CellIndex) -> Explanations:
     posterior, reasons = case.posterior, []
     slips = [SLIPS[slip] for slip in posterior.slips[cells]]
     shared = Counter(posterior.slips[posterior.grounds == Ground.SHARED_SLIP].tolist())
+    others_by_cell = _witnesses(case, found, cells)
     values = found.shown(found.x, cells), found.shown(found.predictions, cells)
     for row, j, value, expected, others, slip in zip(
-        *(each.tolist() for each in cells), *values, _witnesses(case, found, cells).tolist(), slips, strict=True
+        *(each.tolist() for each in cells), *values, others_by_cell.tolist(), slips, strict=True
     ):
         ground, column = Ground(posterior.grounds[row, j]), found.columns[j]
         if ground == Ground.SHARED_SLIP and slip and (count := shared[SLIPS.index(slip)] - 1):
             slip = f"{slip}, like {count} other cell{'s' * (count > 1)}"
         value, expected = (
-            repr(each) if ground == Ground.SPELLING else _written(each, column.is_single) for each in (value, expected)
+            repr(each) if ground == Ground.SPELLING else _written(each, column, other)
+            for each, other in ((value, expected), (expected, value))
         )
         why = _evidence(case, found, row, j, others, expected) + f"; {slip}" * bool(slip)
-        if found.doubtful is not None and found.doubtful[row, j] and ground != Ground.SPELLING:
+        if found.formulas is not None and found.formulas[row, j]:
+            why += "; left as it is, since it is a formula"
+        elif found.doubtful is not None and found.doubtful[row, j] and ground != Ground.SPELLING:
             why += f"; left as it is, since {_doubt(case, found, row, j, ground)}"
         reasons.append(f"{found.column_name(j)}{'' if isinstance(column.name, str) else ' is'} {value}; {why}")
-    return Explanations(reasons=reasons, slips=slips, suggestions=found.shown(posterior.suggestions, cells))
+    chief = np.maximum(others_by_cell[:, 0], NO_WITNESS)
+    for scale in case.model.rows.scales:
+        chief[(cells[1] == scale.column) & (chief < len(found.columns))] = scale.label
+    chief[(chief >= len(found.columns)) | (posterior.grounds[cells] == Ground.STEADY_SERIES)] = NEIGHBOURS
+    return Explanations(
+        reasons=reasons, slips=slips, suggestions=found.shown(posterior.suggestions, cells), witnesses=chief
+    )
+
+
+def columns_with_neighbours(model: TableModel) -> list[int]:
+    return sorted(
+        {*(each.column for each in model.predictors), *np.flatnonzero(~np.isnan(model.steadiness[:, 0])).tolist()}
+    )
+
+
+def neighbours_of(case: Case, cells: CellIndex) -> Neighbours:
+    assert case.context is not None
+    context, steps = case.context, np.arange(-_NEIGHBOURS_SHOWN, _NEIGHBOURS_SHOWN + 1)
+    values, rows = np.full((len(cells[0]), len(steps)), np.nan), np.full((len(cells[0]), len(steps)), -1)
+    used = [j for j in columns_with_neighbours(case.model) if j in cells[1]]
+    for j, series in zip(used, in_series(context, used, case.model.rows.scales), strict=True):
+        own = np.argsort(series.rows)[cells[0][cells[1] == j], None]
+        places = np.clip(own + steps, 0, len(series.rows) - 1)
+        is_near = (places == own + steps) & (series.numbers[places] == series.numbers[own])
+        values[cells[1] == j] = np.where(is_near, context.x[series.rows[places], j], np.nan)
+        rows[cells[1] == j] = np.where(is_near & (series.rows[places] < context.n), series.rows[places], -1)
+    return Neighbours(values=values, rows=rows)

@@ -7,15 +7,17 @@ import numpy as np
 from cellgmm_jax.cleaner.arrays import as_array
 from cellgmm_jax.cleaner.evidence.blanks import explaining_levels
 from cellgmm_jax.cleaner.evidence.shared_slips import zero_gap
+from cellgmm_jax.cleaner.gaps import without_values
 from cellgmm_jax.cleaner.parts import Part
 from cellgmm_jax.cleaner.posterior import Ground
-from cellgmm_jax.cleaner.reasons import Case
+from cellgmm_jax.cleaner.reasons import Case, columns_with_neighbours
 from cellgmm_jax.cleaner.roles import Role, Use
 from cellgmm_jax.cleaner.slips import LONE_ZERO, SLIPS
 from cellgmm_jax.cleaner.spelling import is_by_case
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.estimators.reports import brief, rows_in_words, some_of
+from cellgmm_jax.tables.meanings import is_never_filled
 
 _MOST_OF_A_KIND = 8
 
@@ -114,6 +116,18 @@ def _blanks(found: Findings, case: Case) -> list[str]:
     return lines
 
 
+def _never_filled(found: Findings, case: Case) -> list[str]:
+    with_gaps, is_empty = np.flatnonzero(found.unfilled.any(0)), without_values(found.x, case.fitted, found.modelled)
+    names = [found.column_name(j) for j in with_gaps if is_never_filled(case.fitted[j], case.fitted)]
+    lines = [f"Not filled, since they may be dates or identifiers: {some_of(names)}."] * bool(names)
+    if len(with_gaps) and len(rows := np.flatnonzero(is_empty)):
+        lines.append(
+            f"{len(rows)} row(s) have no modelled value, and were not filled: "
+            f"{_some_rows(found, rows, _MOST_OF_A_KIND)}."
+        )
+    return lines
+
+
 def panel_words(panel: Panel, found: Findings) -> str:
     order = "the table's own" if panel.order is None else found.column_name(panel.order)
     words = [f"the subject is {found.column_name(panel.groups)}"] if panel.groups is not None else []
@@ -132,8 +146,8 @@ def suggestion(panel: Panel, found: Findings) -> list[str]:
 
 
 def _panel(found: Findings, case: Case) -> list[str]:
-    used = {*(each.column for each in case.model.predictors), *np.flatnonzero(~np.isnan(case.model.steadiness[:, 0]))}
-    which = some_of([found.column_name(j) for j in sorted(used)], 40)
+    used = columns_with_neighbours(case.model)
+    which = some_of([found.column_name(j) for j in used], 40)
     words = panel_words(case.panel, found)
     return [
         f"{words[:1].upper()}{words[1:]}. "
@@ -145,7 +159,7 @@ def _panel(found: Findings, case: Case) -> list[str]:
     ] * case.panel.is_used
 
 
-def remarks(found: Findings, case: Case, roles: list[Role]) -> list[str]:
+def remarks(case: Case, roles: list[Role], found: Findings) -> list[str]:
     described, parts = list(zip(found.columns, roles, strict=True)), case.model.rows.parts
     lines = _panel(found, case)
     if found.unusual is not None and len(rows := np.flatnonzero(found.unusual & ~found.flagged.any(1))):
@@ -159,6 +173,7 @@ def remarks(found: Findings, case: Case, roles: list[Role]) -> list[str]:
             + _zeros(found, case, roles)
             + _structure(found, case)
             + _blanks(found, case)
+            + _never_filled(found, case)
             + _spellings(found, case)
         )
     for part in parts:

@@ -1,28 +1,15 @@
 """What the cleaner makes of each column, and how new rows' columns are matched to the fitted ones."""
 
 import enum
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cellgmm_jax.cleaner.survey import MOST_LEVELS
-from cellgmm_jax.tables.columns import (
-    FEW_VALUES,
-    Column,
-    Kind,
-    as_floats,
-    positions,
-    value_counts,
-    why_no_spread,
-    why_not_a_measurement,
-)
+from cellgmm_jax.tables.columns import FEW_VALUES, Column, Kind, as_floats, positions, value_counts, why_no_spread
 from cellgmm_jax.tables.frames import Frame
+from cellgmm_jax.tables.meanings import why_dates, why_not_a_measurement
 from cellgmm_jax.tables.percents import as_its_cells, as_numbers_if_percents
-
-_DATE = re.compile(
-    r"\d{4}-\d\d(-\d\d)?([T ].*)?|\d{1,4}[/.-](\d\d?|[A-Za-z]{3})[/.-]\d{2,4}( .*)?|\d\d?:\d\d(:\d\d.*)?"
-)
 
 
 class Use(enum.StrEnum):
@@ -36,7 +23,9 @@ class Role(NamedTuple):
     reason: str = ""  # why it is passed through
 
 
-def role(column: Column, categorical: bool | None, named: bool, weights: np.ndarray | None = None) -> Role:
+def role(
+    column: Column, table: list[Column], categorical: bool | None, named: bool, weights: np.ndarray | None = None
+) -> Role:
     """`categorical` is the user's word on it, if any. A column that the user `named` is modelled if it can be."""
     if column.kind not in (Kind.NUMBERS, Kind.LABELS):
         return Role(use=Use.PASSED, reason="not numbers or labels" if column.kind == Kind.OTHER else str(column.kind))
@@ -49,14 +38,14 @@ def role(column: Column, categorical: bool | None, named: bool, weights: np.ndar
         return Role(use=Use.PASSED, reason=reason)
     if categorical:
         return Role(use=Use.CATEGORICAL)
+    if (column.kind == Kind.LABELS or not named) and (reason := why_dates(column)):
+        return Role(use=Use.PASSED, reason=reason)
     repeats = counts.sum() >= 2 * len(counts)
     if column.kind == Kind.NUMBERS:
         if len(counts) <= FEW_VALUES:
             return Role(use=Use.CATEGORICAL if repeats and categorical is None else Use.NUMERIC)
-        reason = None if named else why_not_a_measurement(column)
+        reason = None if named else why_not_a_measurement(column, table)
         return Role(use=Use.PASSED, reason=reason) if reason else Role(use=Use.NUMERIC)
-    if np.mean([bool(_DATE.fullmatch(str(level))) for level in column.levels[:100]]) > 0.9:
-        return Role(use=Use.PASSED, reason="dates")
     covered = np.sort(counts)[-MOST_LEVELS:].sum() >= 0.9 * counts.sum()
     if categorical is None and (named or (repeats and covered)):
         return Role(use=Use.CATEGORICAL)
@@ -71,7 +60,7 @@ def choose_roles(columns: list[Column], asked_for: Any, categorical: Any, weight
     given = [] if categorical is None else categorical
     labels = [] if automatic else positions(names, given, "categorical, if not 'auto', names")
     return [
-        role(column, None if automatic else j in labels, wanted is not None, weights)
+        role(column, columns, None if automatic else j in labels, wanted is not None, weights)
         if wanted is None or j in wanted
         else Role(use=Use.PASSED, reason="not asked for")
         for j, column in enumerate(columns)
@@ -107,7 +96,11 @@ def aligned(new: Column, fitted: Column, rows: Any) -> Column:
     fresh = iter(range(len(fitted.levels), len(fitted.levels) + len(unseen)))
     values = np.full(len(known), np.nan)
     values[known] = np.array([next(fresh) if place is None else place for place in found])[places]
-    return Column(name=new.name, kind=Kind.LABELS, values=values, levels=[*fitted.levels, *unseen])
+    levels = [*fitted.levels, *unseen]
+    for level in new.levels:  # so that a replacement is of the new rows' own class
+        if (place := by_text.get(str(level))) is not None:
+            levels[place] = level
+    return Column(name=new.name, kind=Kind.LABELS, values=values, levels=levels)
 
 
 def as_cells(columns: list[Column], x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ time at which no subject has two rows. It is taken if a cell's neighbours then s
 """
 
 import itertools
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,11 +18,10 @@ from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.subjects import Panel, check_order, subjects_of, times_of
 from cellgmm_jax.cleaner.survey import MOST_LEVELS
 from cellgmm_jax.estimators.findings import Values
-from cellgmm_jax.tables.columns import Column, Kind, is_named_like_identifier, positions
+from cellgmm_jax.tables.columns import Column, Kind, positions
+from cellgmm_jax.tables.dates import is_named_like_time
+from cellgmm_jax.tables.identifiers import is_named_like_identifier
 
-_NAME_OF_TIME = re.compile(
-    r"(?i)date|datum|time|(^|[\W_])(year|yr|jahr|quarter|month|mon|week|w?day|hour|period|wave|visit|session|round)s?($|[\W_\d])"
-)
 _MOST_ROWS, _FEWEST_ROWS, _MOST_COLUMNS = 4096, 20, 32
 _MOST_TRIED = 24  # subjects, and orders: the likeliest by their names and kinds, and then the first
 _FEWEST_SUBJECTS = 10  # where there is no order; fewer are only the levels of a label
@@ -41,7 +39,7 @@ def _is_time(column: Column, role: Role) -> bool:
     are_years = (
         column.kind == Kind.NUMBERS and len(values) and ((values >= 1800) & (values <= 2100) & (values % 1 == 0)).all()
     )
-    return bool(role.reason.startswith("dates") or are_years or _NAME_OF_TIME.search(str(column.name)))
+    return bool(role.reason.startswith("dates") or are_years or is_named_like_time(column.name))
 
 
 def _orders(columns: list[Column], roles: list[Role], wanted: Any) -> list[_Order]:

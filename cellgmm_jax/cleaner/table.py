@@ -19,7 +19,7 @@ from cellgmm_jax.cleaner.evidence.relation_search import find_relations, for_new
 from cellgmm_jax.cleaner.evidence.relations import Relation
 from cellgmm_jax.cleaner.evidence.series import Keys
 from cellgmm_jax.cleaner.evidence.shifts import Shift, find_shifts
-from cellgmm_jax.cleaner.function import CleanerOptions, cleaner_options
+from cellgmm_jax.cleaner.function import CleanerOptions
 from cellgmm_jax.cleaner.model import CERTAIN
 from cellgmm_jax.cleaner.parts import Plan, fit_parts
 from cellgmm_jax.cleaner.posterior import Ground, Revision, TablePosterior, apply, discounted, in_column
@@ -200,13 +200,3 @@ def judge_table(
             _restore_shifted(found, first, shift)
         _keep_relations(found, model.relations, cutoff)
     return found.posterior, shifts
-
-
-def default_posterior(key: np.ndarray, x: Values) -> TablePosterior:
-    """What `CellCleaner()` finds in a table of numbers, for a caller that cannot wait for scikit-learn to load."""
-    options, every = (
-        cleaner_options(threshold=0.5, error_rate=None, power=True, dtype=x.dtype),
-        np.ones(x.shape[1], bool),
-    )
-    uses = Uses(numeric=every, categorical=~every, holds_numbers=every, names_groups=~every, is_key=~every)
-    return fit_table(key, x, None, uses, None, options, CleanerSettings())[1]

@@ -11,15 +11,18 @@ import numpy as np
 import cellgmm_jax
 from cellgmm_jax.cleaner.estimator import CellCleaner
 from cellgmm_jax.cli import outputs
-from cellgmm_jax.cli.report import write_report
+from cellgmm_jax.cli.publishing import Writers, check_folder, publish, say
+from cellgmm_jax.cli.repair import repair_command
+from cellgmm_jax.cli.report.page import Run, write_report
 from cellgmm_jax.estimators import reports
 from cellgmm_jax.estimators.base import CellwiseEstimator, findings, load, notes
 from cellgmm_jax.estimators.findings import Findings
-from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, positions, why_not_clustered
+from cellgmm_jax.tables.columns import Column, Kind, is_far_from_gaussian, positions
 from cellgmm_jax.tables.dataset import Dataset, Reading, load_dataset, split_names
 from cellgmm_jax.tables.frames import Frame
+from cellgmm_jax.tables.meanings import why_not_clustered
 from cellgmm_jax.tables.parsing import Wanted
-from cellgmm_jax.tables.writing import write_workbook
+from cellgmm_jax.tables.writing import rewritten
 
 CELLS_FLAGGED = 3  # the exit status of a check that fails
 _MANY_FLAGS = 0.03
@@ -28,19 +31,32 @@ _FILL: dict[str, bool | str] = {"all": True, "applicable": "applicable", "none":
 
 def _folder(arguments: argparse.Namespace) -> Path:
     folder = arguments.output or Path(f"{arguments.table.stem}_cellgmm")
-    outputs.check_folder(folder, arguments.table)
+    check_folder(folder, outputs.FILES, arguments.table)
     return folder
 
 
-def _read(arguments: argparse.Namespace, wanted: Wanted, asked_by: str = "--columns names") -> Dataset:
-    reading = Reading(
-        encoding=arguments.encoding,
-        delimiter=arguments.delimiter,
-        header=arguments.header,
-        sheet=arguments.sheet,
-        decimal=arguments.decimal,
-    )
-    return load_dataset(arguments.table, reading, wanted, asked_by)
+def _read(arguments: argparse.Namespace, wanted: Wanted) -> Dataset:
+    return load_dataset(arguments.table, Reading.from_arguments(arguments), wanted)
+
+
+def _options(model: CellwiseEstimator, modelled: list[str]) -> dict[str, Any]:
+    given = (notes(model) | model.get_params()).items()
+    return {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)} | {
+        name: value for name, value in given if value is not None and str(value) != "[]" and name != "verbose"
+    }
+
+
+def _table_writers(data: Dataset, found: Findings) -> Writers:
+    edits = outputs.edits_of(data, found, with_reasons=data.sheet.title is not None)
+    # A mixture's guesses have every digit, so they would change the types of a Parquet file.
+    own = None if data.sheet.is_parquet and found.params is not None else rewritten(data, edits)
+    data.notes.extend(outputs.notes_on_writing(data, found) + (own.notes if own else []))
+    writers: Writers = {"cleaned.csv": lambda path: outputs.write_cleaned(path, data, found, edits, own)}
+    if own is not None:
+        writers[f"cleaned{own.suffix}"] = lambda path: path.write_bytes(own.content)
+    if found.filled.any():
+        writers["filled.csv"] = lambda path: outputs.write_filled(path, data, found)
+    return writers
 
 
 def _deliver(
@@ -48,35 +64,33 @@ def _deliver(
     folder: Path,
     data: Dataset,
     model: CellwiseEstimator,
-    found: Findings,
+    judged: Findings,
     with_model: bool = True,
 ) -> int:
-    table, modelled = arguments.table, [name for name, used in zip(found.names, found.modelled, strict=True) if used]
+    found, is_check = outputs.in_the_file(data, judged), arguments.check
+    modelled = [name for name, used in zip(found.names, found.modelled, strict=True) if used]
     data.note_strays(modelled)
-    options = {"version": cellgmm_jax.__version__, "estimator": type(model).__name__, "modelled": ", ".join(modelled)}
-    options |= {
-        name: value
-        for name, value in (notes(model) | model.get_params()).items()
-        if value not in (None, []) and name != "verbose"
-    }
-    writers: dict[str, Any] = {}
-    if not arguments.check:
-        edits = outputs.edits_of(data, found, with_reasons=data.sheet.title is not None)
-        data.notes.extend(outputs.notes_on_writing(data, found))
-        writers["cleaned.csv"] = lambda path: outputs.write_cleaned(path, data, found, edits)
-        if data.sheet.title is not None:
-            writers["cleaned.xlsx"] = lambda path: write_workbook(path, table, data, edits)
-        if not all(each.flagged.all() for each in edits.values()):
-            writers["filled.csv"] = lambda path: outputs.write_filled(path, data, found, edits)
+    if found.doubtful is None and (count := (judged.flagged & ~found.flagged).sum()):
+        data.notes.append(f"{count} outlying cell(s) are formulas, and were left as they are.")
+    if arguments.missing is not None:
+        notes(model)["missing"] = arguments.missing
+    writers = {} if is_check else _table_writers(data, found)
     writers["flagged.csv"] = lambda path: outputs.write_cells(path, data, found, found.worst_first())
-    if found.doubtful is not None and (found.doubtful.any() or not arguments.check):
+    if found.doubtful is not None and (found.doubtful.any() or not is_check):
         writers["doubtful.csv"] = lambda path: outputs.write_cells(path, data, found, found.most_doubtful_first())
-    writers["report.html"] = lambda path: write_report(path, table.name, data, found, options)
-    outputs.publish(folder, writers | ({"model.npz": model.save} if with_model and not arguments.check else {}))
-    written = ", ".join([*writers, *["model.npz"] * (with_model and not arguments.check)])
-    lines = [*reports.summary_lines(found, table.name), *data.notes, f"Wrote {written} to {folder}"]
-    print("\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines))
-    return CELLS_FLAGGED if arguments.check and (found.flagged.any() or found.shifted) else 0
+    run = Run(
+        title=arguments.table.name,
+        repair=repair_command(arguments),
+        options=_options(model, modelled),
+        is_check=is_check,
+    )
+    writers["report.html"] = lambda path: write_report(path, run, data, found)
+    writers |= {"model.npz": model.save} if with_model and not is_check else {}
+    publish(folder, writers, outdated=["doubtful.csv", *([] if is_check else [*outputs.TABLES, "filled.csv"])])
+    say([*reports.summary_lines(found, run.title), *data.notes, f"Wrote {', '.join(writers)} to {folder}"])
+    if found.replaced.any() or found.most_doubtful_first()[0].size:
+        say([f"To choose among the changes, open {folder / 'report.html'}"])
+    return CELLS_FLAGGED if is_check and (judged.flagged.any() or found.shifted) else 0
 
 
 def _key_column(data: Dataset, given: str, flag: str, words: dict[str, Any]) -> Any:
@@ -109,7 +123,8 @@ def clean(arguments: argparse.Namespace) -> int:
 def _clustered_columns(data: Dataset, named: list[str] | None) -> list[str]:
     """Those named, or else every one that is fit for it."""
     if named is None:
-        reasons = {str(each.column.name): why_not_clustered(each.column) for each in data.columns}
+        table = [each.column for each in data.columns]
+        reasons = {str(column.name): why_not_clustered(column, table) for column in table}
         named = [name for name, reason in reasons.items() if reason is None]
     else:
         reasons = {name: None if name in named else "not asked for" for name in data.names}
@@ -128,7 +143,7 @@ def _frame_for_clustering(data: Dataset, names: list[str], logged: list[str]) ->
             raise ValueError(f"--log names {name!r}, which is not modelled. Add it with --columns.")
         column = frame.columns[names.index(name)]
         if len(rows := np.flatnonzero(column.values <= 0)):
-            first = data.place(rows[0], frame.rows or ())
+            first = data.place(rows[0])
             if len(rows) > len(data.rows) / 4:
                 raise ValueError(
                     f"--log {name}: {len(rows)} values are 0 or less, first in {first}. Leave it out of --log."
@@ -209,7 +224,11 @@ def apply(arguments: argparse.Namespace) -> int:
     numbers, labels = (
         [str(c.name) for c in needed if (c.kind == Kind.LABELS) == as_labels] for as_labels in (False, True)
     )
-    data = _read(arguments, Wanted(needed=[*numbers, *labels], numbers=numbers, labels=labels), "The model needs")
+    if arguments.missing is None:
+        arguments.missing = notes(model).get("missing")
+    wanted = Wanted(needed=[*numbers, *labels], numbers=numbers, labels=labels)
+    known = {str(each.name): {str(level).strip() for level in each.levels} for each in needed}
+    data = load_dataset(arguments.table, Reading.from_arguments(arguments), wanted, "The model needs", known)
     if isinstance(model, CellCleaner):
         empty = np.full(len(data.rows), np.nan)
         columns = [

@@ -1,54 +1,75 @@
-"""`cellgmm demo`: spoil some cells of a real table, then find them."""
-
-import json
-import subprocess
-import sys
+"""`cellgmm demo`: put slips into a real table and find them; then spoil much of it, and cluster it."""
 
 import numpy as np
+import pandas as pd
+from sklearn.datasets import load_wine
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
+
+from cellgmm_jax import CellCleaner, CellGMM
+from cellgmm_jax.backend.threads import workers
 
 _CULTIVARS = 3
+_SLIPS = {
+    "alcohol": ("the decimal point moved", lambda value: round(value / 10, 3)),
+    "proline": ("a 0 too many", lambda value: 10 * value),
+    "magnesium": ("0 typed for a missing value", lambda value: 0),
+    "hue": ("the decimal point left out", lambda value: round(100 * value)),
+    "ash": ("a stray minus sign", lambda value: -value),
+}
+_NEXT = """What to try next:
+  cellgmm clean TABLE              find the wrong cells of your own CSV, Excel or Parquet file
+  open TABLE_cellgmm/report.html   tick the changes that you accept, and download the list
+  cellgmm repair TABLE CELLS.csv   make those changes, and no others
+  cellgmm fit TABLE                cluster its rows
+In Python, begin with cellgmm_jax.CellCleaner().fit(frame).flagged_cells(), or docs/tutorial.ipynb."""
 
 
-def adjusted_rand_index(counts: np.ndarray) -> float:
-    """From the table of two labellings. scikit-learn's would take longer to import than the demo to run."""
-    both, first, second, total = ((a * (a - 1)).sum() for a in (counts, counts.sum(0), counts.sum(1), counts.sum()))
-    return (both - first * second / total) / ((first + second) / 2 - first * second / total)
+def _with_slips(wines: pd.DataFrame, random: np.random.Generator) -> tuple[pd.DataFrame, dict[tuple[int, str], str]]:
+    table, slips = wines.copy(), {}
+    for row, (name, (words, slip)) in zip(random.choice(wines.index, len(_SLIPS), False), _SLIPS.items(), strict=True):
+        table.loc[row, name], slips[row, name] = slip(wines[name][row]), words
+    return table, slips
+
+
+def _spoilt(clean: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """With 5% of the cells shifted up or down by 4 to 8 of their column's standard deviations."""
+    chosen = random.permutation(clean.size).reshape(clean.shape) < round(0.05 * clean.size)
+    return clean + chosen * random.choice([-1, 1], clean.shape) * random.uniform(4, 8, clean.shape) * clean.std(0)
+
+
+def _show_slips(wines: pd.DataFrame, slips: dict[tuple[int, str], str], cleaner: CellCleaner) -> None:
+    flagged = cleaner.flagged_cells()
+    cells = list(zip(flagged.row, flagged.column, strict=True))
+    found, others = len(set(cells) & set(slips)), len(set(cells) - set(slips))
+    print(
+        f"\nWe mistyped {len(slips)} of its {wines.size:,} cells. "
+        f"The cleaner repairs {found} of them, and {others} others:\n"
+    )
+    for (row, name), reason in zip(cells, flagged.reason, strict=True):
+        truth = (
+            f"it was {wines[name][row]:g}, with {slips[row, name]}" if (row, name) in slips else "we had not touched it"
+        )
+        print(f"  wine {row}: {reason}\n    ({truth})")
 
 
 def demo(seed: int) -> None:
-    # scikit-learn and JAX each take seconds to load, so they load side by side.
-    with subprocess.Popen([sys.executable, "-m", "cellgmm_jax.cli.wine", str(seed)], stdout=subprocess.PIPE) as child:
-        print("Wine data: 178 wines of 3 cultivars, 13 measurements. The first run compiles for a while.", flush=True)
-        import jax
-
-        from cellgmm_jax import fit_cellgmm
-        from cellgmm_jax.backend.cache import disk_cache
-        from cellgmm_jax.backend.compiling import raw_key
-        from cellgmm_jax.backend.threads import workers
-        from cellgmm_jax.cleaner.table import default_posterior
-
-        data = child.communicate()[0]
-    if child.returncode:
-        raise OSError("scikit-learn could not load the wine data; check that it is installed.")
-    x, clean, cultivars, names, plain = map(np.array, json.loads(data))
-    with jax.enable_x64(True), disk_cache(), workers(2) as submit:
-        pending = submit(fit_cellgmm, raw_key(seed), x, _CULTIVARS), submit(default_posterior, raw_key(seed), x)
-        clustered, cleaned = jax.device_get([each.result() for each in pending])
-    labels, flagged, expected = clustered.labels, cleaned.log_odds > 0, cleaned.expected
-    spoiled = x != clean
-    print(f"{spoiled.sum()} cells (5%) were shifted by 4 to 8 standard deviations.\n")
-
-    print(f"{'':18}{'adjusted Rand index':>20}   wines of each cultivar in each cluster")
-    for name, found in (("CellGMM", labels), ("Gaussian mixture", plain)):
-        counts = np.array([np.bincount(cultivars[found == index], minlength=_CULTIVARS) for index in range(_CULTIVARS)])
-        clusters = "  ".join("/".join(map(str, row)) for row in sorted(counts, key=np.argmax))
-        print(f"{name:18}{adjusted_rand_index(counts):20.2f}   {clusters}")
-
-    caught, others = (flagged & spoiled).sum(), (flagged & ~spoiled).sum()
+    print("A real table: 178 wines, with 13 measurements of each. The first run compiles for a while.", flush=True)
+    data = load_wine(as_frame=True)
+    wines = data.data.set_axis(data.data.index + 1)
+    (mistyped, slips), clean = _with_slips(wines, np.random.default_rng(seed)), wines.to_numpy()
+    x = _spoilt(clean, np.random.default_rng(seed))
+    with workers(2) as submit:  # each compiles its own code
+        mixture = submit(CellGMM(_CULTIVARS, random_state=seed).fit, x)
+        _show_slips(wines, slips, submit(CellCleaner(random_state=seed).fit, mistyped).result())
+        labels = mixture.result().labels_
+    spoiled, flagged = x != clean, CellCleaner(random_state=seed).fit(x).flagged_
     print(
-        f"\nCellCleaner flagged {caught} of the {spoiled.sum()} shifted cells, "
-        f"and {others} of the {(~spoiled).sum()} others."
+        f"\nThen we spoilt 5% of the cells. The cleaner flagged {(flagged & spoiled).sum()} of the {spoiled.sum()}, "
+        f"and {(flagged & ~spoiled).sum()} of the {(~spoiled).sum():,} others.\n"
+        "How well clusters of that table match the 3 kinds of grape (adjusted Rand index; 1 is perfect):"
     )
-    print(f"The likeliest errors:\n{'row':>4}  {'column':30}{'value':>10}{'expected':>10}{'true':>10}")
-    for i, j in zip(*np.unravel_index(np.argsort(-cleaned.log_odds, axis=None)[:10], x.shape), strict=True):
-        print(f"{i:4}  {names[j]:30}{x[i, j]:10.2f}{expected[i, j]:10.2f}{clean[i, j]:10.2f}")
+    plain = GaussianMixture(_CULTIVARS, n_init=3, random_state=seed).fit_predict((x - x.mean(0)) / x.std(0))
+    for name, found in (("CellGMM", labels), ("Gaussian mixture", plain)):
+        print(f"  {name:18}{adjusted_rand_score(data.target, found):.2f}")
+    print(f"\n{_NEXT}")

@@ -42,8 +42,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="spoil some cells of the wine data and find them")
+    demo = commands.add_parser("demo", help="mistype some cells of a table of wines, and find them")
     clean = commands.add_parser("clean", help="find and repair the wrong cells of any table", allow_abbrev=False)
+    repair = commands.add_parser(
+        "repair", help="make exactly the changes in a list, such as the report's download", allow_abbrev=False
+    )
     fit = commands.add_parser("fit", help="cluster a table of numbers, flagging its outlying cells", allow_abbrev=False)
     apply = commands.add_parser("apply", help="clean a table with a saved model", allow_abbrev=False)
     device = commands.add_parser(
@@ -110,10 +113,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     for command in (demo, clean, fit, device):
         command.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
-    for command in (clean, fit, apply):
+    for command in (clean, repair, fit, apply):
         command.add_argument("table", type=Path, metavar="TABLE", help="a CSV, TSV, xlsx, xls, ods or Parquet file")
         command.add_argument(
-            "-o", "--output", type=Path, metavar="DIR", help="folder for the results (default: TABLE_cellgmm)"
+            "-o",
+            "--output",
+            type=Path,
+            metavar="DIR",
+            help=f"folder for the results (default: TABLE_{'repaired' if command is repair else 'cellgmm'})",
         )
         reading = command.add_argument_group("reading the file (each is detected if not given)")
         reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -121,6 +128,20 @@ def _parser() -> argparse.ArgumentParser:
         reading.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
         reading.add_argument("--header", type=int, metavar="LINE", help="the line that names the columns; 0 for none")
         reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
+        reading.add_argument(
+            "--missing",
+            nargs="*",
+            action="extend",
+            metavar="WORD",
+            help="the words that mean a missing value, such as NA or -999; among labels, then no others do",
+        )
+    repair.add_argument(
+        "cells",
+        type=Path,
+        nargs="+",
+        metavar="CELLS.csv",
+        help="the report's download, or flagged.csv, doubtful.csv or filled.csv with your edits",
+    )
     return parser
 
 
@@ -131,6 +152,10 @@ def main(argv: list[str] | None = None) -> int:
             from cellgmm_jax.cli.demo import demo
 
             demo(arguments.seed)
+        elif arguments.command == "repair":
+            from cellgmm_jax.cli.repair import repair
+
+            return repair(arguments)
         elif arguments.command == "check-device":
             from cellgmm_jax.cli.device import check_device
 

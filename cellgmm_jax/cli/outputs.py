@@ -1,9 +1,7 @@
-"""Write a run's files, all or none."""
+"""What a run changes in the user's table, and the CSV files that it writes."""
 
-import os
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,37 +10,72 @@ import pyarrow.compute as pc
 from cellgmm_jax.estimators.findings import CellIndex, Findings
 from cellgmm_jax.estimators.reports import cell_fields
 from cellgmm_jax.tables import writing
+from cellgmm_jax.tables.cell_lists import BOUNDS
 from cellgmm_jax.tables.columns import unique_names
 from cellgmm_jax.tables.dataset import Dataset
-from cellgmm_jax.tables.writing import Edits, as_text, write_csv
+from cellgmm_jax.tables.meanings import is_never_filled
+from cellgmm_jax.tables.numbers import Style
+from cellgmm_jax.tables.sheet import Origin
+from cellgmm_jax.tables.writing import Dialect, Edits, Rewritten, as_text, write_csv
 
-FILES = "cleaned.csv", "cleaned.xlsx", "flagged.csv", "doubtful.csv", "filled.csv", "model.npz", "report.html"
-_WITH_A_TABLE = "cleaned.xlsx", "filled.csv"  # if there is a need; so those of an earlier run would mislead
-_BOUNDS = tuple("<>≤≥~")  # a cell such as `<0.5` is no number, but says more than a guess would
+TABLES = tuple(f"cleaned.{suffix}" for suffix in ("csv", "xlsx", "xlsm", "xltx", "xltm", "parquet"))
+FILES = *TABLES, "flagged.csv", "doubtful.csv", "filled.csv", "model.npz", "report.html"
+FILLED = "Filled in from the rest of the table."
+
+
+def in_the_file(data: Dataset, found: Findings) -> Findings:
+    """The findings, with what only the file knows: its rows' numbers, its styles, and the cells that must stay."""
+    formulas, columns, is_mixture = np.zeros_like(found.flagged), list(found.columns), found.params is not None
+    left_blank = np.zeros_like(found.flagged) if found.left_blank is None else found.left_blank.copy()
+    for j in np.flatnonzero(found.modelled):
+        own, place = data.named(name := str(columns[j].name)), data.names.index(name)
+        columns[j] = columns[j]._replace(style=own.column.style)
+        if place in data.sheet.origins:
+            formulas[:, j] = data.sheet.origins[place][data.rows] != Origin.TYPED
+        left_blank[own.strays, j] |= np.array(
+            [cell.strip().startswith(BOUNDS) for cell in data.typed(name, own.strays)], bool
+        )
+        if is_mixture and found.missing[:, j].any():
+            left_blank[:, j] |= is_never_filled(own.column, [each.column for each in data.columns])
+    if is_mixture:
+        left_blank |= found.missing.all(1, keepdims=True)
+    return found._replace(
+        columns=columns,
+        lines=data.lines,
+        formulas=formulas,
+        flagged=found.flagged & ~formulas,
+        doubtful=None if found.doubtful is None else found.doubtful | (found.flagged & formulas),
+        left_blank=left_blank | formulas,
+    )
+
+
+def style_in_files(data: Dataset, found: Findings, name: str) -> Style:
+    """A mixture's files have decimal points."""
+    style = data.named(name).style
+    return style if found.params is None else style._replace(decimal=".", group="")
+
+
+def dialect_of(data: Dataset, found: Findings) -> Dialect:
+    dialect = writing.dialect_of(data.sheet)
+    return dialect if found.params is None else dialect._replace(delimiter=",")
+
+
+def reasons_for(found: Findings, cells: CellIndex) -> list[str]:
+    if found.explain is not None:
+        return found.explain(found, cells).reasons
+    return [f"{abs(residual):.3g} standard deviations from what was expected." for residual in found.residuals[cells]]
 
 
 def edits_of(data: Dataset, found: Findings, with_reasons: bool) -> dict[str, Edits]:
     edits = {}
     for j in np.flatnonzero((replaced := found.replaced).any(0)):
         name, rows = str(found.names[j]), np.flatnonzero(replaced[:, j])
-        style, strays = data.named(name).style, data.named(name).strays
-        bounds = [
-            row for row, cell in zip(strays, data.typed(name, strays), strict=True) if cell.strip().startswith(_BOUNDS)
-        ]
-        rows = np.setdiff1d(rows, np.array(bounds, int))
-        values, flagged = found.shown(found.predictions, (rows, np.full_like(rows, j))), found.flagged[rows, j]
-        if found.params is not None:  # a mixture's files have decimal points
-            style = style._replace(decimal=".")
-        texts = [str(value) if found.is_label(j) else style.write(value) for value in values]
-        reasons = np.full(len(rows), "Filled in from the rest of the table.", object)
+        texts, flagged = new_texts(data, found, (rows, np.full_like(rows, j))), found.flagged[rows, j]
+        reasons = np.full(len(rows), FILLED, object)
         if with_reasons:
-            cells = rows[flagged], np.full(flagged.sum(), j)
-            far = [
-                f"{abs(residual):.3g} standard deviations from what was expected."
-                for residual in found.residuals[cells]
-            ]
-            reasons[flagged] = far if found.explain is None else found.explain(cells).reasons
-        edits[name] = Edits(rows=rows, values=values, texts=texts, flagged=flagged, reasons=reasons.tolist())
+            reasons[flagged] = reasons_for(found, (rows[flagged], np.full(flagged.sum(), j)))
+        values: list[Any] = texts if found.is_label(j) else found.predictions[rows, j].tolist()
+        edits[name] = Edits(rows=data.rows[rows], values=values, texts=texts, flagged=flagged, reasons=reasons.tolist())
     return edits
 
 
@@ -66,67 +99,66 @@ def notes_on_writing(data: Dataset, found: Findings) -> list[str]:
     return notes
 
 
-def write_cleaned(path: Path, data: Dataset, found: Findings, edits: dict[str, Edits]) -> None:
+def write_cleaned(path: Path, data: Dataset, found: Findings, edits: dict[str, Edits], own: Rewritten | None) -> None:
     columns = [_as_written(data, found, name, cells) for name, cells in zip(data.names, data.sheet.cells, strict=True)]
-    for name, each in edits.items():
-        j = data.names.index(name)
-        columns[j] = writing.replaced(columns[j], data.rows[each.rows], each.texts)
-    header = data.sheet.header if any(data.sheet.header) else data.names
-    if found.responsibilities is None:
-        return write_csv(path, header, columns, ";" if data.sheet.delimiter == ";" else ",")
-    blank = pa.repeat(pa.scalar("", pa.large_string()), len(data.sheet.lines))
-    added = map(str, found.labels.tolist()), map("{:.6g}".format, found.responsibilities.max(1).tolist())
-    columns += [writing.replaced(blank, data.rows, list(texts)) for texts in added]
-    write_csv(path, [*header, *unique_names([*data.names, "cluster", "probability"])[-2:]], columns)
+    header, columns = data.header, writing.edited_columns(data, columns, edits, own)
+    if found.responsibilities is not None:
+        blank, rows = pa.repeat(pa.scalar("", pa.large_string()), len(data.sheet.lines)), ~found.missing.all(1)
+        added = (
+            map(str, found.labels[rows].tolist()),
+            map("{:.6g}".format, found.responsibilities[rows].max(1).tolist()),
+        )
+        columns += [writing.replaced(blank, data.rows[rows], list(texts)) for texts in added]
+        header = [*header, *unique_names([*data.names, "cluster", "probability"])[-2:]]
+    write_csv(path, header, columns, dialect_of(data, found))
+
+
+def typed_cells(data: Dataset, found: Findings, cells: CellIndex) -> list[str]:
+    typed = np.empty(len(cells[0]), object)
+    for j in np.unique(cells[1]):
+        name, ours = str(found.names[j]), cells[1] == j
+        typed[ours] = _as_written(data, found, name, as_text(data.typed(name, cells[0][ours]))).to_pylist()
+    return typed.tolist()
+
+
+def _write_list(path: Path, data: Dataset, found: Findings, rows: np.ndarray, fields: dict[str, Any]) -> None:
+    fields |= {"line": data.lines[rows]} | ({"position": data.positions[rows]} if found.params is None else {})
+    write_csv(path, list(fields), [as_text(list(values)) for values in fields.values()], dialect_of(data, found))
 
 
 def write_cells(path: Path, data: Dataset, found: Findings, cells: CellIndex) -> None:
-    rows, columns = cells
-    fields, typed = cell_fields(found, cells), np.empty(len(rows), object)
-    for j in np.unique(columns):
-        name, ours = str(found.names[j]), columns == j
-        given = as_text(data.typed(name, rows[ours]))
-        typed[ours] = _as_written(data, found, name, given).to_pylist()
+    """Every number has the decimal mark of its cell's column."""
+    fields = cell_fields(found, cells) | {"value": typed_cells(data, found, cells)}
+    styles = {j: style_in_files(data, found, str(found.names[j])).bare for j in np.flatnonzero(found.modelled)}
+    commas = sum(style.decimal == "," for style in styles.values())
+    mark = "," if commas > sum(style.decimal == "." and not found.is_label(j) for j, style in styles.items()) else "."
+    for name in {"expected", "low", "high", "suggestion"} & set(fields):
+        pairs = zip(cells[1], fields[name], strict=True)
+        fields[name] = [
+            each if isinstance(each, str) or each != each or found.is_label(j) else styles[j].write(float(each))
+            for j, each in pairs
+        ]
     for name in {"residual", "probability"} & set(fields):
-        fields[name] = [f"{value:.6g}" if value == value else "" for value in fields[name].tolist()]
-    fields |= {"value": typed, "line": data.lines[rows]}
-    write_csv(path, list(fields), [as_text(list(values)) for values in fields.values()])
+        fields[name] = [f"{value:.6g}".replace(".", mark) if value == value else "" for value in fields[name]]
+    _write_list(path, data, found, cells[0], fields)
 
 
-def write_filled(path: Path, data: Dataset, found: Findings, edits: dict[str, Edits]) -> None:
+def new_texts(data: Dataset, found: Findings, cells: CellIndex) -> list[str]:
+    """As cleaned.csv would have them."""
+    writers = {
+        j: str if found.is_label(j) else style_in_files(data, found, str(found.names[j])).write
+        for j in np.unique(cells[1])
+    }
+    return [writers[j](value) for j, value in zip(cells[1], found.shown(found.predictions, cells), strict=True)]
+
+
+def write_filled(path: Path, data: Dataset, found: Findings) -> None:
     """The cells that were empty, or were not numbers."""
-    listed = sorted(
-        (int(data.lines[row]), data.names.index(name), found.rows[row], name, old, text)
-        for name, each in edits.items()
-        for row, old, text, flagged in zip(
-            each.rows, data.typed(name, each.rows), each.texts, each.flagged, strict=True
-        )
-        if not flagged
-    )
-    lines, _, *fields = zip(*listed, strict=True)
-    write_csv(path, ["row", "column", "value", "expected", "line"], [as_text(values) for values in (*fields, lines)])
-
-
-def check_folder(folder: Path, table: Path) -> None:
-    """Before any work: the run must be able to write its files, and none may be the input."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another with -o.")
-    for target in (folder / name for name in FILES):
-        if target.is_dir():
-            raise ValueError(f"{target} is a folder, where a result must go. Choose another with -o.")
-        if target.exists() and target.samefile(table):
-            raise ValueError(f"The results would overwrite the input {table}. Choose another folder with -o.")
-
-
-def publish(folder: Path, writers: dict[str, Callable[[Path], None]]) -> None:
-    """Write every file aside, and only then move them in, so that a failure leaves earlier results whole."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft") as draft:
-        for name, write in writers.items():
-            write(Path(draft, name))
-        for name in writers:
-            Path(draft, name).replace(folder / name)
-    for name in ("doubtful.csv", *_WITH_A_TABLE * ("cleaned.csv" in writers)):
-        if name not in writers:
-            (folder / name).unlink(missing_ok=True)
+    rows, columns = np.nonzero(found.filled)
+    fields = {
+        "row": [found.rows[i] for i in rows.tolist()],
+        "column": [found.columns[j].name for j in columns],
+        "value": typed_cells(data, found, (rows, columns)),
+        "expected": new_texts(data, found, (rows, columns)),
+    }
+    _write_list(path, data, found, rows, fields)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from cellgmm_jax.backend import devices, paths
+from cellgmm_jax.backend.forks import refuse_after_fork
 from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import T, is_tracing, library
@@ -63,7 +64,7 @@ def fit_batch(
         progress: Show a progress bar.
         **options: Passed to `fit`. A numeric option may be an array with a value for each member.
     """
-    devices.refuse_after_fork()
+    refuse_after_fork()
     check.one_of("strategy", strategy, ("auto", "map", "vmap"))
     budget, mesh = as_budget(memory_budget), automatic(mesh)
     members, chunks = sort_arguments(fit, keys, xs, options), []

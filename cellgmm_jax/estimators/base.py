@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cellgmm_jax.estimators import layouts, reports, storage
+from cellgmm_jax.estimators.encoding import as_text
 from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.tables.frames import Frame, read_frame
 
@@ -25,6 +26,11 @@ def _stand_in(frame: Frame) -> Any:
     by_text = frame.is_named and isinstance(frame.names[0], str)
     empty = np.empty((1, len(frame.columns)))
     return pd.DataFrame(empty, columns=list(map(str, frame.names))) if by_text else empty
+
+
+def own_output(model: BaseEstimator) -> str | None:
+    """What `set_output` asked for, which scikit-learn has no public way to read."""
+    return getattr(model, "_sklearn_output_config", {}).get("transform")
 
 
 class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -45,7 +51,7 @@ class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         frame = read_frame(X)
         was_named = self._rows is not None or self._columns != list(range(len(self._columns)))
-        # scikit-learn checks only names that are text. A saved model holds such names as dates as text.
+        # scikit-learn checks only names that are text. An older model file holds such names as dates as text.
         if (
             frame.is_named
             and was_named
@@ -53,7 +59,7 @@ class TableEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             and not isinstance(frame.names[0], str)
         ):
             for position, (given, fitted) in enumerate(zip(frame.names, self._columns, strict=False)):
-                if given != fitted and storage.saved_name(given) != fitted:
+                if given != fitted and as_text(given) != fitted:
                     raise ValueError(
                         f"The feature names should match those of the fit: column {position} is {given!r}, where the "
                         f"fit had {fitted!r}. Put the same columns in the same order."
@@ -95,6 +101,7 @@ class CellwiseEstimator(TableEstimator):
             "options": self.get_params(),
             "values": {name: vars(self)[own] for name, own in layouts.VALUES.items() if own in vars(self)} | values,
             "named": hasattr(self, "feature_names_in_"),
+            "output": own_output(self),
         }
         storage.write(path, header, arrays)
 
@@ -123,7 +130,7 @@ def _restored(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Cell
         model.feature_names_in_ = np.array(values["columns"], object)
     n_rows = {} if values["rows"] is None else {"n": len(values["rows"])}
     model._restore(values, archive, {"2": 2, "p": len(values["columns"])} | n_rows)
-    return model
+    return model.set_output(transform=header.get("output"))
 
 
 def load(path: str | os.PathLike) -> Any:

@@ -5,16 +5,18 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cellgmm_jax.core.types import Params
 from cellgmm_jax.tables.columns import Column, Kind
+from cellgmm_jax.tables.row_names import row_in_words
 
 Values = Float[np.ndarray, "n p"]
 Flags = Bool[np.ndarray, "n p"]
 CellIndex = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
 
 NEAR_MISS = 0.05  # from this probability up, a cell that is not flagged may still be listed
+NO_WITNESS, NEIGHBOURS = -1, -2
 
 
 class Explanations(NamedTuple):
@@ -23,6 +25,14 @@ class Explanations(NamedTuple):
     reasons: list[str]
     slips: list[str]  # the simple slip that explains it, or ""
     suggestions: list[Any]  # the value before that slip, or NaN
+    witnesses: np.ndarray  # the column that contradicts it most; NEIGHBOURS; or NO_WITNESS
+
+
+class Neighbours(NamedTuple):
+    """For each of some cells, the rows of its series around it, with its own in the middle."""
+
+    values: Float[np.ndarray, "cells k"]  # NaN past the ends, and throughout if its column makes no use of them
+    rows: Int[np.ndarray, "cells k"]  # -1 for a row that is not in the table
 
 
 class Findings(NamedTuple):
@@ -49,8 +59,18 @@ class Findings(NamedTuple):
     doubtful: Flags | None = None  # suspect, but left as they are
     left_blank: Flags | None = None  # missing, and not to be filled
     shifted: Sequence[str] = ()  # a sentence for each column that has shifted in new rows
-    explain: Callable[[CellIndex], Explanations] | None = None
-    notes: Sequence[str] = ()
+    order: int | None = None  # the column that puts a subject's rows in order
+    neighbours: Callable[[CellIndex], Neighbours] | None = None
+    # These two take the findings, so that their words follow what the command line adds.
+    explain: Callable[["Findings", CellIndex], Explanations] | None = None
+    remarks: Callable[["Findings"], Sequence[str]] | None = None
+    # Of a file:
+    lines: np.ndarray | None = None  # each row's number in the sheet
+    formulas: Flags | None = None  # which are never replaced
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return () if self.remarks is None else self.remarks(self)
 
     @property
     def names(self) -> list[Any]:
@@ -104,6 +124,8 @@ class Findings(NamedTuple):
 
     def distinct_names(self, rows: Iterable[Any]) -> list[str]:
         """A name that several rows share is followed by the row's number, from 1."""
+        if self.lines is not None:
+            return [row_in_words(self.rows[i], self.lines[i]) for i in rows]
         times = Counter(self.rows)
         return [f"{self.rows[i]} (row {i + 1})" if times[self.rows[i]] > 1 else str(self.rows[i]) for i in rows]
 
@@ -133,5 +155,5 @@ class Findings(NamedTuple):
         return (
             self
             if self.modelled.all()
-            else self._replace(columns=[self.columns[j] for j in kept], explain=None, **arrays)
+            else self._replace(columns=[self.columns[j] for j in kept], explain=None, remarks=None, **arrays)
         )

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.cache import disk_cache
 from cellgmm_jax.backend.compiling import raw_key
+from cellgmm_jax.backend.forks import refuse_after_fork
 from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.sharding import within
 from cellgmm_jax.backend.threads import one_blas_thread, workers
@@ -37,7 +38,7 @@ def as_dtype(dtype: Any) -> np.dtype:
 @contextlib.contextmanager
 def computing(dtype: Any) -> Iterator[None]:
     """In that precision and with the disk cache, changing no setting of the process."""
-    devices.refuse_after_fork()
+    refuse_after_fork()
     with jax.enable_x64(as_dtype(dtype) == np.float64), standard_settings(), disk_cache(), within(None):
         yield
 

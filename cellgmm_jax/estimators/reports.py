@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cellgmm_jax.estimators.findings import CellIndex, Findings, Flags
+from cellgmm_jax.tables.columns import Kind
 
 
 class Text(str):
@@ -30,7 +31,7 @@ def cell_fields(found: Findings, cells: CellIndex) -> dict[str, Any]:
     }
     if found.explain is None or found.low is None or found.high is None or found.probability is None:
         return fields | {"residual": found.residuals[cells]}
-    reasons, slips, suggestions = found.explain(cells)
+    reasons, slips, suggestions, _ = found.explain(found, cells)
     interval = {"low": found.low[cells], "high": found.high[cells], "probability": found.probability[cells]}
     return (
         fields
@@ -42,7 +43,13 @@ def cell_fields(found: Findings, cells: CellIndex) -> dict[str, Any]:
 def _as_frame(found: Findings, cells: CellIndex) -> Any:
     import pandas as pd
 
-    return pd.DataFrame(cell_fields(found, cells))
+    fields = cell_fields(found, cells)
+    if any(column.cells and column.kind == Kind.NUMBERS for column in found.columns):
+        # As a float, a very large integer would lose digits.
+        given = (each[i] if (each := found.columns[j].cells) else None for i, j in zip(*cells, strict=True))
+        values = [cell if isinstance(cell, int) else value for cell, value in zip(given, fields["value"], strict=True)]
+        fields["value"] = np.array(values, object) if any(isinstance(each, int) for each in values) else values
+    return pd.DataFrame(fields)
 
 
 def flagged_cells(found: Findings) -> Any:
@@ -65,6 +72,11 @@ def some_of(names: list[str], most: int = 8) -> str:
 def _worst_cells(found: Findings, n_worst: int) -> list[str]:
     rows, columns = found.worst_first()
     fields = cell_fields(found, (rows[:n_worst], columns[:n_worst])) | {"row": found.distinct_names(rows[:n_worst])}
+    for name in ("value", "expected"):
+        styles = (found.columns[j].style for j in columns[:n_worst])
+        fields[name] = [
+            style.show(value) if style else value for style, value in zip(styles, fields[name], strict=True)
+        ]
     fields["residual"] = [f"{residual:+.3g}" for residual in fields["residual"]]
     table = [[name, *map(brief, values)] for name, values in fields.items()]
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in table]

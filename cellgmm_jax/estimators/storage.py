@@ -13,52 +13,11 @@ import numpy as np
 
 from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.trees import T
-from cellgmm_jax.core.types import Params
+from cellgmm_jax.estimators.encoding import from_json, to_json
 
 FORMAT_VERSION = 3
 MOST_BYTES = 2**34  # of all arrays, unpacked
 _MOST_HEADER_BYTES = 2**30
-
-
-def _to_json(value: Any) -> Any:
-    """Plain JSON, with a one-key object for what JSON lacks. Unknown labels, such as dates, become text."""
-    if hasattr(value, "params") and hasattr(value, "reliable"):
-        value = value.params, value.reliable
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, np.dtype) or (isinstance(value, type) and value in (np.float32, np.float64, float)):
-        return np.dtype(value).name
-    if isinstance(value, np.random.RandomState):
-        return {"random": _to_json(value.get_state())}
-    if isinstance(value, Mapping):
-        return {"dict": {name: _to_json(each) for name, each in value.items()}}
-    if isinstance(value, list | range):
-        return [_to_json(each) for each in value]
-    if isinstance(value, tuple):
-        return {"params" if isinstance(value, Params) else "tuple": [_to_json(each) for each in value]}
-    return {"array": _to_json(np.asarray(value).tolist())} if hasattr(value, "__array__") else str(value)
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_from_json(each) for each in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "random":
-        random = np.random.RandomState()
-        random.set_state(_from_json(content))
-        return random
-    if kind == "dict":
-        return {name: _from_json(each) for name, each in content.items()}
-    return {"array": np.array, "tuple": tuple, "params": Params._make}[kind](_from_json(content))  # type: ignore[operator]
-
-
-def saved_name(name: Any) -> Any:
-    """A label as it comes back from a file."""
-    return _from_json(_to_json(name))
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -68,7 +27,7 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         with draft.open("xb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(_to_json(header)).encode(), **arrays)
+            np.savez(file, format_version=FORMAT_VERSION, header=json.dumps(to_json(header)).encode(), **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -78,7 +37,7 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any
 
 def _check_sizes(archive: zipfile.ZipFile) -> None:
     """Before anything is allocated: NumPy believes the shape that an array's header claims."""
-    limit = min(MOST_BYTES, devices.device_memory(devices.default_device()))
+    limit = min(MOST_BYTES, devices.host_memory())
     if (total := sum(entry.file_size for entry in archive.infolist())) > limit:
         raise MemoryError(f"its arrays unpack to {total / 2**30:.0f} GiB, past the limit of {limit / 2**30:.0f} GiB")
     for entry in archive.infolist():
@@ -100,7 +59,7 @@ def read(path: str | os.PathLike, restore: Callable[[dict[str, Any], Mapping[str
             _check_sizes(archive.zip)
             version = int(archive["format_version"])
             if 1 <= version <= FORMAT_VERSION:
-                return restore(_from_json(json.loads(archive["header"].item())), archive)
+                return restore(from_json(json.loads(archive["header"].item())), archive)
         except MemoryError as fault:
             raise ValueError(f"{path} cannot be opened: {fault}. If it is not damaged, fit on fewer rows.") from None
         except Exception as fault:  # zipfile, zlib, NumPy and json each have several kinds for damage

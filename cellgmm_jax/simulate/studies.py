@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from cellgmm_jax import __version__
 from cellgmm_jax.backend import devices, digests, paths
+from cellgmm_jax.backend.forks import refuse_after_fork
 from cellgmm_jax.backend.progress import tqdm
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import is_tracing
@@ -132,7 +133,7 @@ def study(
         progress: Show a progress bar, which also says whether a method runs in a batch or in a loop.
         memory_budget: Bytes of working memory on each device, as in `fit_batch`.
     """
-    devices.refuse_after_fork()
+    refuse_after_fork()
     if is_tracing(key):
         raise ValueError("A study returns a pandas table, so it cannot be traced. Call it outside jit and vmap.")
     if not callable(generate):

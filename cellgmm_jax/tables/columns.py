@@ -1,20 +1,16 @@
 """What a column is. Frames and files both become these, so the estimators and the command line decide alike."""
 
 import enum
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from cellgmm_jax.tables.numbers import Style
+
 FEW_VALUES = 5  # a column with no more distinct numbers holds labels, not measurements
 MOST_TIED = 0.75  # with this share on one value, a mixture's default budget could flag all the others
-_NAME_OF_IDENTIFIER = re.compile(
-    r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|postcode|phone|rownames)\.?$|^id[\s_.-]|^#$|^row$)|[a-z](Id|ID)$"
-)
-_NAME_OF_DATE = re.compile(r"(?i)date|datum|(^|[\s_.-])(day|time|when|dob|born|created|updated)($|[\s_.-])")
-_SERIAL_DAYS = 15_000, 60_000  # 1941 to 2064, as spreadsheets count them
 _SAMPLE = 100_000  # rows that are enough to tell what a column is
 
 
@@ -23,6 +19,7 @@ class Kind(enum.StrEnum):
     LABELS = "labels"  # text, booleans and a frame's categories
     IDENTIFIER = "identifier"
     DATES = "dates"
+    FORMULAS = "formulas"  # that repeat what a workbook's other columns say
     OTHER = "other"
 
 
@@ -34,6 +31,7 @@ class Column(NamedTuple):
     cells: Sequence[object] | None = None  # as given, where `values` cannot hold them
     is_single: bool = False  # stored in single precision
     percent_rows: Sequence[int] = ()  # whose cells end in %, where others do not
+    style: Style | None = None  # in which a file shows its numbers
 
     @property
     def places(self) -> np.ndarray:
@@ -45,56 +43,18 @@ class Column(NamedTuple):
         return self.levels[int(value)] if self.kind == Kind.LABELS and 0 <= value < len(self.levels) else value
 
 
-def _sample(column: Column) -> np.ndarray:
+def some_values(column: Column) -> np.ndarray:
     values = column.values[np.isfinite(column.values)]
     return values[:: 1 + len(values) // _SAMPLE]
 
 
-def is_named_like_identifier(name: Hashable) -> bool:
-    return isinstance(name, str) and bool(_NAME_OF_IDENTIFIER.search(name))
-
-
-def _is_identifier(column: Column) -> bool:
-    values = _sample(column)
-    if (values % 1).any():
-        return False
-    if is_named_like_identifier(column.name):
-        return True
-    # Row numbers, perhaps shuffled or with a few deleted.
-    steps = np.diff(np.sort(column.values[np.isfinite(column.values)]))
-    return bool(steps.min() > 0 and np.mean(steps == 1) >= 0.8)
-
-
-def looks_like_serial_dates(column: Column) -> bool:
-    values = _sample(column)
-    if column.kind != Kind.NUMBERS or not len(values) or not _NAME_OF_DATE.search(str(column.name)):
-        return False
-    return bool(np.mean((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])) > 0.95)
-
-
 def value_counts(column: Column) -> np.ndarray:
-    counts = np.unique(_sample(column), return_counts=True)[1]
+    counts = np.unique(some_values(column), return_counts=True)[1]
     return counts if len(counts) > 1 else np.unique(column.values[np.isfinite(column.values)], return_counts=True)[1]
 
 
 def why_no_spread(counts: np.ndarray) -> str | None:
     return {0: "empty", 1: "constant"}.get(len(counts))
-
-
-def why_not_a_measurement(column: Column) -> str | None:
-    return (
-        "identifier" if _is_identifier(column) else "dates, as day numbers" if looks_like_serial_dates(column) else None
-    )
-
-
-def why_not_clustered(column: Column) -> str | None:
-    """Why a Gaussian mixture should leave the column out, if it should."""
-    if column.kind != Kind.NUMBERS:
-        return str(column.kind) if column.kind in (Kind.IDENTIFIER, Kind.DATES) else "text"
-    counts = value_counts(column)
-    if len(counts) <= FEW_VALUES:
-        return why_no_spread(counts) or f"few-valued: {len(counts)} values"
-    return why_not_a_measurement(column) or ("most values tied" if counts.max() >= MOST_TIED * counts.sum() else None)
 
 
 def unique_names(names: list[str]) -> list[str]:

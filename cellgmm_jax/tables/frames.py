@@ -1,4 +1,4 @@
-"""Arrays and data frames to columns, and changed cells back into a table of the same kind."""
+"""Arrays and data frames to columns."""
 
 import datetime
 import decimal
@@ -18,13 +18,6 @@ _NUMBERS = numbers.Real, decimal.Decimal
 _LARGEST_WHOLE = 2**53  # beyond it a float cannot tell whole numbers apart
 
 
-class Changes(NamedTuple):
-    """The cells of one column that get new values."""
-
-    rows: np.ndarray
-    values: np.ndarray | list[Hashable]  # numbers, or labels
-
-
 class Frame(NamedTuple):
     columns: list[Column]
     rows: Sequence[Hashable] | None  # a pandas index
@@ -35,23 +28,23 @@ class Frame(NamedTuple):
         return [column.name for column in self.columns]
 
 
-def _is_missing(value: Any) -> bool:
+def is_null(value: Any) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return True
-    return isinstance(value, _NUMBERS) and value != value
+    return isinstance(value, (*_NUMBERS, np.datetime64, np.timedelta64)) and bool(value != value)
 
 
 def _is_date(value: Any) -> bool:
     return isinstance(value, _DATES) or type(value).__name__ == "Period"
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, _NUMBERS) and not isinstance(value, bool | np.timedelta64)
 
 
 def _labels(name: Any, cells: list[Any]) -> Column:
     """Levels are sorted, so that the order of the rows does not number them."""
-    levels = sorted({cell for cell in set(cells) if not _is_missing(cell)}, key=lambda level: (str(level), repr(level)))
+    levels = sorted({cell for cell in set(cells) if not is_null(cell)}, key=lambda level: (str(level), repr(level)))
     places = {level: place for place, level in enumerate(levels)}
     return Column(
         name=name, kind=Kind.LABELS, values=np.array([places.get(cell, np.nan) for cell in cells], float), levels=levels
@@ -59,13 +52,15 @@ def _labels(name: Any, cells: list[Any]) -> Column:
 
 
 def _from_objects(name: Any, cells: list[Any]) -> Column:
-    cells = [cell if type(cell) is str or not _is_missing(cell) else None for cell in cells]
+    cells = [cell if type(cell) is str or not is_null(cell) else None for cell in cells]
     examples = list({type(cell): cell for cell in cells if cell is not None}.values())
-    if all(map(_is_number, examples)):
-        return Column(
-            name=name, kind=Kind.NUMBERS, values=np.array([np.nan if cell is None else cell for cell in cells], float)
+    if all(map(is_number, examples)):
+        values = np.array([np.nan if cell is None else cell for cell in cells], float)
+        is_inexact = any(
+            isinstance(cells[i], numbers.Integral) for i in np.flatnonzero(np.abs(values) >= _LARGEST_WHOLE)
         )
-    if all(isinstance(cell, str | bytes | bool | np.bool_) or _is_number(cell) for cell in examples):
+        return Column(name=name, kind=Kind.NUMBERS, values=values, cells=cells if is_inexact else None)
+    if all(isinstance(cell, str | bytes | bool | np.bool_) or is_number(cell) for cell in examples):
         return _labels(name, cells)
     kind = Kind.DATES if any(map(_is_date, examples)) else Kind.OTHER
     return Column(name=name, kind=kind, values=np.array([np.nan if cell is None else 0 for cell in cells]), cells=cells)
@@ -74,7 +69,7 @@ def _from_objects(name: Any, cells: list[Any]) -> Column:
 def _from_array(name: Any, values: np.ndarray) -> Column:
     if values.dtype.kind in "iuf":
         floats = np.ma.filled(values.astype(float, copy=False), np.nan)
-        inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() > _LARGEST_WHOLE
+        inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() >= _LARGEST_WHOLE
         return Column(
             name=name,
             kind=Kind.NUMBERS,
@@ -94,6 +89,12 @@ def _from_series(name: Any, series: Any) -> Column:
     if dtype.is_numeric() and not dtype.is_decimal():
         if dtype.is_integer() and not series.null_count():
             return _from_array(name, np.asarray(series.to_numpy()))
+        if (
+            dtype.is_integer()
+            and series.null_count() < len(series)
+            and max(int(series.max()), -int(series.min())) >= _LARGEST_WHOLE
+        ):
+            return _from_objects(name, series.to_list())
         return _from_array(name, np.asarray(series.cast(nw.Float64).to_numpy(), float))._replace(
             is_single=dtype == nw.Float32
         )
@@ -108,7 +109,7 @@ def _from_series(name: Any, series: Any) -> Column:
     return _from_objects(name, series.to_list())
 
 
-def _by_position(table: Any) -> tuple[nw.DataFrame, list[Any]] | None:
+def by_position(table: Any) -> tuple[nw.DataFrame, list[Any]] | None:
     """The frame with plain names for its columns, since pandas allows any, and the names that it had."""
     if nw.dependencies.is_pandas_like_dataframe(table):
         return nw.from_native(table.set_axis([str(j) for j in range(table.shape[1])], axis=1)), list(table.columns)
@@ -149,7 +150,7 @@ def read_frame(table: Any) -> Frame:
     """Values may share memory with the table, and must not be written to."""
     if isinstance(table, Frame):
         return table
-    if (found := _by_position(table)) is None:
+    if (found := by_position(table)) is None:
         array = as_matrix(table)
         shape = array.shape
         frame = Frame(columns=[_from_array(j, values) for j, values in enumerate(array.T)], rows=None, is_named=False)
@@ -171,51 +172,3 @@ def as_numbers(frame: Frame) -> np.ndarray:
     for j, column in enumerate(frame.columns):
         x[:, j] = as_floats(column, frame.rows)
     return x
-
-
-def _fitted(values: Any, dtype: np.dtype) -> np.ndarray:
-    """As that type of number, which a whole-number column must keep."""
-    if dtype.kind in "iu":
-        limits = np.iinfo(dtype)
-        values = np.clip(np.round(values), max(limits.min, -_LARGEST_WHOLE), min(limits.max, _LARGEST_WHOLE))
-    return np.asarray(values).astype(dtype)
-
-
-def _changed_series(series: nw.Series, change: Changes) -> nw.Series:
-    dtype, values = series.dtype, change.values
-    if dtype.is_decimal():
-        values = [decimal.Decimal(repr(value)) for value in np.asarray(values, float).tolist()]
-    elif dtype.is_integer() or dtype.is_float():
-        values = _fitted(np.asarray(values, float), np.dtype(str(dtype).lower().replace("128", "64")))
-    if nw.dependencies.is_pandas_like_series(native := series.to_native()):
-        native = native.sparse.to_dense() if hasattr(native, "sparse") else native.copy()
-        if hasattr(native, "cat"):  # new rows need not have the level that replaces a wrong one
-            native = native.cat.add_categories([v for v in dict.fromkeys(values) if v not in native.cat.categories])
-        native.iloc[change.rows] = values
-        return nw.from_native(native, series_only=True)
-    cells = series.to_list()
-    for row, value in zip(change.rows, values.tolist() if isinstance(values, np.ndarray) else values, strict=True):
-        cells[row] = value
-    if series.implementation.is_pyarrow():
-        import pyarrow
-
-        return nw.from_native(pyarrow.chunked_array([pyarrow.array(cells, native.type)]), series_only=True).alias(
-            series.name
-        )
-    return nw.from_native(type(native)(series.name, cells, dtype=native.dtype), series_only=True)
-
-
-def with_changes(table: Any, changes: dict[int, Changes]) -> Any:
-    """A copy of the table, of its own kind, that differs only in those cells."""
-    if (found := _by_position(table)) is None:
-        array = as_matrix(table)
-        array = np.ma.filled(array.astype(float), np.nan) if np.ma.isMaskedArray(array) else np.array(array)
-        for j, (rows, values) in changes.items():
-            array[rows, j] = _fitted(values, array.dtype) if array.dtype.kind in "iuf" else values
-        return array
-    frame, names = found
-    changed = [_changed_series(frame[:, j], change) for j, change in changes.items() if len(change.rows)]
-    native = (frame.with_columns(changed) if changed else frame.clone()).to_native()
-    if nw.dependencies.is_pandas_like_dataframe(table):
-        return native.set_axis(table.columns, axis=1).copy()
-    return native.rename_columns(names) if nw.dependencies.is_pyarrow_table(table) else native

@@ -1,5 +1,7 @@
 """Numbers as people write them."""
 
+import decimal
+import math
 import re
 from typing import NamedTuple
 
@@ -28,6 +30,7 @@ _CURRENCY = re.compile(r"(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])")
 _UNIT = re.compile(r"(?<=[\d.])\s*(?:[$€£¥%‰]|(?:°|[^\W\d_])(?:[^\W\d_]|[/·°]){0,9}(?:(?<=m)[23]|[²³])?\.?)$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _TO_ASCII = str.maketrans("−０１２３４５６７８９．，＋－", "-0123456789.,+-")
+_ANY_LENGTH = decimal.Context(prec=decimal.MAX_PREC)
 _SIGNS = frozenset("$€£¥%")
 
 
@@ -94,9 +97,37 @@ class Style(NamedTuple):
     suffix: str = ""
     decimals: int | None = None  # if every cell has that many
     has_fractions: bool = False  # whether 41% was read as 0.41, to suit the other cells
+    group: str = ""  # sets off thousands
+    most_decimals: int | None = None  # to which a workbook rounds what it shows
+
+    @property
+    def unit(self) -> str:
+        return (self.prefix + self.suffix).strip()
+
+    @property
+    def bare(self) -> "Style":
+        """Which any program reads as a number."""
+        return self._replace(prefix="", suffix="", group="")
+
+    def dress(self, digits: str) -> str:
+        """From the digits as Python writes them."""
+        whole, point, fraction = digits.removeprefix("-").partition(".")
+        if self.group and whole.isdigit():
+            whole = f"{int(whole):,}".replace(",", self.group)
+        return f"{'-' * digits.startswith('-')}{self.prefix}{whole}{self.decimal * len(point)}{fraction}{self.suffix}"
 
     def write(self, value: float) -> str:
+        """With all its digits."""
         padded = "" if self.decimals is None else f"{value:.{self.decimals}f}"
-        text = padded if padded and float(padded) == value else repr(value).removesuffix(".0")
-        sign = "-" * text.startswith("-")
-        return f"{sign}{self.prefix}{text.removeprefix('-').replace('.', self.decimal)}{self.suffix}"
+        return self.dress(padded if padded and float(padded) == value else repr(value).removesuffix(".0"))
+
+    def show(self, value: float) -> str:
+        """Rounded as a workbook rounds it; or else only if it has more digits than anyone types."""
+        if not math.isfinite(value):
+            return "" if math.isnan(value) else str(value)
+        if self.most_decimals is not None:
+            exact, step = decimal.Decimal(f"{value:.15g}"), decimal.Decimal(f"1e-{self.most_decimals}")
+            value = float(exact.quantize(step, decimal.ROUND_HALF_UP, _ANY_LENGTH)) or value  # never 0 for a small one
+        if abs(value) < 1e6 and float(f"{value:.12g}") != value:
+            return self.write((self.decimals and round(value, self.decimals)) or float(f"{value:.6g}"))
+        return self.write(value if float(f"{value:.12g}") == value else round(value, self.decimals or 0))

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellgmm_jax.tables.columns import Column, Kind
+from cellgmm_jax.tables.dates import are_written_dates
 from cellgmm_jax.tables.numbers import MISSING, Parts, Style, read_digits, split_number
 from cellgmm_jax.tables.percents import in_one_unit
 from cellgmm_jax.tables.sheet import Sheet
@@ -16,6 +17,7 @@ _PLAIN = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
 _GROUPED = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE].*)?$"  # reads as a number with either mark
 _COULD_BE_NUMBER = r"(?i)^[^\pL]*\pN[^\pL]*(e[^\pL]*)?[^\pN]{0,12}[23²³]?\)?$|^[+-]?inf"
 _IDENTIFIER = r"^(0[0-9]+|\+[0-9]{8,}|\+[0-9][0-9 ]{9,}|[0-9]{16,})$"  # leading zeros, telephone and card numbers
+_GROUP_MARKS = ".,'’ \u00a0\u202f\u2009"
 _SAMPLE = 2000
 _NO_ROWS = np.zeros(0, int)
 
@@ -128,16 +130,18 @@ def _labels(name: str, text: pa.Array, missing: np.ndarray) -> TextColumn:
 
 
 def read_labels(name: str, cells: pa.Array) -> TextColumn:
-    """Among labels, a word such as `none` is a level like any other. Spaces at the ends are kept, to be reported."""
-    blank = pa.array(["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "?", r"\n"], cells.type)
-    return _labels(name, cells, _flags(pc.is_in(pc.ascii_lower(pc.utf8_trim_whitespace(cells)), blank)))
+    """Only an empty cell is missing; see `missing_labels`. Spaces at the ends are kept, to be reported."""
+    return _labels(name, cells, _flags(pc.equal(pc.utf8_trim_whitespace(cells), "")))
 
 
 def _style(reading: _Reading, mark: str, numbers: np.ndarray) -> Style:
     sample = [split_number(cell) for cell in reading.text.take(numbers[:200]).to_pylist()]
     (prefix, suffix), _ = Counter((each.prefix, each.suffix) for each in sample).most_common(1)[0]
     places = {len(each.digits.partition(mark)[2]) if "e" not in each.digits.lower() else -1 for each in sample}
+    groups = Counter(sign for each in sample for sign in each.digits.partition(mark)[0] if sign in _GROUP_MARKS)
+    n_large = sum(sum(map(str.isdigit, each.digits.partition(mark)[0])) > 3 for each in sample)
     return Style(
+        group=next((sign for sign, times in groups.most_common(1) if 2 * times > n_large), ""),
         decimal=mark,
         prefix=prefix,
         suffix=suffix,
@@ -164,7 +168,9 @@ def _without_odd_units(reading: _Reading, values: np.ndarray) -> tuple[np.ndarra
 
 
 def _settle(name: str, cells: pa.Array, reading: _Reading, mark: str | None, as_numbers: bool) -> TextColumn:
-    if mark is None or (reading.is_text(mark) and not as_numbers):
+    # "28 Sep" would pass for a number with its unit.
+    are_dates = reading.affixes and are_written_dates(reading.text.filter(~reading.missing)[:_SAMPLE].to_pylist())
+    if mark is None or ((reading.is_text(mark) or are_dates) and not as_numbers):
         return read_labels(name, cells)
     values, mixed = _without_odd_units(reading, reading.values[mark])
     if mixed and not as_numbers:
@@ -209,3 +215,12 @@ def read_columns(sheet: Sheet, names: list[str], decimal: str | None, wanted: Wa
             settled = settled._replace(column=settled.column._replace(kind=Kind.NUMBERS))
         found.append(settled)
     return found
+
+
+def read_alone(name: str, texts: list[str]) -> TextColumn:
+    """Some text that is in no file. Where its decimal mark is unclear, it is labels."""
+    rows = np.arange(len(texts))
+    sheet = Sheet(
+        header=[name], cells=[pa.array(texts, pa.large_string())], lines=rows, positions=rows, places=[0], notes=[]
+    )
+    return read_columns(sheet, [name], None, Wanted(needed=[]))[0]

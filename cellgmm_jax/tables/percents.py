@@ -62,6 +62,8 @@ def as_its_cells(column: Column, values: np.ndarray) -> np.ndarray | list[Any]:
     """New values for a column of numbers, as text if most of its cells are."""
     pairs = zip(column.cells or (), column.values, strict=False)
     cells = list(itertools.islice(((cell, float(value)) for cell, value in pairs if value == value), 200))
+    if cells and all(isinstance(cell, int | np.integer) for cell, _ in cells):
+        return [int(value) if value % 1 == 0 else value for value in values.tolist()]
     if 2 * sum(isinstance(cell, str) for cell, _ in cells) <= len(cells):
         return values
     is_percent = 2 * sum(_ends_in_percent(cell) and _spelt(cell) == value for cell, value in cells) > len(cells)

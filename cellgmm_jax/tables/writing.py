@@ -1,6 +1,7 @@
-"""Write a file's table back, as CSV or into its workbook, with some cells changed and the others as typed."""
+"""Write a file's table back, with some cells changed and the others as typed."""
 
-import io
+import codecs
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,25 +11,56 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellgmm_jax.tables.dataset import Dataset
-from cellgmm_jax.tables.numbers import read_digits, split_number
-from cellgmm_jax.tables.workbooks import is_percent, is_xlsx
+from cellgmm_jax.tables.frame_changes import Changes
+from cellgmm_jax.tables.numbers import is_missing, read_digits, split_number
+from cellgmm_jax.tables.parquet import changed_parquet
+from cellgmm_jax.tables.sheet import Sheet
+from cellgmm_jax.tables.splicing import spliced
 
 _TEXT = pa.large_string()
 _ROWS_AT_ONCE = 100_000
 # A sign before a number, with its unit or in a telephone number, runs nothing.
 _FORMULA = r"(?s)^[=+\-@\t\r]."
 _HARMLESS = r"(?i)^[+-]([$€£¥]?[0-9 .,'()-]*(e[+-]?[0-9]+)? ?[\pL%€$£¥°]{0,6}|inf(inity)?)$"
-_COLOURS = {True: "FFD9B3", False: "D6E9F8"}  # flagged, and filled in
 
 
 class Edits(NamedTuple):
     """The changed cells of one column."""
 
-    rows: np.ndarray  # among the data's rows
-    values: list[object]
+    rows: np.ndarray  # among the sheet's, rising
+    values: list[Any]  # None empties a cell
     texts: list[str]  # the values, in the column's own style
     flagged: np.ndarray  # or else missing
     reasons: list[str]
+
+
+class Dialect(NamedTuple):
+    """Of the CSV files that are written. All are UTF-8."""
+
+    delimiter: str = ","
+    newline: str = "\r\n"
+    has_mark: bool = False  # without which Excel takes UTF-8 for the system's old encoding
+
+
+class Rewritten(NamedTuple):
+    """The user's file, in its own format."""
+
+    content: bytes
+    suffix: str
+    renewed: dict[int, dict[int, str]] = {}  # by column and then by row, the new text of formulas
+    notes: list[str] = []
+
+
+def dialect_of(sheet: Sheet) -> Dialect:
+    """The file's own, as far as programs that expect commas or semicolons allow."""
+    own = sheet.text_format
+    from_spreadsheet = sheet.title is not None or codecs.lookup(own.encoding).name != "utf-8"
+    has_accents = from_spreadsheet and not all(
+        pc.all(pc.string_is_ascii(cells)).as_py() for cells in (*sheet.cells, as_text(sheet.header))
+    )
+    return Dialect(
+        delimiter=";" if sheet.delimiter == ";" else ",", newline=own.newline, has_mark=own.has_mark or has_accents
+    )
 
 
 def as_text(cells: Sequence[Any]) -> pa.Array:
@@ -47,21 +79,25 @@ def _joined(*parts: Any, between: str = "") -> pa.Array:
     return pc.binary_join_element_wise(*(pa.scalar(p, _TEXT) if isinstance(p, str) else p for p in (*parts, between)))
 
 
+def guarded(cells: pa.Array) -> pa.Array:
+    """Text that a spreadsheet would run gets a leading apostrophe."""
+    return pc.if_else(runs, _joined("'", cells), cells) if pc.any(runs := would_run(cells)).as_py() else cells
+
+
 def _fields(cells: pa.Array, delimiter: str) -> pa.Array:
-    """Text that a spreadsheet would run gets a leading apostrophe, and what needs quotes gets them."""
-    if pc.any(runs := would_run(cells)).as_py():
-        cells = pc.if_else(runs, _joined("'", cells), cells)
+    cells = guarded(cells)
     if pc.any(quoted := pc.match_substring_regex(cells, f'["\r\n{delimiter}]')).as_py():
         cells = pc.if_else(quoted, _joined('"', pc.replace_substring(cells, '"', '""'), '"'), cells)
     return cells
 
 
-def write_csv(path: Path, header: list[str], columns: list[pa.Array], delimiter: str = ",") -> None:
+def write_csv(path: Path, header: list[str], columns: list[pa.Array], dialect: Dialect = Dialect()) -> None:  # noqa: B008
     def lines(columns: list[pa.Array]) -> bytes:
-        rows = _joined(*(_fields(cells, delimiter) for cells in columns), between=delimiter)
-        return "".join(f"{row}\r\n" if row else '""\r\n' for row in rows.to_pylist()).encode()
+        rows = _joined(*(_fields(cells, dialect.delimiter) for cells in columns), between=dialect.delimiter)
+        return "".join((row or '""') + dialect.newline for row in rows.to_pylist()).encode()
 
     with path.open("wb") as file:
+        file.write(codecs.BOM_UTF8 * dialect.has_mark)
         file.write(lines([as_text([name]) for name in header]))
         for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
             file.write(lines([cells[first : first + _ROWS_AT_ONCE] for cells in columns]))
@@ -87,68 +123,77 @@ def with_decimal_points(cells: pa.Array, decimal: str) -> pa.Array:
     return replaced(cells, rows, [plainly(text) for text in cells.take(rows).to_pylist()]) if len(rows) else cells
 
 
-def _put(cell: Any, value: Any) -> None:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    if isinstance(value, str):
-        cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub("", value), "s"  # never a formula
-    else:
-        cell.value = value
-
-
-def _open_sheet(source: Path, data: Dataset) -> Any:
-    """The user's own; or for a kind of workbook that cannot be written, a new one with its values."""
-    import openpyxl
-
-    if is_xlsx(content := source.read_bytes()):
-        return openpyxl.load_workbook(io.BytesIO(content), rich_text=True)[data.sheet.title]
-    sheet, page = data.sheet, openpyxl.Workbook().active
-    for j, (name, place) in enumerate(zip(sheet.header, sheet.places, strict=True)):
-        if sheet.lines[0] > 1:
-            _put(page.cell(int(sheet.lines[0]) - 1, place + 1), name)
-        for line, text, number in zip(
-            sheet.lines.tolist(), sheet.cells[j].to_pylist(), sheet.stored[j].tolist(), strict=True
-        ):
-            _put(page.cell(line, place + 1), (text or None) if number != number else number)
-    return page
+def _in_place(cells: pa.Array, edits: Edits) -> list[str]:
+    """A new number keeps the spaces that set its cell off from the delimiter."""
+    olds = cells.take(edits.rows).to_pylist()
+    return [
+        text if isinstance(value, str) else " " * (len(old) - len(old.lstrip(" "))) + text
+        for old, value, text in zip(olds, edits.values, edits.texts, strict=True)
+    ]
 
 
-def _unmerge(page: Any, cell: Any) -> None:
-    """So that one of the merged cells can change, while the others keep the value."""
-    for merged in [each for each in page.merged_cells.ranges if cell.coordinate in each]:
-        first = page.cell(merged.min_row, merged.min_col)
-        page.unmerge_cells(str(merged))
-        for row, column in merged.cells:
-            each = page.cell(row, column)
-            each.value, each.data_type, each.number_format = first.value, first.data_type, first.number_format
-
-
-def write_workbook(path: Path, source: Path, data: Dataset, edits: dict[str, Edits]) -> None:
-    """Changed cells are coloured, and a comment on each holds its old value and the reason."""
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-    from openpyxl.comments import Comment
-    from openpyxl.styles import PatternFill
-
-    page = _open_sheet(source, data)
-    fills = {key: PatternFill("solid", fgColor=colour) for key, colour in _COLOURS.items()}
-    for name, (rows, values, texts, flagged, reasons) in edits.items():
+def edited_columns(
+    data: Dataset, columns: list[pa.Array], edits: dict[str, Edits], own: Rewritten | None
+) -> list[pa.Array]:
+    """`columns` are the sheet's."""
+    columns = list(columns)
+    for name, each in edits.items():
         j = data.names.index(name)
-        as_numbers = np.mean(~np.isnan(data.sheet.stored[j][data.rows])) > 0 or not data.columns[j].style.suffix
-        changes = zip(
-            data.lines[rows].tolist(), data.typed(name, rows), values, texts, flagged.tolist(), reasons, strict=True
-        )
-        for line, old, value, text, is_flagged, reason in changes:
-            _unmerge(page, page.cell(line, data.sheet.places[j] + 1))
-            cell = page.cell(line, data.sheet.places[j] + 1)
-            was = (old or "empty") + (f", from the formula {cell.value}" if cell.data_type == "f" else "")
-            earlier = f"{cell.comment.text}\n\n" if cell.comment else ""
-            cell.comment = Comment(ILLEGAL_CHARACTERS_RE.sub("", f"{earlier}Was {was}. {reason}"), "cellgmm", 120, 320)
-            if isinstance(value, str) or not as_numbers:
-                _put(cell, text)
-            else:
-                if data.columns[j].style.suffix == "%" and cell.number_format == "General":
-                    cell.number_format = "0.0#%"
-                in_percent = is_percent(cell.number_format) and not data.columns[j].style.has_fractions
-                _put(cell, float(f"{value / 100:.15g}") if in_percent else value)
-            cell.fill = fills[is_flagged]
-    page.parent.save(path)
+        columns[j] = replaced(columns[j], each.rows, _in_place(columns[j], each))
+    for j, texts in own.renewed.items() if own else ():
+        columns[j] = replaced(columns[j], np.array(sorted(texts)), [texts[row] for row in sorted(texts)])
+    return columns
+
+
+def rewritten_text(data: Dataset, edits: dict[str, Edits]) -> bytes:
+    sheet, texts = data.sheet, defaultdict[int, dict[int, str]](dict)
+    for name, each in edits.items():
+        j = data.names.index(name)
+        for row, text in zip(each.rows, guarded(as_text(_in_place(sheet.cells[j], each))).to_pylist(), strict=True):
+            texts[int(sheet.lines[row])][sheet.places[j]] = text
+    return spliced(sheet, texts)
+
+
+def _rewritten_parquet(data: Dataset, edits: dict[str, Edits]) -> Rewritten:
+    changes = {}
+    for name, each in edits.items():
+        j = data.names.index(name)
+        values = each.values if j in data.sheet.stored else [text or None for text in each.texts]
+        if j in data.sheet.stored:
+            values = [
+                (None if is_missing(v) else int(v) if v.isdigit() else float(v)) if isinstance(v, str) else v
+                for v in values
+            ]
+        changes[data.sheet.places[j]] = Changes(rows=each.rows, values=values, is_exact=True)
+    return Rewritten(content=changed_parquet(data.sheet.content, changes), suffix=".parquet")
+
+
+def _rewritten_workbook(data: Dataset, edits: dict[str, Edits]) -> Rewritten:
+    from cellgmm_jax.tables.workbooks.editing import Change, edited_workbook  # openpyxl is slow to load
+
+    sheet, changes = data.sheet, {}
+    for name, (rows, values, texts, flagged, reasons) in edits.items():
+        style = data.columns[j := data.names.index(name)].style
+        as_numbers = not np.isnan(sheet.stored[j][data.rows]).all() or not style.unit
+        cells = zip(rows, sheet.cells[j].take(rows).to_pylist(), values, texts, flagged.tolist(), reasons, strict=True)
+        for row, old, value, text, is_flagged, reason in cells:
+            changes[int(sheet.lines[row]), sheet.places[j]] = Change(
+                value=value if as_numbers or value is None else text,
+                comment=f"Was {old or 'empty'}. {reason}",
+                is_repair=is_flagged,
+                is_in_percent=not style.has_fractions,
+                number_format="0.0#%" * (style.suffix == "%"),
+            )
+    edited, renewed = edited_workbook(sheet.content, str(sheet.title), changes), defaultdict[int, dict[int, str]](dict)
+    by_line, by_place = ({each: k for k, each in enumerate(own)} for own in (sheet.lines.tolist(), sheet.places))
+    for (line, place), text in edited.renewed.items():
+        if line in by_line and place in by_place:
+            renewed[by_place[place]][by_line[line]] = text
+    return Rewritten(content=edited.content, suffix=edited.suffix, renewed=renewed, notes=edited.notes)
+
+
+def rewritten(data: Dataset, edits: dict[str, Edits]) -> Rewritten | None:
+    """A workbook or a Parquet file; None for a text file."""
+    if data.sheet.delimiter is not None:
+        return None
+    return (_rewritten_parquet if data.sheet.is_parquet else _rewritten_workbook)(data, edits)

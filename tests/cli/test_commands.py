@@ -3,10 +3,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import adjusted_rand_score
 
 from cellgmm_jax.cli import commands
-from cellgmm_jax.cli.demo import adjusted_rand_index
 from cellgmm_jax.cli.main import main
 
 
@@ -93,8 +91,3 @@ def test_a_failure_while_writing_leaves_earlier_output(fitted, monkeypatch):
     before = {path: path.read_bytes() for path in (fitted / "out").iterdir()}
     assert run("fit", fitted / "cars.csv", "-k", "2", "-o", fitted / "out") == 1
     assert before == {path: path.read_bytes() for path in (fitted / "out").iterdir()}
-
-
-def test_adjusted_rand_index_is_that_of_scikit_learn():
-    labels = np.random.default_rng(0).integers(3, size=(2, 50))
-    assert adjusted_rand_index(pd.crosstab(*labels).to_numpy()) == pytest.approx(adjusted_rand_score(*labels))

@@ -58,7 +58,7 @@ def assert_table_or_error(path, content):
     except ValueError as error:
         assert type(error) is ValueError and str(error).endswith(".")  # one of ours, which say what to do
     else:
-        assert all(len(each.column.values) == len(data.rows) == len(data.row_names()) for each in data.columns)
+        assert all(len(each.column.values) == len(data.rows) == len(data.row_names) for each in data.columns)
         return {each.column.name: each.column.values for each in data.columns}
 
 

@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellgmm_jax.tables.columns import Kind, why_not_clustered
+from cellgmm_jax.tables.columns import Kind
 from cellgmm_jax.tables.dataset import Reading, load_dataset
+from cellgmm_jax.tables.meanings import why_not_clustered
 from cellgmm_jax.tables.numbers import read_number
 
 TABLE = pd.DataFrame(
@@ -26,7 +27,7 @@ def read(tmp_path):
 
 def numbers(data):
     columns = {each.column.name: each.column.values for each in data.columns if each.column.kind == Kind.NUMBERS}
-    return pd.DataFrame(columns, data.row_names())
+    return pd.DataFrame(columns, data.row_names)
 
 
 SAVED = {
@@ -72,7 +73,7 @@ def test_a_stray_word_is_reported_and_keeps_its_column(read):
     data = read(CLEAN.replace("3.75", "broken"))
     data.note_strays(["size"])
     assert np.isnan(numbers(data).loc["Citroën 3", "size"])
-    assert "size: 'broken' in row 4 (Citroën 3, line 5)" in " ".join(data.notes)
+    assert "size: 'broken' in Citroën 3 (row 5)" in " ".join(data.notes)
 
 
 def test_unfit_columns_are_left_out_with_the_reason(read):
@@ -124,7 +125,7 @@ def test_single_precision_from_parquet_keeps_its_short_digits(read):
 
 
 def test_a_very_long_field_is_read_whole(read):
-    assert read(CLEAN.replace("Citroën 2", '"' + "x" * 200_000 + '"')).row_names()[2] == "x" * 200_000
+    assert read(CLEAN.replace("Citroën 2", '"' + "x" * 200_000 + '"')).row_names[2] == "x" * 200_000
 
 
 def test_day_numbers_are_taken_for_dates(read):
@@ -147,7 +148,9 @@ def test_a_long_file_reads_alike_by_arrow_and_line_by_line(read, monkeypatch, od
     np.testing.assert_array_equal(fast.lines, slow.lines)
 
 
-@pytest.mark.parametrize("limit", ["files.MOST_BYTES", "workbooks.MOST_UNPACKED_BYTES", "workbooks.MOST_CELLS"])
+@pytest.mark.parametrize(
+    "limit", ["files.MOST_BYTES", "workbooks.reading.MOST_UNPACKED_BYTES", "workbooks.reading.MOST_CELLS"]
+)
 def test_a_file_past_a_limit_is_refused(read, monkeypatch, tmp_path, limit):
     TABLE.to_excel(tmp_path / "book.xlsx")
     monkeypatch.setattr(f"cellgmm_jax.tables.{limit}", 10)

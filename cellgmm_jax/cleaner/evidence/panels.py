@@ -63,7 +63,7 @@ def context_of(x: Values, keys: Keys | None) -> Context | None:
     return None if keys is None else Context(x=x, keys=keys, n=len(x))
 
 
-def _in_series(context: Context, columns: list[int], scales: list[LevelScale]) -> list[Series]:
+def in_series(context: Context, columns: list[int], scales: list[LevelScale]) -> list[Series]:
     shared, labels = arranged(context.keys), {scale.column: scale.label for scale in scales}
     return [arranged(context.keys, context.x[:, labels[j]]) if j in labels else shared for j in columns]
 
@@ -76,7 +76,7 @@ def fit_predictors(
     x, found = straightened(context.x, scales, settings), []
     columns = ordered(as_array(x[evenly(len(x), MOST_ROWS)][:, numeric]), None)
     transform = choose_transform(columns.without(code_bounds(columns, settings)[1]), may_bend, settings)
-    for k, (j, series) in enumerate(zip(numeric.tolist(), _in_series(context, numeric.tolist(), scales), strict=True)):
+    for k, (j, series) in enumerate(zip(numeric.tolist(), in_series(context, numeric.tolist(), scales), strict=True)):
         own = take(transform, k)
         found.append(fit_predictor(series, j, _without_codes(x[series.rows, j], own, settings), own, settings))
     return [each for each in found if each]
@@ -91,7 +91,7 @@ def _predictions(
     context: Context, predictors: list[Predictor], scales: list[LevelScale], settings: CleanerSettings
 ) -> Values:
     x, found = straightened(context.x, scales, settings), np.empty((context.n, len(predictors)))
-    all_series = _in_series(context, [each.column for each in predictors], scales)
+    all_series = in_series(context, [each.column for each in predictors], scales)
     for into, predictor, series in zip(found.T, predictors, all_series, strict=True):
         values = _without_codes(x[series.rows, predictor.column], predictor.transform, settings)
         into[:] = series.in_table_order(predict(series, predictor, values))[: context.n]
@@ -130,7 +130,7 @@ def find_steadiness(
 ) -> Float[np.ndarray, "p 2"]:
     """For each column, P(wrong) for a cell that departs, inside a series and at its end; NaN if it is not steady."""
     steadiness, rates = np.full((found.x.shape[1], 2), np.nan), usual_rates(found)
-    for j, series in zip(columns.tolist(), _in_series(context, columns.tolist(), found.model.scales), strict=True):
+    for j, series in zip(columns.tolist(), in_series(context, columns.tolist(), found.model.scales), strict=True):
         agreed, known = agreement(series, context.x[:, j], context.n), np.isfinite(found.x[:, j])
         counted = known & ~np.isnan(agreed.value)
         if counted.sum() < max(_FEWEST_ROWS, np.sum(known & ~np.isnan(agreed.adjacent).all(0)) / 2):
@@ -200,7 +200,7 @@ def revise_series(
 ) -> list[Revision]:
     steady, revisions = np.flatnonzero(~np.isnan(steadiness[:, 0])).tolist(), []
     columns = sorted({*predicted, *steady})
-    for j, series in zip(columns, _in_series(context, columns, found.model.scales), strict=True):
+    for j, series in zip(columns, in_series(context, columns, found.model.scales), strict=True):
         agreed = agreement(series, context.x[:, j], context.n)
         if j in predicted:
             revisions.append(_revise_steps(found, j, agreed, series.is_ordered, settings))

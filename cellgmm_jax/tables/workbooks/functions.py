@@ -1,0 +1,124 @@
+"""The commonest operators and functions of a spreadsheet. An empty cell is None, and a range is a list."""
+
+import decimal
+import math
+import operator
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+from cellgmm_jax.tables.workbooks.book import ErrorValue
+
+
+class Unknown(Exception):
+    """Only a spreadsheet program can tell this formula's value."""
+
+
+class Fails(Exception):
+    """With the error value that its cell shows."""
+
+
+def single(value: Any) -> Any:
+    if isinstance(value, list):
+        if len(value) != 1:
+            raise Unknown
+        value = value[0]
+    if isinstance(value, ErrorValue):
+        raise Fails(value)
+    return value
+
+
+def number(value: Any) -> float:
+    if (value := single(value)) is not None and not isinstance(value, int | float):
+        raise Unknown  # which text counts as a number depends on the program and its language
+    return float(value or 0)
+
+
+def _cells(arguments: tuple[Any, ...]) -> list[Any]:
+    return [cell for each in arguments for cell in (each if isinstance(each, list) else [number(each)])]
+
+
+def _of_numbers(function: Callable[[list[float]], float]) -> Callable[..., float]:
+    """Text and empty cells in a range are passed over."""
+    return lambda *arguments: function([cell for cell in map(single, _cells(arguments)) if type(cell) in (int, float)])
+
+
+def _of_each(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: function(*map(number, arguments))
+
+
+def _comparison(holds: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+    """Numbers come before text, and agree if they do to 15 digits. An empty cell is both 0 and ""."""
+
+    def key(value: Any, other: Any) -> tuple[int, Any]:
+        if isinstance(value, str) or (value is None and isinstance(other, str)):
+            return 1, (value or "").casefold()
+        return 2 * isinstance(value, bool), float(f"{number(value):.15g}")
+
+    return lambda a, b: holds(key(single(a), single(b)), key(single(b), single(a)))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value := single(value), bool):
+        return str(value).upper()
+    return value or "" if value is None or isinstance(value, str) else f"{number(value):.15g}"
+
+
+def _rounding(way: str) -> Callable[..., float]:
+    return _of_each(
+        lambda value, places=0: float(
+            decimal.Decimal(f"{value:.15g}").quantize(decimal.Decimal(f"1e{-int(places)}"), way)
+        )
+    )
+
+
+def _unless_error(value: Any, otherwise: Any) -> Any:
+    try:
+        return single(value)
+    except Fails:
+        return otherwise
+
+
+OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {  # each with how tightly it binds
+    "=": (1, _comparison(operator.eq)),
+    "<>": (1, _comparison(operator.ne)),
+    "<": (1, _comparison(operator.lt)),
+    ">": (1, _comparison(operator.gt)),
+    "<=": (1, _comparison(operator.le)),
+    ">=": (1, _comparison(operator.ge)),
+    "&": (2, lambda a, b: _text(a) + _text(b)),
+    "+": (3, _of_each(operator.add)),
+    "-": (3, _of_each(operator.sub)),
+    "*": (4, _of_each(operator.mul)),
+    "/": (4, _of_each(operator.truediv)),
+    "^": (5, _of_each(math.pow)),
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "SUM": _of_numbers(math.fsum),
+    "PRODUCT": _of_numbers(lambda values: math.prod(values or [0])),
+    "AVERAGE": _of_numbers(statistics.fmean),
+    "MEDIAN": _of_numbers(statistics.median),
+    "STDEV": _of_numbers(statistics.stdev),
+    "STDEV.S": _of_numbers(statistics.stdev),
+    "MIN": _of_numbers(lambda values: min(values, default=0)),
+    "MAX": _of_numbers(lambda values: max(values, default=0)),
+    "COUNT": lambda *arguments: sum(type(cell) in (int, float) for cell in _cells(arguments)),
+    "COUNTA": lambda *arguments: sum(cell is not None for cell in _cells(arguments)),
+    "ROUND": _rounding(decimal.ROUND_HALF_UP),
+    "ROUNDUP": _rounding(decimal.ROUND_UP),
+    "ROUNDDOWN": _rounding(decimal.ROUND_DOWN),
+    "INT": _of_each(math.floor),
+    "ABS": _of_each(abs),
+    "SQRT": _of_each(math.sqrt),
+    "POWER": _of_each(math.pow),
+    "EXP": _of_each(math.exp),
+    "LN": _of_each(math.log),
+    "LOG": _of_each(lambda value, base=10: math.log(value, base)),
+    "LOG10": _of_each(math.log10),
+    "PI": lambda: math.pi,
+    "IF": lambda test, then, otherwise=False: then if number(test) else otherwise,
+    "IFERROR": _unless_error,
+    "AND": _of_each(lambda *tests: all(tests)),
+    "OR": _of_each(lambda *tests: any(tests)),
+    "NOT": _of_each(operator.not_),
+}
