@@ -17,17 +17,14 @@ def repair_command(arguments: argparse.Namespace) -> list[str]:
     """Its words before and after the name of the list, for a table that is read as in this run."""
 
     def quoted(word: object) -> str:
-        return (
-            str(word)
-            if re.fullmatch(r"[\w./:\\-]+", str(word))
-            else shlex.quote(str(word))
-            if re.search(r'["$`!]', str(word))
-            else f'"{word}"'
-        )
+        """Double quotes, where they will do, suit every shell."""
+        if re.fullmatch(r"[\w.-]+", text := str(word)):
+            return text
+        return shlex.quote(text) if re.search(r'["$`!\\]', text) else f'"{text}"'
 
     given = Reading.from_arguments(arguments)._replace(missing=None)._asdict()
     flags = "".join(f" --{name} {quoted(value)}" for name, value in given.items() if value is not None)
-    return [f"cellgmm repair {quoted(arguments.table)} ", flags]
+    return [f"cellgmm repair {quoted(arguments.table.name)} ", flags]
 
 
 def repair(arguments: argparse.Namespace) -> int:

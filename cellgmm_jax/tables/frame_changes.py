@@ -69,7 +69,7 @@ def _suited(series: nw.Series, change: Changes) -> tuple[list[Any], bool]:
         return values, all(each is None or -each.as_tuple().exponent <= places for each in values)
     if dtype.is_integer():
         whole = _whole(values, dtype)
-        return (values, False) if change.is_exact and whole != values else (whole, True)
+        return (values, False) if (change.is_exact or is_empty) and whole != values else (whole, True)
     if dtype == nw.Boolean:
         values = [_TRUTHS.get(str(value).lower(), value) for value in values]
         return values, all(value is None or isinstance(value, bool) for value in values)

@@ -11,7 +11,7 @@ from cellgmm_jax.tables.dates import is_named_like_time
 
 _ROWS_SEEN = 20_000
 _MOST_JOINED, _MOST_TRIED = 3, 8
-_LONGEST = 60  # characters, on average; longer text is a remark
+_LONGEST = 80  # characters, as a rule; longer text is a remark
 _ENOUGH = 0.95  # of the rows are told apart
 _FEWEST_NAMES = 10
 
@@ -21,7 +21,7 @@ def _could_name(column: Column) -> bool:
     if len(known) < 0.8 * len(column.values) or not np.ptp(known):
         return False
     if column.kind == Kind.LABELS:
-        return bool(np.mean([len(str(level)) for level in column.levels[:1000]]) <= _LONGEST)
+        return bool(np.median([len(str(level)) for level in column.levels[:1000]]) <= _LONGEST)
     is_time = column.kind == Kind.NUMBERS and is_named_like_time(column.name) and not (known % 1).any()
     return bool(is_time or meanings.is_identifier(column) or meanings.why_dates(column))
 

@@ -74,3 +74,10 @@ def test_a_containers_limit_bounds_the_memory(tmp_path, monkeypatch):
     (tmp_path / "limited").write_text("1048576\n"), (tmp_path / "free").write_text("max\n")
     monkeypatch.setattr(devices, "_CONTAINER_LIMITS", [tmp_path / name for name in ("free", "absent", "limited")])
     assert devices.device_memory(jax.devices("cpu")[0]) == 2**20
+
+
+def test_on_windows_only_a_folder_under_the_users_home_is_used(folder, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    for home, traces in ((folder.parent / "home", [1, 1]), (folder.parent, [1, 0])):
+        monkeypatch.setenv("HOME", str(home))
+        assert [traces_in_a_new_process() for _ in range(2)] == traces

@@ -40,7 +40,7 @@ def test_blanks_that_do_not_apply_stay_and_doubtful_cells_are_listed(flags, blan
         doubtful[["value", "suggestion", "line"]].values.tolist() == [["yex", "yes", "2"]]
         and cleaned.smoker[0] == "yex"
     )
-    assert "a rare spelling" in (tmp_path / "report.html").read_text()
+    assert "A rare spelling" in (tmp_path / "report.html").read_text()
 
 
 def test_a_check_fails_for_a_column_that_has_shifted_and_apply_leaves_it(tmp_path, capsys):

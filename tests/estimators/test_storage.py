@@ -1,9 +1,14 @@
+import datetime
+import json
 import zipfile
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax.estimators.encoding import from_json, to_json
 from tests.cleaner.tables import clinic
 from tests.support import ROOT, as_frame, machine_parts
 
@@ -109,3 +114,16 @@ def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated(tmp_p
         np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
     with pytest.raises(ValueError, match="claims the shape"):
         cg.load(tmp_path / "model.npz")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *(b"\xff", Decimal("1.50"), frozenset("ab"), pd.Interval(0, 1.5), pd.Period("2020Q3"), pd.Timedelta(7)),
+        *(pd.Timestamp(5, tz="Asia/Tokyo"), np.datetime64(5, "ns"), np.timedelta64(3, "D"), datetime.timedelta(1, 2)),
+        *(datetime.date(2020, 1, 2), datetime.time(3, 4), datetime.datetime(2020, 1, 2, 3), 2**70, ("a", (1, None))),
+    ],
+    ids=repr,
+)
+def test_a_value_in_the_header_keeps_its_class(value):
+    assert repr(from_json(json.loads(json.dumps(to_json(value))))) == repr(value)

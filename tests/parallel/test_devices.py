@@ -1,3 +1,4 @@
+import inspect
 import multiprocessing
 import socket
 import subprocess
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
-from tests.support import KEY, assert_trees_close, draw
+from tests.support import KEY, ROOT, assert_trees_close, draw, machine_parts
 
 pytestmark = pytest.mark.slow
 
@@ -51,3 +52,26 @@ def test_members_samples_and_rows_over_four_devices_match_one_device(processes, 
 def test_a_forked_worker_is_told_to_use_spawn(model, sample):
     with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
         pool.apply_async(cg.CellGMM(2).fit, (sample.x,)).get(60)
+
+
+AFTER_FORK = """
+import multiprocessing, numpy as np, pandas as pd, cellgmm_jax as cg
+def work(_):
+    return model.transform(machine_parts(1, 5).assign(mass=None)).mass.notna().sum()
+def in_a_fork():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(work, [0]).get(120)
+model = cg.load("tests/data/version2_CellCleaner.npz")
+print(in_a_fork())
+import jax; jax.numpy.ones(2).sum()
+try:
+    in_a_fork()
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_a_loaded_model_works_after_a_fork_unless_anyone_has_started_jax():
+    script = inspect.getsource(machine_parts) + AFTER_FORK
+    filled, refusal = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).splitlines()
+    assert filled == "5" and "spawn" in refusal

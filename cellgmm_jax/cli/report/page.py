@@ -59,12 +59,12 @@ def _controls(run: Run, found: Findings) -> str:
         label, limits = "Standard deviations above", 'min="0" max="20" step="0.5" value="0"'
     else:
         label, limits = "Chance above", f'min="0" max="1" step="0.01" value="{run.options.get("threshold", 0.5)}"'
-    return f"""<div id="controls"><label>Find <input id="find" type="search" size="12"></label>
+    return f"""<form id="controls" autocomplete="off" onsubmit="return false">
+<label>Find <input id="find" type="search" size="12"></label>
 <label>Show <select id="outcome"><option value="">all</option><option value="0">likely errors</option>
 <option value="1">doubtful cells</option><option value="2">gaps</option></select></label>
 <label>Column <select id="column"><option value="">all</option></select></label>
-<label>{label} <input id="threshold" type="range" {limits} autocomplete="off">
-<output id="level"></output></label></div>"""
+<label>{label} <input id="threshold" type="range" {limits}> <output id="level"></output></label></form>"""
 
 
 def _review(run: Run, found: Findings, entries: Entries, download: str) -> str:
@@ -83,7 +83,7 @@ def _review(run: Run, found: Findings, entries: Entries, download: str) -> str:
 <th scope="col">Row</th><th scope="col">Column</th><th scope="col">Value</th><th scope="col">Change to</th>
 <th scope="col">Why</th></tr></thead><tbody></tbody></table><button id="more" hidden>Show more</button></div>
 <p class="hint"><span id="count" role="status"></span> <kbd>↑</kbd> <kbd>↓</kbd> move, <kbd>Space</kbd> ticks,
-<kbd>Tab</kbd> reaches the value, and <kbd>Esc</kbd> restores it.</p></div>
+<kbd>Tab</kbd> reaches the value, <kbd>Esc</kbd> restores it, and <kbd>Ctrl</kbd>+<kbd>S</kbd> downloads.</p></div>
 <aside id="detail" aria-label="The chosen cell"></aside></div></section>"""
 
 

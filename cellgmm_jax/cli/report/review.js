@@ -11,6 +11,7 @@ const make = (tag, properties = {}, ...children) => {
 const counted = (count, word) => `${count.toLocaleString("en")} ${word}${count === 1 ? "" : "s"}`;
 const body = byId("cells").tBodies[0];
 const headers = [...byId("cells").tHead.rows[0].cells].slice(1);
+const FIRST_LEVEL = Number(byId("threshold").value);
 const columnBoxes = new Map();
 let [sorted, listed, chosen, canKeep] = [entries, [], null, true];
 
@@ -20,7 +21,8 @@ const why = (entry) => (entry.outcome === FILL ? "Estimated from the rest of the
 // The threshold moves only the line between the likely errors and the less likely ones. A tick of the owner's stays in view.
 function isOfKindShown(entry, outcome, level) {
   if (entry.outcome === DOUBT || entry.outcome === FILL) return outcome === "" || Number(outcome) === entry.outcome;
-  return (outcome === "" || outcome === "0") && (entry.strength > level || (entry.outcome === NEAR_MISS && entry.isTicked));
+  const isAbove = entry.outcome === REPAIR ? level <= FIRST_LEVEL || entry.strength > level : entry.isTicked || (level < FIRST_LEVEL && entry.strength > level);
+  return isAbove && (outcome === "" || Number(outcome) === REPAIR);
 }
 
 function ofKindShown() {
@@ -35,7 +37,7 @@ function makeRow(entry) {
   const name = typeof entry.inRow.name === "string" ? entry.inRow.name : "";
   const parts = [
     [box],
-    [make("span", { className: "line" }, entry.inRow.line), " ", name],
+    [make("div", { className: "where" }, make("span", { className: "line" }, entry.inRow.line), " ", make("span", {}, name))],
     [entry.inColumn.name],
     [entry.oldShown.trim() ? entry.oldShown : make("span", { className: "line" }, "empty")],
     [value],
@@ -194,6 +196,10 @@ byId("reset").addEventListener("click", () => {
   for (const entry of entries) Object.assign(entry, { isTicked: isProposed(entry), edit: null });
   changed();
 });
+document.addEventListener("keydown", (event) => {
+  if ((event.ctrlKey || event.metaKey) && event.key === "s") event.preventDefault(), download();
+});
+body.style.setProperty("--digits", `${String(entries.reduce((most, entry) => Math.max(most, entry.inRow.line), 0)).length}ch`);
 restoreChoices();
 byId("review").hidden = false;
 showList();

@@ -30,7 +30,7 @@ def numbered_cells(row: Element) -> Iterator[tuple[int, Element]]:
 
 def format_codes(styles: Element) -> dict[int, str]:
     own = {int(each.get("numFmtId")): each.get("formatCode") for each in styles.iterfind("{*}numFmts/{*}numFmt")}
-    return _REGIONAL_DATES | BUILTIN_FORMATS | own
+    return BUILTIN_FORMATS | own
 
 
 def sheet_parts(package: Package) -> dict[str, str]:
@@ -113,7 +113,7 @@ def open_xlsx(package: Package) -> Book:
         with package.open(part) as source:
             strings = [_text(item) for item in elements(source, "si")]
     if part := package.first(package.workbook, "styles"):
-        codes = format_codes(styles := package.tree(part))
+        codes = _REGIONAL_DATES | format_codes(styles := package.tree(part))
         used = (codes.get(int(each.get("numFmtId", 0)), "") for each in styles.iterfind("{*}cellXfs/{*}xf"))
         formats = {str(k): code for k, code in enumerate(used) if code.lower() != "general"}
 
