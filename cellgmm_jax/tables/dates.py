@@ -42,8 +42,10 @@ _NAME_OF_MOMENT = re.compile(
 _NAME_OF_TIME = re.compile(
     r"(?i)date|datum|time|(^|[\W_])(year|yr|jahr|quarter|month|mon|week|w?day|hour|period|wave|visit|session|round)s?($|[\W_\d])"
 )
+_NAME_OF_EVENT = re.compile(r"(?i)(\w\wed|[\W_]on|start|end|due|since|until|expiry|birth|deadline)$")
 _NAME_OF_YEAR = re.compile(r"(?i)year|yr|jahr")
 _SERIAL_DAYS = 15_000, 60_000  # 1941 to 2064, as spreadsheets count them
+_RECENT_DAYS = 32_874, 49_310  # 1990 to 2034
 _EPOCH_SECONDS = 3e8, 4e9  # 1979 to 2096
 _NEARLY_ALL = 0.95
 _LEVELS_SEEN = 200
@@ -88,11 +90,19 @@ def _in_digits(values: Numbers, has_name: bool) -> bool:
     )
 
 
+def _are_recent_days(values: Numbers) -> bool:
+    """Amounts are seldom so alike, or else are rounded."""
+    if not len(values) or (values % 1).any() or np.mean(values % 10 == 0) > 0.5:
+        return False
+    return bool(np.mean(_between(values, *_RECENT_DAYS)) > _NEARLY_ALL)
+
+
 def why_numbers_are_dates(name: Hashable, values: Numbers) -> str | None:
     if not len(values) or np.median(values) < _SERIAL_DAYS[0]:
         return None
     has_name = bool(_NAME_OF_MOMENT.search(str(name)))
-    if has_name and np.mean(_between(values, *_SERIAL_DAYS)) > _NEARLY_ALL:
+    is_event = _NAME_OF_EVENT.search(str(name)) and _are_recent_days(values)
+    if is_event or (has_name and np.mean(_between(values, *_SERIAL_DAYS)) > _NEARLY_ALL):
         return "dates, as day numbers"
     if has_name and any(np.mean(_between(values / 1000**k, *_EPOCH_SECONDS)) > _NEARLY_ALL for k in range(4)):
         return "dates, as time since 1970"
@@ -100,8 +110,8 @@ def why_numbers_are_dates(name: Hashable, values: Numbers) -> str | None:
 
 
 def could_be_dates(name: Hashable, values: Numbers) -> bool:
-    """By their name, though they could be amounts as well: days since some day, or times of day such as 1530."""
-    if _NAME_OF_DATE.search(str(name)):
+    """They could be amounts as well: days since some day, or times of day such as 1530."""
+    if _NAME_OF_DATE.search(str(name)) or (isinstance(name, str) and _are_recent_days(values)):
         return True
     is_clock = len(np.unique(values % 100)) >= 20 and (values % 100 < 60).all() and 600 < values.max() <= 2400
     return bool(is_clock and not (values % 1).any() and _NAME_OF_MOMENT.search(str(name)))

@@ -1,5 +1,6 @@
 """A list of changes, made in a copy of an array or data frame."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
@@ -111,11 +112,20 @@ def _reads_as_number(cell: Any) -> bool:
     )
 
 
-def _style_of_list(cells: list[Listed]) -> Style:
-    """It has decimal commas if more of its numbers need them than need points."""
-    texts = [text for each in cells for text in (each.old, each.new) if isinstance(text, str)]
-    commas, points = (sum(bool(read_number(text, mark)) for text in texts) for mark in ",.")
-    return Style(decimal=",", group=".") if commas > points else Style(group=",")
+def _style_in_list(column: Column, cells: list[Listed]) -> Style:
+    """The decimal mark that reads more of the column's listed numbers; or else, as for 1,234, nearer to its others."""
+    sizes = np.abs(column.values[np.isfinite(column.values) & (column.values != 0)])
+    usual = float(np.median(sizes)) if column.kind == Kind.NUMBERS and len(sizes) else None
+
+    def merit(mark: str) -> tuple[int, float]:
+        olds, news = (
+            [read_number(text, mark) for text in texts if isinstance(text, str)]
+            for texts in zip(*((each.old, each.new) for each in cells), strict=True)
+        )
+        distances = [abs(math.log(abs(float(new)) / usual)) for new in news if usual and new and float(new)]
+        return sum(map(bool, olds + news)), -sum(distances)
+
+    return Style(decimal=",", group=".") if merit(",") > merit(".") else Style(group=",")
 
 
 class _Rows:
@@ -144,24 +154,24 @@ class _Rows:
 
 
 def repaired(table: Any, cells: Any) -> Any:
-    frame, listed_cells = read_frame(table), cell_lists.read_list(cells)
-    rows, style, targets, faults = _Rows(frame), _style_of_list(listed_cells), dict[int, _Target](), []
-    changes = defaultdict[int, dict[int, Any]](dict)
-    for listed in listed_cells:
-        if (j := cell_lists.column_of(frame.names, listed)) not in targets:
-            targets[j] = _Target(frame.columns[j], style)
-        target, candidates = targets[j], rows.candidates(listed)
-        where = f"column {frame.names[j]!r} in row {rows.labels[candidates[0]]!r}"
-        if not (holding := [row for row in candidates if target.holds(row, listed)]):
-            faults.append(cell_lists.stale(where, target.cell(candidates[0]), listed.old))
-        elif len(holding) > 1:
-            raise ValueError(
-                f"{len(holding)} rows are named {listed.row!r} and hold the listed value of {listed.column!r}. "
-                "Give each row a name of its own, as with X.reset_index(), and list the cells again."
-            )
-        else:
-            cell_lists.check_once(changes[j], holding[0], target.new_value(holding[0], listed, where), where)
+    frame, by_column, faults = read_frame(table), defaultdict[int, list[Listed]](list), []
+    for listed in cell_lists.read_list(cells):
+        by_column[cell_lists.column_of(frame.names, listed)].append(listed)
+    rows, changes = _Rows(frame), {}
+    for j, own in by_column.items():
+        target, values = _Target(frame.columns[j], _style_in_list(frame.columns[j], own)), dict[int, Any]()
+        for listed in own:
+            candidates = rows.candidates(listed)
+            where = f"column {frame.names[j]!r} in row {rows.labels[candidates[0]]!r}"
+            if not (holding := [row for row in candidates if target.holds(row, listed)]):
+                faults.append(cell_lists.stale(where, target.cell(candidates[0]), listed.old))
+            elif len(holding) > 1:
+                raise ValueError(
+                    f"{len(holding)} rows are named {listed.row!r} and hold the listed value of {listed.column!r}. "
+                    "Give each row a name of its own, as with X.reset_index(), and list the cells again."
+                )
+            else:
+                cell_lists.check_once(values, holding[0], target.new_value(holding[0], listed, where), where)
+        changes[j] = Changes(rows=np.array(list(values)), values=list(values.values()), is_exact=True)
     cell_lists.refuse_stale(faults)
-    return with_changes(
-        table, {j: Changes(np.array(list(own)), list(own.values()), is_exact=True) for j, own in changes.items()}
-    )
+    return with_changes(table, changes)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cellgmm_jax.tables.columns import Column
+from cellgmm_jax.tables.dates import are_written_dates
 
 _SYMBOLS = {"?", "#n/a", "#na", "<na>", r"\n"}
 _FROM_PROGRAMS = {"nan", "NaN", "null", "NULL"}
@@ -27,6 +28,8 @@ def missing_levels(column: Column, among_numbers: set[str]) -> set[str]:
     doubted = {k: word for k, level in enumerate(column.levels) if could_be_missing(word := str(level).strip())}
     if not doubted:
         return set()
+    if are_written_dates([level for k, level in enumerate(column.levels) if k not in doubted]):
+        return set(doubted.values())
     shapes = {
         _shape(word)
         for k, level in enumerate(column.levels)

@@ -16,14 +16,24 @@ _ENOUGH = 0.95  # of the rows are told apart
 _FEWEST_NAMES = 10
 
 
+def _numbers_groups(values: np.ndarray) -> bool:
+    """As a subject's number does: each value has one run of rows."""
+    n_runs = np.count_nonzero(np.diff(values := values[:_ROWS_SEEN])) + 1
+    return bool(_FEWEST_NAMES <= n_runs <= len(values) / 2 and n_runs == len(np.unique(values)))
+
+
 def _could_name(column: Column) -> bool:
     known = column.values[np.isfinite(column.values)]
     if len(known) < 0.8 * len(column.values) or not np.ptp(known):
         return False
     if column.kind == Kind.LABELS:
         return bool(np.median([len(str(level)) for level in column.levels[:1000]]) <= _LONGEST)
-    is_time = column.kind == Kind.NUMBERS and is_named_like_time(column.name) and not (known % 1).any()
-    return bool(is_time or meanings.is_identifier(column) or meanings.why_dates(column))
+    is_key = (
+        column.kind == Kind.NUMBERS
+        and not (known % 1).any()
+        and (is_named_like_time(column.name) or _numbers_groups(known))
+    )
+    return bool(is_key or meanings.is_identifier(column) or meanings.why_dates(column))
 
 
 def _counts_the_rows(column: Column) -> bool:

@@ -81,7 +81,7 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
             f"{len(short)} row(s) are short of fields, first row {short[0]}; the rest of each was taken as empty."
         )
     # Among numbers alone, a line of bare delimiters is a record with nothing in it. Beside names it is a gap.
-    if width > 1 and all(looks_numeric(cell) or is_missing(cell) for _, row in body[:LINES_TO_SNIFF] for cell in row):
+    if all(looks_numeric(cell) or is_missing(cell) for _, row in body[:LINES_TO_SNIFF] for cell in row):
         body = [
             line
             for line in lines
@@ -96,7 +96,7 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
     blank = [
         number
         for number, fields in lines
-        if delimiter and number > header_line and len(fields) < 2 and not count_filled(fields)
+        if delimiter and number > header_line and len(fields) < 2 and fields != [""] and not count_filled(fields)
     ]
     return Sheet(
         header=[header[j] for j in used],

@@ -74,3 +74,11 @@ def test_a_repeated_row_name_is_settled_by_the_old_value_or_refused():
 def test_a_bad_list_is_explained(cells, words):
     with pytest.raises(ValueError, match=words):
         repair(pd.DataFrame({"a": [1.0]}), cells)
+
+
+@pytest.mark.parametrize("text", ["80,551", "80.551"])
+def test_a_mark_that_could_set_off_thousands_is_read_to_suit_the_column(text):
+    repaired = repair(
+        pd.DataFrame({"a": [None, 75.5], "b": [None, 75500]}), listed(*((0, j, None, text) for j in "ab"))
+    )
+    assert repaired.loc[0].tolist() == [80.551, 80551]

@@ -82,7 +82,8 @@ def workbook(rows, merged=(), others=None, settings="", table=""):
     types |= dict.fromkeys(names, "spreadsheetml.worksheet")
     listed = "".join(f'<sheet name="{title}" sheetId="{k}" r:id="rId{k}"/>' for k, title in enumerate(sheets, 1))
     parts = {
-        "[Content_Types].xml": f'<Types xmlns="{PACKAGE}/content-types"><Default Extension="xml" ContentType="text/xml"/>'
+        "[Content_Types].xml": f'<Types xmlns="{PACKAGE}/content-types">'
+        '<Default Extension="xml" ContentType="text/xml"/>'
         '<Default Extension="rels" ContentType="application/vnd.openxmlformats-package.relationships+xml"/>'
         + "".join(f'<Override PartName="/xl/{a}" ContentType="{TYPES}.{b}+xml"/>' for a, b in types.items())
         + "</Types>",

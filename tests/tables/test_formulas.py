@@ -28,6 +28,7 @@ CASES = {
     "ROUND(A1+0.5,0)+ROUNDUP(A1/3,1)+ROUNDDOWN(-A1*7,-1)": (-6.3, -13.6),
     "INT(-A1/3)+ABS(-A1)+SQRT(A1*A1)+POWER(A1,3)": (11, 70),
     "LN(EXP(A1))+LOG(A1,2)+LOG10(100)+0*PI()": (5, 8),
+    'CONCATENATE(C1,"-",A1,IF(TRUE(),"a"),IF(FALSE(),1,2))': ("pin-2a2", "pin-4a2"),
     "rate*10": (20, 40),
 }
 NAMES = '<definedNames><definedName name="rate">Data!$A$1</definedName></definedNames>'

@@ -67,6 +67,8 @@ def test_a_date_however_it_is_written(read, form):
         ("x", DAYS.dt.to_period("Q").astype(str)),
         ("x", np.resize([20220131, 20220228], 60)),
         ("sold on date", RANDOM.integers(44000, 45000, 60)),
+        ("joined", RANDOM.integers(44000, 45000, 60)),
+        ("x", RANDOM.integers(40000, 46000, 60)),
         ("visitDate", RANDOM.integers(9000, 12000, 60)),
         ("created_at", RANDOM.integers(16 * 10**8, 17 * 10**8, 60)),
         ("dep_time", 100 * RANDOM.integers(5, 24, 60) + RANDOM.integers(0, 60, 60)),
@@ -85,6 +87,7 @@ def test_other_dates_and_identifiers_are_never_filled(name, values):
     [
         ("price", 1000 * RANDOM.integers(100, 999, 60)),
         ("population", (related(0, 60).a * 1_234_567).round()),
+        ("employed", RANDOM.integers(20000, 60000, 60)),
         ("number", RANDOM.integers(1, 400, 60)),
         ("candidates", RANDOM.integers(1, 4000, 60)),
         ("time", RANDOM.integers(1, 900, 60)),
@@ -106,6 +109,7 @@ def test_amounts_and_labels_that_resemble_them_are_filled(name, values):
         (["male"] * 38 + ["", "NA"], "", True),
         (["male", "NA"] * 20, "NA", False),
         (["M", "F", "F"] * 13 + ["NA"], "", False),
+        (["2020-01-31", "NA"] * 20, "", False),
         (["male", "?"] * 20, "", False),
         (["male", "NULL"] * 20, "", False),
     ],
@@ -120,6 +124,7 @@ def test_a_word_such_as_na_is_a_label_unless_the_file_shows_that_it_is_missing(r
 def test_rows_are_named_by_what_tells_them_apart(read):
     panel, names = visits(0), [f"shop {i}" for i in range(360)]
     assert read(panel.iloc[:, ::-1]).row_names[7] == "visit 2, P001"
+    assert read(panel.assign(patient=panel.index // 6 + 1)).row_names[7] == "patient 2, visit 2"
     assert read(panel.drop(columns="visit")).row_names[7] == "P001"
     assert read(panel[["sex", "height"]].assign(no=range(360), name=names)).row_names[7] == "shop 7"
     assert read(panel[["sex", "height"]].assign(order_id=3 * panel.index + 100)).row_names[7] == "order_id 121"
