@@ -28,15 +28,15 @@ def in_the_file(data: Dataset, found: Findings) -> Findings:
     formulas, columns, is_mixture = np.zeros_like(found.flagged), list(found.columns), found.params is not None
     left_blank = np.zeros_like(found.flagged) if found.left_blank is None else found.left_blank.copy()
     for j in np.flatnonzero(found.modelled):
-        own, place = data.named(name := str(columns[j].name)), data.names.index(name)
+        own = data.named(name := str(columns[j].name))
         columns[j] = columns[j]._replace(style=own.column.style)
-        if place in data.sheet.origins:
-            formulas[:, j] = data.sheet.origins[place][data.rows] != Origin.TYPED
         left_blank[own.strays, j] |= np.array(
             [cell.strip().startswith(BOUNDS) for cell in data.typed(name, own.strays)], bool
         )
         if is_mixture and found.missing[:, j].any():
             left_blank[:, j] |= is_never_filled(own.column, [each.column for each in data.columns])
+    for place, origins in data.sheet.origins.items():
+        formulas[:, [name == data.names[place] for name in found.names]] = origins[data.rows, None] != Origin.TYPED
     if is_mixture:
         left_blank |= found.missing.all(1, keepdims=True)
     return found._replace(

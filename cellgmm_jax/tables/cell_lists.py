@@ -113,10 +113,10 @@ def are_same_number(held: float, listed: float) -> bool:
     return math.isclose(held, listed, rel_tol=1e-15) or listed in shortened
 
 
-def holds(cell: Any, old: Any, number: float, decimal: str) -> bool:
+def holds(cell: Any, old: Any, number: float, is_gap: bool, decimal: str) -> bool:
     """Whether a cell, which reads as `number` or NaN, is as listed. A spreadsheet may have retyped the list."""
     held, listed = ("" if is_null(each) else str(each).strip().replace("\r\n", "\n") for each in (cell, old))
-    if held in (listed, unguarded(listed)) or (is_missing(listed) and not held) or (is_missing(held) and not listed):
+    if held in (listed, unguarded(listed)) or (is_gap and is_missing(listed) and is_missing(held)):
         return True
     if held.lower() in ("true", "false"):
         return held.lower() == listed.lower()

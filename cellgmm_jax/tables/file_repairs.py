@@ -1,5 +1,6 @@
 """A list of changes, checked against a file's table."""
 
+import itertools
 from collections import defaultdict
 from typing import Any
 
@@ -9,7 +10,7 @@ from cellgmm_jax.tables import cell_lists
 from cellgmm_jax.tables.cell_lists import BOUNDS, Listed, unguarded
 from cellgmm_jax.tables.columns import Kind
 from cellgmm_jax.tables.dataset import Dataset
-from cellgmm_jax.tables.numbers import is_missing, read_number, split_number
+from cellgmm_jax.tables.numbers import is_missing, looks_numeric, read_number, split_number
 from cellgmm_jax.tables.parsing import TextColumn
 from cellgmm_jax.tables.row_names import row_in_words
 from cellgmm_jax.tables.sheet import Origin
@@ -20,8 +21,7 @@ def new_cell(each: TextColumn, text: str, where: str) -> tuple[Any, str]:
     """Its value, and its text in the column's own style."""
     if not text.strip():
         return None, ""
-    holds_numbers = each.column.kind == Kind.NUMBERS and not np.isnan(each.column.values).all()
-    if not holds_numbers or is_missing(text) or text.strip().startswith(BOUNDS):
+    if each.column.kind != Kind.NUMBERS or is_missing(text) or text.strip().startswith(BOUNDS):
         return text, text
     style, shown, unit = each.style, each.column.style or each.style, split_number(text).unit
     if unit not in ("", style.unit, shown.unit, "%" * bool(len(each.column.percent_rows))):
@@ -32,8 +32,10 @@ def new_cell(each: TextColumn, text: str, where: str) -> tuple[Any, str]:
     return int(digits) if len(digits) > 15 and digits.isdigit() else float(digits), style.dress(digits)
 
 
-def _sheet_row(data: Dataset, listed: Listed) -> int:
+def _sheet_row(data: Dataset, listed: Listed, by_name: dict[str, list[int]]) -> int:
     if listed.line is None:
+        if len(rows := by_name.get(unguarded(listed.row), [])) == 1:
+            return rows[0]
         raise ValueError(f"The list gives no line for {listed.column} of {listed.row}. Add the row's number there.")
     row = int(np.searchsorted(data.sheet.lines, listed.line))
     if row == len(data.sheet.lines) or data.sheet.lines[row] != listed.line:
@@ -65,19 +67,25 @@ def _check_writable(data: Dataset, row: int, j: int, new: tuple[Any, str], where
 def edits_from(data: Dataset, cells: list[Listed]) -> dict[str, Edits]:
     """Raises `ValueError` unless every change can be made."""
     names, faults, changes = data.names, [], defaultdict[int, dict[int, tuple[Any, str]]](dict)
-    row_names = dict(zip(data.rows.tolist(), data.row_names, strict=True))
-    text_names = {name for name in data.row_names if isinstance(name, str)}
+    records, by_name = dict(zip(data.rows.tolist(), itertools.count())), defaultdict[str, list[int]](list)
+    for row, name in zip(records, data.row_names, strict=True):
+        by_name[name].append(row)
+    is_empty = [np.isnan(each.column.values).all() for each in data.columns]
     for listed in cells:
-        row, j = _sheet_row(data, listed), cell_lists.column_of(names, listed)
-        each, name, cell = data.columns[j], row_names.get(row), data.sheet.cells[j][row].as_py()
+        row, j, text = _sheet_row(data, listed, by_name), cell_lists.column_of(names, listed), listed.new or ""
+        each, cell, record = data.columns[j], data.sheet.cells[j][row].as_py(), records.get(row)
+        name, is_gap = (
+            (None, True) if record is None else (data.row_names[record], np.isnan(each.column.values[record]))
+        )
         where = f"{names[j]} in {row_in_words(name, data.sheet.lines[row])}"
         number = float(read_number(cell, each.style.decimal) or "nan")
-        if not cell_lists.holds(cell, listed.old, number, each.style.decimal):
+        if not cell_lists.holds(cell, listed.old, number, is_gap, each.style.decimal):
             faults.append(cell_lists.stale(where, cell, listed.old))
-        elif name not in (listed.row, unguarded(listed.row)) and unguarded(listed.row) in text_names:  # sorted anew
+        elif name not in (listed.row, unguarded(listed.row)) and unguarded(listed.row) in by_name:  # sorted anew
             faults.append(f"{where} is listed as that of {listed.row}")
         else:
-            _check_writable(data, row, j, new := new_cell(each, listed.new or "", where), where)
+            new = (text, text) if is_empty[j] and text and not looks_numeric(text) else new_cell(each, text, where)
+            _check_writable(data, row, j, new, where)
             cell_lists.check_once(changes[j], row, new, where)
     cell_lists.refuse_stale(faults)
     edits = {}

@@ -9,7 +9,7 @@ import numpy as np
 
 from cellgmm_jax.tables import cell_lists
 from cellgmm_jax.tables.cell_lists import Listed, unguarded
-from cellgmm_jax.tables.columns import Column, Kind
+from cellgmm_jax.tables.columns import Column, Kind, some_values
 from cellgmm_jax.tables.file_repairs import new_cell
 from cellgmm_jax.tables.frame_changes import Changes, with_changes
 from cellgmm_jax.tables.frames import Frame, is_number, read_frame
@@ -27,6 +27,9 @@ class _Target:
         self.column, self._style, self._numbers = column, style, as_numbers_if_percents(column)
         self._levels = {str(level): level for level in column.levels}
         self._as_text: TextColumn = read_alone(str(column.name), list(self._levels))
+        self._is_empty = bool(np.isnan(column.values).all())
+        self._is_text = 2 * sum(isinstance(level, str) for level in column.levels) > len(column.levels)
+        self._usual = np.median(np.abs(known)) if len(known := some_values(column)) else 0
 
     def cell(self, row: int) -> Any:
         if self.column.cells is not None:
@@ -44,7 +47,7 @@ class _Target:
             return 1
         if old and float(old):
             return 100 if cell_lists.are_same_number(self.column.values[row], float(old) / 100) else 1
-        return 100 if (new or old) and are_fractions(np.array([float(new or 100)]), self.column.values) else 1
+        return 100 if (new or old) and are_fractions(np.array([float(new or 100)]), np.array([self._usual])) else 1
 
     def holds(self, row: int, listed: Listed) -> bool:
         cell, old, mark = self.cell(row), listed.old, self._style.decimal
@@ -57,7 +60,8 @@ class _Target:
             number = float(read_number(cell, mark := self._as_text.style.decimal) or "nan")
         if self.column.kind == Kind.DATES:
             cell, old = (str(each).removesuffix(" 00:00:00") if each else None for each in (cell, old))
-        return cell_lists.holds(cell, old, number * self._factor(row, listed), mark)
+        is_gap = np.isnan(self.column.values[row]) or self._as_text.column.kind == Kind.NUMBERS
+        return cell_lists.holds(cell, old, number * self._factor(row, listed), is_gap, mark)
 
     def _number(self, row: int, listed: Listed, where: str) -> Any:
         if is_number(listed.new) and np.isfinite(float(listed.new)):
@@ -82,7 +86,7 @@ class _Target:
 
     def new_value(self, row: int, listed: Listed, where: str) -> Any:
         new, kind = listed.new, self.column.kind
-        if new is None or (np.isnan(self.column.values).all() and not _reads_as_number(new)):
+        if new is None or (self._is_empty and not _reads_as_number(new)):
             return new
         if kind == Kind.NUMBERS or not self.column.levels and kind == Kind.LABELS:
             return self._number(row, listed, where)
@@ -103,7 +107,7 @@ class _Target:
         ):
             raise ValueError(f"The new value {new!r} of {where} must be True or False.")
         value, text = new_cell(self._as_text, text, where)
-        return text if 2 * sum(isinstance(level, str) for level in self.column.levels) > len(self._levels) else value
+        return text if self._is_text else value
 
 
 def _reads_as_number(cell: Any) -> bool:

@@ -115,7 +115,7 @@ def _choose_mark(reading: _Reading, in_file: Counter[str], sheet: Sheet, name: s
         return None
     row = unclear[0]
     raise ValueError(
-        f"{reading.text[row].as_py()!r} in column {name!r}, line {sheet.lines[row]}, is ambiguous: "
+        f"{reading.text[row].as_py()!r} in column {name!r}, row {sheet.lines[row]}, is ambiguous: "
         "the mark may set off "
         f"decimals or thousands. Give --decimal . to read {point[row]:.15g}, or --decimal , to read {comma[row]:.15g}."
     )

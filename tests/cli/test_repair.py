@@ -146,3 +146,17 @@ def test_a_locked_file_stops_every_replacement(tmp_path, monkeypatch, capsys, lo
     monkeypatch.setattr(os, "replace", as_on_windows)
     assert run("clean", tmp_path / "t.csv", "-o", tmp_path) == 1 and f"{locked} is locked" in capsys.readouterr().err
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_a_doubtful_spelling_in_a_column_that_is_not_modelled_can_be_accepted(tmp_path):
+    makers = np.repeat([f"{a}{a} {b}{b}{b} works" for a in "abcdef" for b in "ghijkl"][:35], 12)[:400].tolist()
+    table = related(7).assign(maker=["AA ggg works", *makers[1:]])
+    table.to_csv(tmp_path / "t.csv", index=False)
+    assert run("clean", tmp_path / "t.csv", "--columns", *"abcd", "--groups", "maker", "-o", tmp_path) == 0
+    assert run("repair", tmp_path / "t.csv", tmp_path / "doubtful.csv", "-o", tmp_path) == 0
+    assert read(tmp_path / "cleaned.csv").maker.tolist() == makers
+
+
+def test_a_row_may_go_by_its_name_alone_and_a_label_is_no_gap(repair, capsys):
+    assert repair("shop 2,note,,x", table=TABLE.replace("=A2", "none"), header="row,column,value,expected") is None
+    assert repair("shop 2,note,=A2,x", header="row,column,value,expected") == TABLE.replace("=A2", "x")

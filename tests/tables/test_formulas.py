@@ -29,6 +29,9 @@ CASES = {
     "INT(-A1/3)+ABS(-A1)+SQRT(A1*A1)+POWER(A1,3)": (11, 70),
     "LN(EXP(A1))+LOG(A1,2)+LOG10(100)+0*PI()": (5, 8),
     'CONCATENATE(C1,"-",A1,IF(TRUE(),"a"),IF(FALSE(),1,2))': ("pin-2a2", "pin-4a2"),
+    "STDEVP(A1:B1)+VAR(A1:B1)+RANK(A1,A1:B1)+10*RANK(A1,A1:B1,1)": (13, 22),
+    'SUMIF(A1:C1,">2")+10*COUNTIF(A1:D1,"<>4")+AVERAGEIF(B1:C1,"PIN",A1:B1)': (46, 40),
+    "IFERROR(VLOOKUP(4,A1:C1,3,FALSE),0)": (0, "pin"),
     "rate*10": (20, 40),
 }
 NAMES = '<definedNames><definedName name="rate">Data!$A$1</definedName></definedNames>'
@@ -82,3 +85,10 @@ def test_a_value_that_cannot_be_trusted_is_unknown_and_so_are_those_that_follow(
 def test_a_long_chain_that_runs_upwards():
     rows = [[Formula(f"A{i + 1}+1", 3001 - i)] for i in range(1, 3001)] + [[0]]
     assert recalculated(open_book(workbook(rows)), "Data", {(3001, 0): 5.0})["Data", (1, 0)] == 3005
+
+
+def test_a_whole_column_of_standard_scores_reads_its_range_once(monkeypatch):
+    monkeypatch.setattr("cellgmm_jax.tables.workbooks.recalculation._MOST_CELLS_READ", 1000)
+    rows = [[a, Formula(f"A{i}-AVERAGE(A:A)", a - 99.5)] for i, a in enumerate(range(200), 1)]
+    values = recalculated(open_book(workbook(rows)), "Data", {(1, 0): 200.0})
+    assert [values["Data", (i, 1)] for i in range(2, 201)] == [a - 100.5 for a in range(1, 200)]

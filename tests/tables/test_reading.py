@@ -64,7 +64,7 @@ def test_workbook_with_a_title(read, tmp_path):
 
 def test_an_ambiguous_number_names_the_flag_that_settles_it(read):
     text = "name;count\n" + "".join(f"n{i};{i},234\n" for i in range(1, 9))
-    with pytest.raises(ValueError, match="'1,234' in column 'count', line 2, is ambiguous.*--decimal"):
+    with pytest.raises(ValueError, match="'1,234' in column 'count', row 2, is ambiguous.*--decimal"):
         read(text)
     assert [numbers(read(text, decimal=mark)).iloc[0, 0] for mark in ".,"] == [1234, 1.234]
 

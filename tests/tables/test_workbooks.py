@@ -118,3 +118,9 @@ def test_a_number_shows_as_its_format_says(code, value, shown):
     assert (
         style_of(code).show(value) == shown and style_of("0.00E+00") is style_of("#,##0,") is style_of("# ?/?") is None
     )
+
+
+def test_a_formula_may_repeat_the_table_by_way_of_another_sheet(read):
+    rows = [[*row[:3], Formula(f"Work!A{i}", 2 * row[1])] for i, row in enumerate(RECORDS, 1)]
+    work = [[Formula(f"2*Data!B{i}", 2 * row[1])] for i, row in enumerate(RECORDS, 2)]
+    assert read(workbook([["name", *"abc"], *rows], others={"Work": work})).named("c").column.kind == "formulas"

@@ -21,7 +21,7 @@ function readNumber(text, column) {
 }
 
 function isInvalid(entry) {
-  if (!entry.edit || entry.inColumn.levels.length || /^\s*([<>≤≥~].*|n\/?a|nan|null|-|\?|)\s*$/i.test(entry.edit)) return false;
+  if (!entry.edit || entry.inColumn.isText || /^\s*([<>≤≥~].*|n\/?a|nan|null|-|\?|)\s*$/i.test(entry.edit)) return false;
   return !Number.isFinite(readNumber(entry.edit, entry.inColumn));
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cellgmm_jax.cli import outputs
 from cellgmm_jax.estimators.findings import NEAR_MISS, NO_WITNESS, CellIndex, Findings
+from cellgmm_jax.tables.columns import Kind
 from cellgmm_jax.tables.dataset import Dataset
 from cellgmm_jax.tables.numbers import Style
 
@@ -165,6 +166,7 @@ def column_fields(data: Dataset, found: Findings) -> list[dict[str, Any]]:
         fields.append(
             {
                 "name": name,
+                "isText": own.column.kind != Kind.NUMBERS,
                 "levels": list(map(str, levels)),
                 "decimal": style.decimal,
                 "prefix": style.prefix,

@@ -137,7 +137,7 @@ function tickAll(own, isTicked) {
 function sortBy(index) {
   const rising = headers[index].ariaSort !== "ascending";
   headers.forEach((header, k) => (header.ariaSort = k !== index ? null : rising ? "ascending" : "descending"));
-  const value = (text, entry) => (entry.inColumn.levels.length || Number.isNaN(readNumber(text, entry.inColumn)) ? text : readNumber(text, entry.inColumn));
+  const value = (text, entry) => (entry.inColumn.isText || Number.isNaN(readNumber(text, entry.inColumn)) ? text : readNumber(text, entry.inColumn));
   const key = [(each) => each.inRow.line, (each) => each.column, (each) => value(each.oldShown, each), (each) => value(shownText(each), each), (each) => each.index][index];
   const { compare } = new Intl.Collator(undefined, { numeric: true });
   const order = (a, b) => (typeof a === "string") - (typeof b === "string") || (typeof a === "string" ? compare(a, b) : a - b);

@@ -76,7 +76,7 @@ def sketches(data: Dataset, found: Findings, entries: Entries) -> dict[str, Any]
     n, used = len(found.x), np.flatnonzero(found.modelled)
     rows = np.sort(np.random.default_rng(0).choice(n, min(n, _POINTS, _MOST_NUMBERS // len(used) + 50), replace=False))
     sample = np.where(found.flagged[rows] | np.isinf(found.x[rows]), np.nan, found.x[rows])
-    chosen = np.flatnonzero(entries.is_explained)
+    chosen = np.flatnonzero(entries.is_explained & found.modelled[entries.cells[1]])
     cells, witnesses = (entries.cells[0][chosen], entries.cells[1][chosen]), entries.witnesses[chosen]
     has_witness = (
         (witnesses >= 0) & found.modelled[witnesses] & np.isfinite(found.x[cells[0], witnesses])

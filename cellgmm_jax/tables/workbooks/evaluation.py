@@ -7,9 +7,9 @@ from typing import Any
 
 from cellgmm_jax.tables.workbooks.book import Area, ErrorValue
 from cellgmm_jax.tables.workbooks.formulas import Constant, Token
-from cellgmm_jax.tables.workbooks.functions import FUNCTIONS, OPERATORS, Fails, Unknown, single
+from cellgmm_jax.tables.workbooks.functions import FUNCTIONS, OPERATORS, Fails, Range, Unknown, single
 
-Lookup = Callable[[Area], list[Any]]
+Lookup = Callable[[Area], Range]
 
 _END = ""
 
@@ -41,7 +41,12 @@ def _operand(left: deque[Token], lookup: Lookup) -> Any:
         arguments.append(_expression(left, lookup))
     if mark != ")":
         raise Unknown
-    return _call(FUNCTIONS.get(token[:-1], lambda inner: inner), *arguments)
+    function = FUNCTIONS.get(token[:-1], lambda inner: inner)
+    if len(arguments) == 1 and isinstance(cells := arguments[0], Range):
+        return (
+            cells.results[token] if token in cells.results else cells.results.setdefault(token, _call(function, cells))
+        )
+    return _call(function, *arguments)
 
 
 def _expression(left: deque[Token], lookup: Lookup, least: int = 1) -> Any:

@@ -18,6 +18,8 @@ Element = Any  # of lxml, which keeps the prefixes that Excel's extensions rely 
 
 _CONTENT_TYPES = "[Content_Types].xml"
 _RELATIONSHIPS = "http://schemas.openxmlformats.org/package/2006/relationships"
+_TRANSITIONAL = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+_STRICT = "http://purl.oclc.org/ooxml/officeDocument/relationships"
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _SPACE = "{http://www.w3.org/XML/1998/namespace}space"
@@ -129,9 +131,7 @@ class Package:
 
     @property
     def relationship_namespace(self) -> str:
-        is_strict = "purl.oclc.org" in self.tree(self.workbook).tag
-        home = "purl.oclc.org/ooxml/officeDocument" if is_strict else "schemas.openxmlformats.org/officeDocument/2006"
-        return f"http://{home}/relationships"
+        return _STRICT if "purl.oclc.org" in self.tree(self.workbook).tag else _TRANSITIONAL
 
     def content_type(self, part: str) -> str:
         named = (each for each in self.tree(_CONTENT_TYPES) if each.get("PartName", "").lower() == f"/{part.lower()}")
@@ -139,14 +139,15 @@ class Package:
 
     def attach(self, owner: str, kind: str, pattern: str, content_type: str) -> tuple[str, str]:
         """Makes room for a new part, which is then to be `put`. Returns its name and its relationship's id."""
-        part = next(name for k in itertools.count(1) if (name := pattern.format(k)) not in self)
+        part = next(name for k in itertools.count() if (name := pattern.format(k or "")) not in self)
         add(self.edit(_CONTENT_TYPES), "Override", PartName=f"/{part}", ContentType=content_type)
         if (name := _relationships_of(owner)) not in self:
             self.put(name, etree.Element(f"{{{_RELATIONSHIPS}}}Relationships", nsmap={None: _RELATIONSHIPS}))
         taken = {each.get("Id") for each in self.tree(name)}
         key = next(key for k in itertools.count(1) if (key := f"rId{k}") not in taken)
         target = posixpath.relpath(part, posixpath.dirname(owner))
-        add(self.edit(name), "Relationship", Id=key, Type=f"{self.relationship_namespace}/{kind}", Target=target)
+        namespace = _TRANSITIONAL if kind == "vmlDrawing" else self.relationship_namespace  # strict has no VML
+        add(self.edit(name), "Relationship", Id=key, Type=f"{namespace}/{kind}", Target=target)
         return part, key
 
     def to_bytes(self) -> bytes:

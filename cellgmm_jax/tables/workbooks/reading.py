@@ -13,7 +13,7 @@ from cellgmm_jax.tables.workbooks.formulas import references
 from cellgmm_jax.tables.workbooks.number_formats import as_read, style_of
 from cellgmm_jax.tables.workbooks.other_formats import open_other
 from cellgmm_jax.tables.workbooks.package import Package
-from cellgmm_jax.tables.workbooks.recalculation import Calculator
+from cellgmm_jax.tables.workbooks.recalculation import Calculator, reached
 from cellgmm_jax.tables.workbooks.xlsx import open_xlsx
 
 MOST_UNPACKED_BYTES = 2**30
@@ -113,6 +113,9 @@ def _origins(book: Book, table: Area) -> dict[Cell, Origin]:
         is_derived = any(area.overlaps(table) or (area in taken and rows_using[area] == 1) for area in own)
         found[cell] = Origin.DERIVED if is_derived else Origin.FORMULA
         taken.update(own)
+    if any(origin == Origin.FORMULA and areas[cell] for cell, origin in found.items()):  # by way of other cells
+        through = reached(book, [(table.sheet, cell) for cell in book.page(table.sheet).values if table.holds(cell)])
+        found |= {cell: Origin.DERIVED for cell in found if (table.sheet, cell) in through}
     return found
 
 

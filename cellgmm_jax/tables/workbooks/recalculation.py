@@ -6,27 +6,28 @@ Excel recalculates a workbook that asks for it. LibreOffice and pandas show the 
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cellgmm_jax.tables.workbooks.book import Area, Book, Cell
+from cellgmm_jax.tables.workbooks.book import LAST_COLUMN, Area, Book, Cell
 from cellgmm_jax.tables.workbooks.evaluation import evaluate
 from cellgmm_jax.tables.workbooks.formulas import references, tokens
-from cellgmm_jax.tables.workbooks.functions import Unknown
+from cellgmm_jax.tables.workbooks.functions import SEARCHES, Range, Unknown
 
 Place = tuple[str, Cell]  # with its sheet
 
 _SMALL_AREA = 32
-_MOST_CELLS_READ = 20_000_000  # running totals take time in the square of their number
+_RANGES_KEPT = 64
+_MOST_CELLS_READ = 10_000_000  # running totals and ranks take time in the square of their number
 
 
 class _Waits(Exception):
     """For the formulas that it holds."""
 
 
-def _reached(book: Book, changed: list[Place]) -> set[Place]:
+def reached(book: Book, changed: list[Place]) -> set[Place]:
+    """The formulas that depend on those cells, directly or through others."""
     by_cell, by_area = defaultdict[Place, list[Place]](list), defaultdict[Area, list[Place]](list)
     for title in book.worksheets:
         for cell, formula in book.page(title).formulas.items():
@@ -63,42 +64,54 @@ class Calculator:
 
     def __init__(self, book: Book, new: dict[Place, Any], stale: set[Place]) -> None:
         self._book, self.new, self._stale, self._waiting = book, new, stale, set[Place]()
-        self._budget = _MOST_CELLS_READ
+        self._budget, self._read_once = _MOST_CELLS_READ, functools.lru_cache(_RANGES_KEPT)(self._read)
         self._corner = functools.cache(lambda title: np.max([(1, 0), *book.page(title).values], 0).tolist())
         self._rows_changed = max((row for _, (row, _) in new), default=0)
 
-    def _cells(self, area: Area) -> list[Cell]:
-        if area.size > _SMALL_AREA:  # it may be whole columns
-            bottom, right = self._corner(area.sheet)
-            bottom = max(bottom, self._rows_changed, area.top + 1)
-            area = area._replace(bottom=min(area.bottom, bottom), right=min(area.right, max(right, area.left + 1)))
-            self._budget -= area.size
-            if self._budget < 0:
-                raise Unknown
-        return list(area.cells())
+    def _clipped(self, area: Area) -> Area:
+        """It may be whole columns."""
+        if area.size <= _SMALL_AREA:
+            return area
+        bottom, right = self._corner(area.sheet)
+        bottom = min(area.bottom, max(bottom, self._rows_changed, area.top + 1))
+        return area._replace(bottom=bottom, right=area.right if area.right < LAST_COLUMN else max(right, area.left + 1))
 
-    def _as_stored(self, area: Area) -> list[Any]:
-        return list(map(self._book.page(area.sheet).values.get, self._cells(area)))
-
-    def _as_changed(self, area: Area) -> list[Any]:
-        places, stored = [(area.sheet, cell) for cell in self._cells(area)], self._book.page(area.sheet).values
-        stale = [place for place in places if place in self._stale]
-        if any(place in self._waiting or self.new.get(place, 0) is None for place in stale):  # the first is a circle
+    def _read(self, area: Area, is_changed: bool) -> Range:
+        if area.size > _SMALL_AREA:
+            self._spend(area.size)
+        stored, places = self._book.page(area.sheet).values, [(area.sheet, cell) for cell in area.cells()]
+        new, stale = (self.new, [place for place in places if place in self._stale]) if is_changed else ({}, [])
+        if any(place in self._waiting or new.get(place, 0) is None for place in stale):  # the first is a circle
             raise Unknown
-        if pending := [place for place in stale if place not in self.new]:
+        if pending := [place for place in stale if place not in new]:
             raise _Waits(pending)
-        return [self.new[place] if place in self.new else stored.get(place[1]) for place in places]
+        return Range(
+            [new[place] if place in new else stored.get(place[1]) for place in places], area.right - area.left + 1
+        )
 
-    def _value(self, place: Place, lookup: Callable[[Area], list[Any]]) -> Any:
+    def _spend(self, n_cells: int) -> None:
+        self._budget -= n_cells
+        if self._budget < 0:
+            raise Unknown
+
+    def _lookup(self, is_changed: bool, is_searched: bool, area: Area) -> Range:
+        if (area := self._clipped(area)).size <= _SMALL_AREA:
+            return self._read(area, is_changed)
+        self._spend(area.size * is_searched)
+        return self._read_once(area, is_changed)
+
+    def _value(self, place: Place, is_changed: bool) -> Any:
         formula = self._book.page(place[0]).formulas[place[1]]
+        parts = tokens(self._book, *place, formula)
+        lookup = functools.partial(self._lookup, is_changed, any(search in parts for search in SEARCHES))
         try:
-            return None if formula.is_array else evaluate(tokens(self._book, *place, formula), lookup)
+            return None if formula.is_array else evaluate(parts, lookup)
         except Unknown:
             return None
 
     def gives_stored_value(self, place: Place) -> bool | None:
         """From the stored values of the other cells; None if that is unknown."""
-        value = self._value(place, self._as_stored)
+        value = self._value(place, is_changed=False)
         return None if value is None else _agree(value, self._book.page(place[0]).values.get(place[1]))
 
     def renew(self) -> None:
@@ -108,7 +121,7 @@ class Calculator:
             if (place := stack[-1]) not in self.new:
                 self._waiting.add(place)
                 try:
-                    value = self._value(place, self._as_changed)
+                    value = self._value(place, is_changed=True)
                 except _Waits as pending:
                     stack += pending.args[0]
                     continue
@@ -120,6 +133,6 @@ class Calculator:
 def recalculated(book: Book, title: str, values: dict[Cell, Any]) -> dict[Place, Any]:
     """For each formula that depends on those cells, its new value, or None if that is unknown."""
     new = {(title, cell): value for cell, value in values.items()}
-    stale = _reached(book, list(new))
+    stale = reached(book, list(new))
     Calculator(book, new, stale).renew()
     return {place: new[place] for place in stale}
