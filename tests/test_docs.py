@@ -30,6 +30,7 @@ def test_readme_examples(parts):
     names = run(examples("README.md"), frame=parts)
     assert names["errors"].max() < 0.3 and names["table"].misclassified.mean() < 5 and not names["table"].failed.any()
     assert names["cleaned"].mass["part 7"] < parts.mass["part 7"] / 5
+    assert names["chosen"].equals(names["cleaned"])
 
 
 @pytest.mark.slow

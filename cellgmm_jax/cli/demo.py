@@ -32,8 +32,9 @@ def _with_slips(wines: pd.DataFrame, random: np.random.Generator) -> tuple[pd.Da
     return table, slips
 
 
-def _spoilt(clean: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def spoil(clean: np.ndarray, seed: int) -> np.ndarray:
     """With 5% of the cells shifted up or down by 4 to 8 of their column's standard deviations."""
+    random = np.random.default_rng(seed)
     chosen = random.permutation(clean.size).reshape(clean.shape) < round(0.05 * clean.size)
     return clean + chosen * random.choice([-1, 1], clean.shape) * random.uniform(4, 8, clean.shape) * clean.std(0)
 
@@ -58,7 +59,7 @@ def demo(seed: int) -> None:
     data = load_wine(as_frame=True)
     wines = data.data.set_axis(data.data.index + 1)
     (mistyped, slips), clean = _with_slips(wines, np.random.default_rng(seed)), wines.to_numpy()
-    x = _spoilt(clean, np.random.default_rng(seed))
+    x = spoil(clean, seed)
     with workers(2) as submit:  # each compiles its own code
         mixture = submit(CellGMM(_CULTIVARS, random_state=seed).fit, x)
         _show_slips(wines, slips, submit(CellCleaner(random_state=seed).fit, mistyped).result())

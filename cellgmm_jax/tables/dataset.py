@@ -101,8 +101,10 @@ def _row_names(body: Sheet, columns: list[TextColumn]) -> list[Any]:
         column, texts = columns[j].column, pc.utf8_trim_whitespace(body.cells[j]).to_pylist()
         is_part_of_name = column.kind == Kind.LABELS and len(chosen) > 1  # as in Peugeot, 107
         parts.append([f"{column.name} {text}" if text.isdigit() and not is_part_of_name else text for text in texts])
-    rows = zip(body.lines.tolist(), *parts, strict=True)
-    return [", ".join(filter(None, own)) or line for line, *own in rows]
+    if not parts:
+        return body.lines.tolist()
+    names = parts[0] if len(parts) == 1 else [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
+    return [name or line for name, line in zip(names, body.lines.tolist(), strict=True)]
 
 
 def _without_words(body: Sheet, words: list[str]) -> Sheet:

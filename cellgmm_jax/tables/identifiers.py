@@ -41,7 +41,7 @@ def common_length(values: Numbers) -> int:
 
 def are_identifiers(name: Hashable, values: Numbers) -> bool:
     """By themselves. `values` are all of the column's."""
-    if (values % 1).any():
+    if (values[:_FEWEST] % 1).any() or (values % 1).any():  # the first few mostly settle it
         return False
     is_code = isinstance(name, str) and _NAME_OF_CODE.search(name) and common_length(values) >= 4
     return bool(is_code) or is_named_like_identifier(name) or are_consecutive(values)

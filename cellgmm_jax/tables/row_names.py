@@ -18,7 +18,7 @@ _FEWEST_NAMES = 10
 
 def _numbers_groups(values: np.ndarray) -> bool:
     """As a subject's number does: each value has one run of rows."""
-    n_runs = np.count_nonzero(np.diff(values := values[:_ROWS_SEEN])) + 1
+    n_runs = np.count_nonzero(np.diff(values)) + 1
     return bool(_FEWEST_NAMES <= n_runs <= len(values) / 2 and n_runs == len(np.unique(values)))
 
 
@@ -43,10 +43,11 @@ def _counts_the_rows(column: Column) -> bool:
 
 def naming_columns(columns: list[Column]) -> tuple[int, ...]:
     """The few that tell the rows apart and end furthest left; failing that, the one with the most names, or none."""
+    columns = [column._replace(values=column.values[:_ROWS_SEEN]) for column in columns]
     usable = [j for j, column in enumerate(columns) if _could_name(column)]
     counters = [j for j in usable if _counts_the_rows(columns[j])]  # they say little more than a row's number
     usable = [j for j in usable if j not in counters]
-    codes = {j: np.unique(columns[j].values[:_ROWS_SEEN], return_inverse=True)[1] for j in usable}
+    codes = {j: np.unique(columns[j].values, return_inverse=True)[1] for j in usable}
     joined = (
         each for size in range(2, _MOST_JOINED + 1) for each in itertools.combinations(usable[:_MOST_TRIED], size)
     )
@@ -54,7 +55,7 @@ def naming_columns(columns: list[Column]) -> tuple[int, ...]:
         each: len(np.unique(sum(codes[j] * _ROWS_SEEN**k for k, j in enumerate(each))))
         for each in (*((j,) for j in usable), *joined)
     }
-    n = min(len(columns[0].values), _ROWS_SEEN)
+    n = len(columns[0].values)
     if good := [each for each, count in counts.items() if count >= _ENOUGH * n]:
         return min(good, key=lambda each: (each[-1], -counts[each], len(each)))
     if named := [j for j in counters if not str(columns[j].name).startswith("column")]:

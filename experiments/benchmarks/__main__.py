@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pandas as pd
 
-from experiments.benchmarks import ablation, accuracy, cleaning, first_call, gpu, research, scale, speed
+from experiments.benchmarks import ablation, accuracy, cleaning, first_call, gpu, research, review, scale, speed
 from experiments.tables import markdown
 
 _BENCHMARKS = {
@@ -17,7 +17,7 @@ _BENCHMARKS = {
         *(first_call.startup, first_call.shapes, scale.long, scale.wide, scale.release, scale.files, scale.sizes),
         *(accuracy.scenarios, accuracy.hard_cases, accuracy.clusters, accuracy.coverage, accuracy.selection),
         *(accuracy.optimiser, cleaning.real, cleaning.categories, cleaning.awkward, cleaning.natural),
-        *(cleaning.survey, research.steps, research.study, ablation.ablation),
+        *(cleaning.survey, research.steps, research.study, review.review, ablation.ablation),
     )
 }
 

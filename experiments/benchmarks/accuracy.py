@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cellgmm_jax.cli.wine import spoil
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 import cellgmm_jax as cg
+from cellgmm_jax.cli.demo import spoil
 from cellgmm_jax.simulate import Sample, contaminate, draw, score
 from cellgmm_jax.simulate.scenarios import scenario_params
 from cellgmm_jax.simulate.scores import confusion, match
