@@ -25,7 +25,7 @@ from cellgmm_jax.estimators.findings import (
     Values,
 )
 from cellgmm_jax.estimators.reports import brief
-from cellgmm_jax.tables.columns import Column
+from cellgmm_jax.tables.columns import Column, Kind
 
 _NEIGHBOURS_SHOWN = 6  # on each side
 _DOUBTS = {
@@ -67,7 +67,7 @@ def _written(value: Any, column: Column, beside: Any) -> str:
     """As its file shows it, unless the value `beside` it would look the same. From Python, with any typed digit."""
     if not isinstance(value, float):
         return str(value).strip()
-    if style := column.style:
+    if (style := column.style) and column.kind == Kind.NUMBERS:
         return style.show(value) if style.show(value) != style.show(beside) else style.write(value)
     value = float(str(np.float32(value))) if column.is_single else value
     return f"{value:.12g}" if float(f"{value:.12g}") == value else brief(value)

@@ -90,7 +90,7 @@ def _deliver(
     say([*reports.summary_lines(found, run.title), *data.notes, f"Wrote {', '.join(writers)} to {folder}"])
     if found.replaced.any() or found.most_doubtful_first()[0].size:
         say([f"To choose among the changes, open {folder / 'report.html'}"])
-    return CELLS_FLAGGED if is_check and (judged.flagged.any() or found.shifted) else 0
+    return CELLS_FLAGGED if is_check and (found.flagged.any() or found.shifted) else 0
 
 
 def _key_column(data: Dataset, given: str, flag: str, words: dict[str, Any]) -> Any:

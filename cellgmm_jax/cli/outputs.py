@@ -10,11 +10,10 @@ import pyarrow.compute as pc
 from cellgmm_jax.estimators.findings import CellIndex, Findings
 from cellgmm_jax.estimators.reports import cell_fields
 from cellgmm_jax.tables import writing
-from cellgmm_jax.tables.cell_lists import BOUNDS
 from cellgmm_jax.tables.columns import unique_names
 from cellgmm_jax.tables.dataset import Dataset
 from cellgmm_jax.tables.meanings import is_never_filled
-from cellgmm_jax.tables.numbers import Style
+from cellgmm_jax.tables.numbers import BOUNDS, Style
 from cellgmm_jax.tables.sheet import Origin
 from cellgmm_jax.tables.writing import Dialect, Edits, Rewritten, as_text, write_csv
 

@@ -10,8 +10,6 @@ from cellgmm_jax.tables.files import is_workbook, read_sheet
 from cellgmm_jax.tables.frames import by_position, is_null, is_number
 from cellgmm_jax.tables.numbers import Style, is_missing, read_digits, read_number, split_number
 
-BOUNDS = tuple("<>≤≥~")  # a cell such as `<0.5` is no number, but says more than a guess would
-
 _GUARDED = tuple(f"'{sign}" for sign in "=+-@\t\r")
 _FIELDS = "row", "column", "value", "expected", "line", "position"
 _DIGITS_KEPT = 9  # a spreadsheet that saves a list keeps at least so many of a long number
@@ -35,10 +33,10 @@ def unguarded(cell: Any) -> Any:
 
 
 def _file_columns(path: Path) -> dict[str, list[Any]]:
-    if is_workbook(data := path.read_bytes()):
-        sheet = read_sheet(path, header=1)
-        return {name.lower(): cells.to_pylist() for name, cells in zip(sheet.header, sheet.cells, strict=True)}
     try:
+        if is_workbook(data := path.read_bytes()):
+            sheet = read_sheet(path, header=1)
+            return {name.lower(): cells.to_pylist() for name, cells in zip(sheet.header, sheet.cells, strict=True)}
         text = decode(data, None, [])[0]
     except ValueError:
         raise ValueError(f"{path} is not a list of cells. Save it again as CSV, in UTF-8.") from None

@@ -13,7 +13,7 @@ from cellgmm_jax.tables.columns import Column, Kind, positions, unique_names
 from cellgmm_jax.tables.files import read_sheet
 from cellgmm_jax.tables.frames import Frame
 from cellgmm_jax.tables.missing_labels import could_be_missing, missing_levels, without_levels
-from cellgmm_jax.tables.numbers import read_digits
+from cellgmm_jax.tables.numbers import BOUNDS, read_digits
 from cellgmm_jax.tables.parsing import TextColumn, Wanted, read_columns
 from cellgmm_jax.tables.row_names import naming_columns, row_in_words
 from cellgmm_jax.tables.sheet import Origin, Sheet
@@ -82,7 +82,8 @@ class Dataset(NamedTuple):
         for name in modelled:
             listed, rest = np.split(self.named(name).strays, [_MOST_STRAYS_LISTED])
             self.notes.extend(
-                f"{name}: {cell.strip()!r} in {self.place(row)} is not a number; treated as missing."
+                f"{name}: {cell.strip()!r} in {self.place(row)} is not a number; "
+                f"{'left as it is' if cell.strip().startswith(BOUNDS) else 'treated as missing'}."
                 for row, cell in zip(listed, self.typed(name, listed), strict=True)
             )
             self.notes.extend([f"{name}: likewise in {_some_rows(self.lines[rest])}."] * bool(len(rest)))
@@ -94,7 +95,7 @@ def split_names(known: list[str], names: Sequence[str], asked_by: str) -> list[s
     return [known[j] for j in positions(known, names, asked_by)]
 
 
-def _row_names(body: Sheet, columns: list[TextColumn]) -> list[Any]:
+def _row_names(body: Sheet, columns: list[TextColumn]) -> Sequence[Any]:
     """A number comes after its column's name, or it would be taken for the row's own."""
     parts, chosen = [], naming_columns([each.column for each in columns])
     for j in chosen:
@@ -102,7 +103,8 @@ def _row_names(body: Sheet, columns: list[TextColumn]) -> list[Any]:
         is_part_of_name = column.kind == Kind.LABELS and len(chosen) > 1  # as in Peugeot, 107
         parts.append([f"{column.name} {text}" if text.isdigit() and not is_part_of_name else text for text in texts])
     if not parts:
-        return body.lines.tolist()
+        first, last = body.lines[[0, -1]].tolist()
+        return range(first, last + 1) if last - first + 1 == len(body.lines) else body.lines.tolist()
     names = parts[0] if len(parts) == 1 else [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
     return [name or line for name, line in zip(names, body.lines.tolist(), strict=True)]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cellgmm_jax.tables import cell_lists
-from cellgmm_jax.tables.cell_lists import BOUNDS, Listed, unguarded
+from cellgmm_jax.tables.cell_lists import Listed, unguarded
 from cellgmm_jax.tables.columns import Kind
 from cellgmm_jax.tables.dataset import Dataset
-from cellgmm_jax.tables.numbers import is_missing, looks_numeric, read_number, split_number
+from cellgmm_jax.tables.numbers import BOUNDS, is_missing, looks_numeric, read_number, split_number
 from cellgmm_jax.tables.parsing import TextColumn
 from cellgmm_jax.tables.row_names import row_in_words
 from cellgmm_jax.tables.sheet import Origin

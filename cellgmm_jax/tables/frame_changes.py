@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from cellgmm_jax.tables.frames import as_matrix, by_position, is_null, is_number
+from cellgmm_jax.tables.frames import LARGEST_WHOLE, as_matrix, by_position, is_null, is_number
 
 _TRUTHS = {"true": True, "false": False}
 _ANY_LENGTH = decimal.Context(prec=decimal.MAX_PREC)
@@ -75,11 +75,7 @@ def _suited(series: nw.Series, change: Changes) -> tuple[list[Any], bool]:
         return values, all(value is None or isinstance(value, bool) for value in values)
     if is_empty and dtype not in (nw.Categorical, nw.Enum) and not dtype.is_float():
         return values, dtype == nw.String and all(isinstance(value, str) for value in given)
-    if (
-        getattr(series.to_native(), "dtype", None) == np.dtype(object)
-        if series.implementation.is_pandas_like()
-        else False
-    ):
+    if series.implementation.is_pandas_like() and series.to_native().dtype == object:
         return _like_objects(series.to_native().to_numpy(), values, change.is_exact), True
     if dtype == nw.String:
         return list(map(_as_text, values)), True
@@ -176,4 +172,12 @@ def converted(table: Any, library: str) -> Any:
         return table
     if not isinstance(frame := nw.from_native(table, pass_through=True), nw.DataFrame):
         return table
-    return frame.to_pandas() if library == "pandas" else frame.to_polars()
+    if library == "polars":
+        return frame.to_polars()
+    import pandas as pd
+
+    result = frame.to_pandas()
+    for series in frame.iter_columns():  # with a null it has become floats
+        if series.dtype.is_integer() and series.null_count() and result[series.name].abs().max() >= LARGEST_WHOLE:
+            result[series.name] = pd.array(series.to_list(), str(series.dtype))
+    return result

@@ -76,10 +76,10 @@ class _Target:
     def _date(self, new: Any, where: str) -> Any:
         import pandas as pd
 
-        like = next(cell for cell, value in zip(self.column.cells or (), self.column.values, strict=True) if value == 0)
+        like: Any = self.cell(int(np.argmin(np.isnan(self.column.values))))
         try:
             if isinstance(new, str):
-                new = pd.Period(new, like.freq) if isinstance(like, pd.Period) else type(like).fromisoformat(new)  # type: ignore[attr-defined]
+                new = pd.Period(new, like.freq) if isinstance(like, pd.Period) else type(like).fromisoformat(new)
         except (AttributeError, ValueError):
             raise ValueError(f"The new value {new!r} of {where} is not a date. Write it as in {like}.") from None
         return new
@@ -95,16 +95,11 @@ class _Target:
         if is_number(new) and self._numbers.kind == Kind.NUMBERS:
             return as_its_cells(self._numbers, np.array([float(new)]))[0]
         text = str(new).removesuffix(".0") if isinstance(new, float) else str(new)
-        if found := [
-            self._levels[each]
-            for each in (str(new), text, text.title() * (text in ("TRUE", "FALSE")))
-            if each in self._levels
-        ]:
-            return found[0]
-        if all(isinstance(level, bool | np.bool_) for level in self.column.levels) and text.lower() not in (
-            "true",
-            "false",
-        ):
+        is_truth = text.lower() in ("true", "false")
+        for spelling in (str(new), text.title() if is_truth else text):
+            if spelling in self._levels:
+                return self._levels[spelling]
+        if not is_truth and all(isinstance(level, bool | np.bool_) for level in self.column.levels):
             raise ValueError(f"The new value {new!r} of {where} must be True or False.")
         value, text = new_cell(self._as_text, text, where)
         return text if self._is_text else value

@@ -15,7 +15,7 @@ from cellgmm_jax.tables.columns import Column, Kind, as_floats
 
 _DATES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _NUMBERS = numbers.Real, decimal.Decimal
-_LARGEST_WHOLE = 2**53  # beyond it a float cannot tell whole numbers apart
+LARGEST_WHOLE = 2**53  # beyond it a float cannot tell whole numbers apart
 
 
 class Frame(NamedTuple):
@@ -57,7 +57,7 @@ def _from_objects(name: Any, cells: list[Any]) -> Column:
     if all(map(is_number, examples)):
         values = np.array([np.nan if cell is None else cell for cell in cells], float)
         is_inexact = any(
-            isinstance(cells[i], numbers.Integral) for i in np.flatnonzero(np.abs(values) >= _LARGEST_WHOLE)
+            isinstance(cells[i], numbers.Integral) for i in np.flatnonzero(np.abs(values) >= LARGEST_WHOLE)
         )
         return Column(name=name, kind=Kind.NUMBERS, values=values, cells=cells if is_inexact else None)
     if all(isinstance(cell, str | bytes | bool | np.bool_) or is_number(cell) for cell in examples):
@@ -69,7 +69,7 @@ def _from_objects(name: Any, cells: list[Any]) -> Column:
 def _from_array(name: Any, values: np.ndarray) -> Column:
     if values.dtype.kind in "iuf":
         floats = np.ma.filled(values.astype(float, copy=False), np.nan)
-        inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() >= _LARGEST_WHOLE
+        inexact = values.dtype.kind in "iu" and len(values) and np.abs(floats).max() >= LARGEST_WHOLE
         return Column(
             name=name,
             kind=Kind.NUMBERS,
@@ -92,7 +92,7 @@ def _from_series(name: Any, series: Any) -> Column:
         if (
             dtype.is_integer()
             and series.null_count() < len(series)
-            and max(int(series.max()), -int(series.min())) >= _LARGEST_WHOLE
+            and max(int(series.max()), -int(series.min())) >= LARGEST_WHOLE
         ):
             return _from_objects(name, series.to_list())
         return _from_array(name, np.asarray(series.cast(nw.Float64).to_numpy(), float))._replace(

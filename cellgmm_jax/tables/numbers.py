@@ -25,6 +25,7 @@ MISSING = [
     ".",
     r"\n",
 ]
+BOUNDS = tuple("<>≤≥~")  # a cell such as `<0.5` is no number, but says more than a guess would
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _CURRENCY = re.compile(r"(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])")
 _UNIT = re.compile(r"(?<=[\d.])\s*(?:[$€£¥%‰]|(?:°|[^\W\d_])(?:[^\W\d_]|[/·°]){0,9}(?:(?<=m)[23]|[²³])?\.?)$")

@@ -57,6 +57,7 @@ def test_integers_past_2_to_the_53_keep_their_digits_and_are_not_invented(librar
     assert cleaned["holder"] == [None, *account[1:]] == model.imputed_[:, 6].tolist()
     assert cleaned["end"][3] == pytest.approx(end[3], rel=0.01) and cleaned["end"][4:] == [None, *end[5:]]
     assert model.flagged_cells().value.tolist() == [end[3] // 1000]
+    assert model.set_output(transform="pandas").transform(given).holder.equals(table.holder)
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

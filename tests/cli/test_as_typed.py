@@ -60,3 +60,10 @@ def test_apply_takes_a_model_whose_columns_were_a_frames_own(tmp_path):
     pd.concat([TABLE[:3], TABLE[3:4].assign(a=3000)]).to_csv(tmp_path / "t.csv", index=False)
     assert run("apply", tmp_path / "m.npz", tmp_path / "t.csv", "-o", tmp_path) == 0
     assert read(tmp_path / "flagged.csv")[["row", "column"]].values.tolist() == [["5", "a"]]
+
+
+def test_a_bound_is_neither_filled_nor_counted_as_filled(tmp_path, capsys):
+    TABLE.assign(a=["<0.5", *TABLE.a[1:]]).to_csv(tmp_path / "t.csv", index=False)
+    assert run("clean", tmp_path / "t.csv", "-o", tmp_path) == 0 and read(tmp_path / "cleaned.csv").a[0] == "<0.5"
+    said = capsys.readouterr().out
+    assert "0 cells filled" in said and "'<0.5' in row 2 is not a number; left as it is." in said

@@ -84,6 +84,7 @@ def as_shown(data: Dataset, place: int, rows: np.ndarray) -> list[str]:
     if data.sheet.title is None or style is None:
         return typed
     numbers = data.sheet.stored[place][data.rows[rows]].tolist()
+    # Left as read: text, a percentage in a column of other numbers or the reverse, and a code with leading zeros.
     is_plain = (
         number == number and text.endswith("%") == ("%" in style.suffix) and not (text.startswith("0") and number >= 1)
         for text, number in zip(typed, numbers, strict=True)
@@ -117,10 +118,8 @@ def _ranges(found: Findings, entries: Entries) -> list[str]:
 
 def entry_fields(data: Dataset, found: Findings, entries: Entries) -> dict[str, list[Any]]:
     """`old` and `new` are for the download, and have every digit."""
-    (rows, columns), places = (
-        entries.cells,
-        np.array([data.names.index(n) if n in data.names else -1 for n in found.names]),
-    )
+    rows, columns = entries.cells
+    places = np.array([data.names.index(name) if name in data.names else -1 for name in found.names])
     old, old_shown = np.empty((2, len(rows)), object)
     for j in np.unique(columns):
         ours = columns == j
