@@ -65,7 +65,7 @@ def _suited(series: nw.Series, change: Changes) -> tuple[list[Any], bool]:
     if dtype.is_numeric() and not are_numbers:
         return values, False
     if dtype.is_decimal():
-        values = _decimals(values, places := getattr(dtype, "scale", 0), change.is_exact)
+        values = _decimals(values, places := series.to_arrow().type.scale, change.is_exact)
         return values, all(each is None or -each.as_tuple().exponent <= places for each in values)
     if dtype.is_integer():
         whole = _whole(values, dtype)

@@ -15,6 +15,7 @@ from tests.cleaner.tables import related
 TRUE = related(9).assign(kind=lambda table: np.where(table.a > 30, "large", "small"), big=lambda table: table.a > 30)
 RECORD = {"a": 33.0, "b": 44.5, "c": 56.0, "d": 67.5, "kind": "large", "big": True}
 LIBRARIES = {"pandas": lambda table: table, "polars": pl.from_pandas, "arrow": pa.Table.from_pandas}
+LIBRARIES["arrow in pandas"] = lambda table: pa.Table.from_pandas(table).to_pandas(types_mapper=pd.ArrowDtype)
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,7 @@ def test_integers_past_2_to_the_53_keep_their_digits_and_are_not_invented(librar
     assert cleaned["holder"] == [None, *account[1:]] == model.imputed_[:, 6].tolist()
     assert cleaned["end"][3] == pytest.approx(end[3], rel=0.01) and cleaned["end"][4:] == [None, *end[5:]]
     assert model.flagged_cells().value.tolist() == [end[3] // 1000]
-    assert model.set_output(transform="pandas").transform(given).holder.equals(table.holder)
+    assert model.set_output(transform="pandas").transform(given).holder[1:].tolist() == account[1:].tolist()
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

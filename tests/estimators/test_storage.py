@@ -119,11 +119,11 @@ def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated(tmp_p
 @pytest.mark.parametrize(
     "value",
     [
-        *(b"\xff", Decimal("1.50"), frozenset("ab"), pd.Interval(0, 1.5), pd.Period("2020Q3"), pd.Timedelta(7)),
+        *(b"\xff", Decimal("1.50"), frozenset([1, 2]), pd.Interval(0, 1.5), pd.Period("2020Q3"), pd.Timedelta(7)),
         *(pd.Timestamp(5, tz="Asia/Tokyo"), np.datetime64(5, "ns"), np.timedelta64(3, "D"), datetime.timedelta(1, 2)),
         *(datetime.date(2020, 1, 2), datetime.time(3, 4), datetime.datetime(2020, 1, 2, 3), 2**70, ("a", (1, None))),
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 def test_a_value_in_the_header_keeps_its_class(value):
     assert repr(from_json(json.loads(json.dumps(to_json(value))))) == repr(value)
