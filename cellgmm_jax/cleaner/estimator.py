@@ -17,7 +17,7 @@ from cellgmm_jax.cleaner.draws import completed_tables
 from cellgmm_jax.cleaner.evidence.panels import Context, context_of
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.function import cleaner_options
-from cellgmm_jax.cleaner.gaps import filled_columns
+from cellgmm_jax.cleaner.gaps import filled_columns, gap_rules
 from cellgmm_jax.cleaner.outcomes import cleaned, outcomes, uses_of
 from cellgmm_jax.cleaner.posterior import TablePosterior
 from cellgmm_jax.cleaner.reasons import Case
@@ -134,7 +134,7 @@ class CellCleaner(CellwiseEstimator):
         return self
 
     def _publish(self, posterior: TablePosterior) -> None:
-        self._posterior, panel = posterior, self._panel
+        self._posterior, self._gap_rules, panel = posterior, gap_rules(self._table, self._roles), self._panel
         found = self._case(self._x, self._table, self._rows, None, posterior, [])[0]  # only reasons need a context
         self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual
@@ -160,7 +160,7 @@ class CellCleaner(CellwiseEstimator):
             posterior=posterior,
             shifts=shifts,
             settings=self._settings,
-            fitted=self._table,
+            gap_rules=self._gap_rules,
         )
         return outcomes(case, x, columns, rows, self._roles, self._threshold(), self.fill), case
 
@@ -245,8 +245,7 @@ class CellCleaner(CellwiseEstimator):
         found = self._findings()
         if self.groups is None and self.order is None:
             panel = choose_panel(self._table, self._roles, "auto", "auto", self._settings)
-            notes = [*suggestion(panel, found), *found.notes]
-            found = found._replace(remarks=lambda _: notes)
+            found = found.with_notes([*suggestion(panel, found), *found.notes])
         return reports.summary(found, "CellCleaner")
 
     def sample_imputations(self, X: Any = None, n_draws: int = 5, random_state: Any = 0) -> np.ndarray:

@@ -1,16 +1,39 @@
 """Which missing cells are left blank."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from cellgmm_jax.cleaner.evidence.blanks import inapplicable
 from cellgmm_jax.cleaner.evidence.labels import has_rare_level
-from cellgmm_jax.cleaner.reasons import Case
+from cellgmm_jax.cleaner.roles import Role, Use
+from cellgmm_jax.cleaner.subjects import Panel
+from cellgmm_jax.cleaner.table import TableModel
 from cellgmm_jax.estimators.findings import Flags, Values
 from cellgmm_jax.tables.columns import Column, Kind, positions
 from cellgmm_jax.tables.meanings import is_never_filled, is_part_of_date
+
+
+class GapRules(NamedTuple):
+    """What the fitted table says about filling its modelled columns, so that new rows need not read it again."""
+
+    names: list[Any]
+    never_filled: Bool[np.ndarray, "p"]
+    date_parts: Bool[np.ndarray, "p"]
+    repeated_levels: dict[int, np.ndarray]  # by column of labels
+
+
+def gap_rules(fitted: list[Column], roles: list[Role]) -> GapRules:
+    never_filled, date_parts, repeated_levels = np.zeros(len(fitted), bool), np.zeros(len(fitted), bool), {}
+    for j, (column, role) in enumerate(zip(fitted, roles, strict=True)):
+        if role.use == Use.PASSED:
+            continue
+        never_filled[j], date_parts[j] = is_never_filled(column, fitted), is_part_of_date(column)
+        if column.kind == Kind.LABELS:
+            levels, counts = np.unique(column.values, return_counts=True)
+            repeated_levels[j] = levels[counts > 1]
+    return GapRules([column.name for column in fitted], never_filled, date_parts, repeated_levels)
 
 
 def filled_columns(fill: Any, names: list[Any]) -> Bool[np.ndarray, "p"]:
@@ -22,25 +45,24 @@ def filled_columns(fill: Any, names: list[Any]) -> Bool[np.ndarray, "p"]:
     return np.isin(np.arange(len(names)), positions(names, fill, "fill names"))
 
 
-def without_values(x: Values, fitted: list[Column], counted: Bool[np.ndarray, "p"]) -> Bool[np.ndarray, "n"]:
+def without_values(x: Values, rules: GapRules, counted: Bool[np.ndarray, "p"]) -> Bool[np.ndarray, "n"]:
     """The rows that say nothing in the `counted` columns. A label that no other row has may be a heading or a note."""
-    is_label = np.array([column.kind == Kind.LABELS for column in fitted])
+    is_label = np.isin(np.arange(len(counted)), list(rules.repeated_levels))
     is_empty = np.isnan(x[:, counted & ~is_label]).all(1)
     for j in np.flatnonzero(counted & is_label) if is_empty.any() else ():
-        levels, counts = np.unique(fitted[j].values, return_counts=True)
-        is_empty &= ~np.isin(x[:, j], levels[counts > 1])
+        is_empty &= ~np.isin(x[:, j], rules.repeated_levels[int(j)])
     return is_empty
 
 
-def left_blank(case: Case, x: Values, modelled: Bool[np.ndarray, "p"], fill: Any) -> Flags:
-    missing, fitted = np.isnan(x), case.fitted
-    left, only_applicable = ~filled_columns(fill, [column.name for column in fitted]), isinstance(fill, str)
-    for j in np.flatnonzero(missing.any(0) & modelled & ~left):
-        left[j] = is_never_filled(fitted[j], fitted) or (only_applicable and is_part_of_date(fitted[j]))
-    is_key = np.isin(np.arange(len(fitted)), case.panel.columns) & only_applicable
-    blank = missing & (left | is_key | without_values(x, fitted, modelled & ~is_key)[:, None])
+def left_blank(
+    x: Values, model: TableModel, panel: Panel, rules: GapRules, modelled: Bool[np.ndarray, "p"], fill: Any
+) -> Flags:
+    missing, only_applicable = np.isnan(x), isinstance(fill, str)
+    left = ~filled_columns(fill, rules.names) | rules.never_filled | (rules.date_parts & only_applicable)
+    is_key = np.isin(np.arange(len(modelled)), panel.columns) & only_applicable
+    blank = missing & (left | is_key | without_values(x, rules, modelled & ~is_key)[:, None])
     if only_applicable:
-        blank |= inapplicable(x, case.model.exemptions, has_rare_level(x, case.model.labels))
-        for scale in case.model.rows.scales:  # nothing is known of a level that the fit did not see
+        blank |= inapplicable(x, model.exemptions, has_rare_level(x, model.labels))
+        for scale in model.rows.scales:  # nothing is known of a level that the fit did not see
             blank[:, scale.column] |= missing[:, scale.column] & ~np.isin(x[:, scale.label], scale.levels)
     return blank

@@ -63,7 +63,7 @@ def outcomes(
         unusual=posterior.unusual,
         suspicion=posterior.suspicion,
         doubtful=doubtful,
-        left_blank=left_blank(case, x, modelled, fill),
+        left_blank=left_blank(x, case.model, case.panel, case.gap_rules, modelled, fill),
         order=case.panel.order,
         neighbours=None if case.context is None else functools.partial(neighbours_of, case),
         explain=functools.partial(explain, case),

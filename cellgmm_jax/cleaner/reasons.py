@@ -9,21 +9,14 @@ from cellgmm_jax.cleaner.evidence.labels import has_rare_level
 from cellgmm_jax.cleaner.evidence.panels import Context, in_series, inputs_with_neighbours
 from cellgmm_jax.cleaner.evidence.relations import BROKEN
 from cellgmm_jax.cleaner.evidence.shifts import Shift
+from cellgmm_jax.cleaner.gaps import GapRules
 from cellgmm_jax.cleaner.posterior import Ground, TablePosterior
 from cellgmm_jax.cleaner.settings import CleanerSettings
 from cellgmm_jax.cleaner.slips import SLIPS
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.cleaner.table import TableModel
 from cellgmm_jax.cleaner.witnesses import CODE, witnesses
-from cellgmm_jax.estimators.findings import (
-    NEIGHBOURS,
-    NO_WITNESS,
-    CellIndex,
-    Explanations,
-    Findings,
-    Neighbours,
-    Values,
-)
+from cellgmm_jax.estimators.findings import NO_WITNESS, CellIndex, Explanations, Findings, Neighbours, Values
 from cellgmm_jax.estimators.reports import brief
 from cellgmm_jax.tables.columns import Column, Kind
 
@@ -50,7 +43,7 @@ class Case(NamedTuple):
     posterior: TablePosterior
     shifts: list[Shift]
     settings: CleanerSettings
-    fitted: list[Column]
+    gap_rules: GapRules
 
     def inputs(self, x: Values, rows: np.ndarray) -> Values:
         """What the parts read for `x`, which stands for those rows of the table."""
@@ -152,7 +145,7 @@ def explain(case: Case, found: Findings, cells: CellIndex) -> Explanations:
     chief = np.maximum(others_by_cell[:, 0], NO_WITNESS)
     for scale in case.model.rows.scales:
         chief[(cells[1] == scale.column) & (chief < len(found.columns))] = scale.label
-    chief[(chief >= len(found.columns)) | (posterior.grounds[cells] == Ground.STEADY_SERIES)] = NEIGHBOURS
+    chief[(chief >= len(found.columns)) | (posterior.grounds[cells] == Ground.STEADY_SERIES)] = NO_WITNESS
     return Explanations(
         reasons=reasons, slips=slips, suggestions=found.shown(posterior.suggestions, cells), witnesses=chief
     )

@@ -17,7 +17,6 @@ from cellgmm_jax.cleaner.spelling import is_by_case
 from cellgmm_jax.cleaner.subjects import Panel
 from cellgmm_jax.estimators.findings import Findings
 from cellgmm_jax.estimators.reports import brief, rows_in_words, some_of
-from cellgmm_jax.tables.meanings import is_never_filled
 
 _MOST_OF_A_KIND = 8
 
@@ -117,8 +116,9 @@ def _blanks(found: Findings, case: Case) -> list[str]:
 
 
 def _never_filled(found: Findings, case: Case) -> list[str]:
-    with_gaps, is_empty = np.flatnonzero(found.unfilled.any(0)), without_values(found.x, case.fitted, found.modelled)
-    names = [found.column_name(j) for j in with_gaps if is_never_filled(case.fitted[j], case.fitted)]
+    with_gaps = np.flatnonzero(found.unfilled.any(0))
+    is_empty = without_values(found.x, case.gap_rules, found.modelled)
+    names = [found.column_name(j) for j in with_gaps if case.gap_rules.never_filled[j]]
     lines = [f"Not filled, since they may be dates or identifiers: {some_of(names)}."] * bool(names)
     if len(with_gaps) and len(rows := np.flatnonzero(is_empty)):
         lines.append(

@@ -8,7 +8,7 @@ import numpy as np
 from cellgmm_jax.cleaner.survey import MOST_LEVELS
 from cellgmm_jax.tables.columns import FEW_VALUES, Column, Kind, as_floats, positions, value_counts, why_no_spread
 from cellgmm_jax.tables.frames import Frame
-from cellgmm_jax.tables.meanings import why_dates, why_not_a_measurement
+from cellgmm_jax.tables.meanings import why_dates, why_identifier
 from cellgmm_jax.tables.percents import as_its_cells, as_numbers_if_percents
 
 
@@ -44,7 +44,7 @@ def role(
     if column.kind == Kind.NUMBERS:
         if len(counts) <= FEW_VALUES:
             return Role(use=Use.CATEGORICAL if repeats and categorical is None else Use.NUMERIC)
-        reason = None if named else why_not_a_measurement(column, table)
+        reason = None if named else why_identifier(column, table)
         return Role(use=Use.PASSED, reason=reason) if reason else Role(use=Use.NUMERIC)
     covered = np.sort(counts)[-MOST_LEVELS:].sum() >= 0.9 * counts.sum()
     if categorical is None and (named or (repeats and covered)):

@@ -68,6 +68,7 @@ def _deliver(
     with_model: bool = True,
 ) -> int:
     found, is_check = outputs.in_the_file(data, judged), arguments.check
+    found = found.with_notes(found.notes)  # once, for both the report and the summary
     modelled = [name for name, used in zip(found.names, found.modelled, strict=True) if used]
     data.note_strays(modelled)
     if found.doubtful is None and (count := (judged.flagged & ~found.flagged).sum()):
@@ -88,7 +89,7 @@ def _deliver(
     writers |= {"model.npz": model.save} if with_model and not is_check else {}
     publish(folder, writers, outdated=["doubtful.csv", *([] if is_check else [*outputs.TABLES, "filled.csv"])])
     say([*reports.summary_lines(found, run.title), *data.notes, f"Wrote {', '.join(writers)} to {folder}"])
-    if found.replaced.any() or found.most_doubtful_first()[0].size:
+    if found.replaced.any() or (found.doubtful is not None and found.doubtful.any()):
         say([f"To choose among the changes, open {folder / 'report.html'}"])
     return CELLS_FLAGGED if is_check and (found.flagged.any() or found.shifted) else 0
 

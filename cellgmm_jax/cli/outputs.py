@@ -32,7 +32,7 @@ def in_the_file(data: Dataset, found: Findings) -> Findings:
         left_blank[own.strays, j] |= np.array(
             [cell.strip().startswith(BOUNDS) for cell in data.typed(name, own.strays)], bool
         )
-        if is_mixture and found.missing[:, j].any():
+        if is_mixture and np.isnan(found.x[:, j]).any():
             left_blank[:, j] |= is_never_filled(own.column, [each.column for each in data.columns])
     for place, origins in data.sheet.origins.items():
         formulas[:, [name == data.names[place] for name in found.names]] = origins[data.rows, None] != Origin.TYPED

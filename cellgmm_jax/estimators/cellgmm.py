@@ -208,8 +208,7 @@ class CellGMM(MixtureEstimator):
         found = super()._findings(X)
         if X is not None or self._errors is None:
             return found
-        notes = describe_errors(found, self._errors, self._notes.get("log", []))
-        return found._replace(remarks=lambda _: notes)
+        return found.with_notes(describe_errors(found, self._errors, self._notes.get("log", [])))
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         errors = self._errors

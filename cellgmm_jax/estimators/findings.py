@@ -16,7 +16,7 @@ Flags = Bool[np.ndarray, "n p"]
 CellIndex = tuple[np.ndarray, np.ndarray]  # the rows and columns of some cells
 
 NEAR_MISS = 0.05  # from this probability up, a cell that is not flagged may still be listed
-NO_WITNESS, NEIGHBOURS = -1, -2
+NO_WITNESS = -1
 
 
 class Explanations(NamedTuple):
@@ -25,7 +25,7 @@ class Explanations(NamedTuple):
     reasons: list[str]
     slips: list[str]  # the simple slip that explains it, or ""
     suggestions: list[Any]  # the value before that slip, or NaN
-    witnesses: np.ndarray  # the column that contradicts it most; NEIGHBOURS; or NO_WITNESS
+    witnesses: np.ndarray  # the column that contradicts it most; NO_WITNESS if none does, or only its neighbours
 
 
 class Neighbours(NamedTuple):
@@ -71,6 +71,9 @@ class Findings(NamedTuple):
     @property
     def notes(self) -> Sequence[str]:
         return () if self.remarks is None else self.remarks(self)
+
+    def with_notes(self, notes: Sequence[str]) -> "Findings":
+        return self._replace(remarks=lambda _: notes)
 
     @property
     def names(self) -> list[Any]:

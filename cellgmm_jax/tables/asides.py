@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellgmm_jax.tables.numbers import MISSING, is_missing, looks_numeric
-from cellgmm_jax.tables.sheet import Sheet
+from cellgmm_jax.tables.sheet import Sheet, as_flags
 
 _TOTAL = r"(grand |sub[ -]?|overall )?(totals?|summe|gesamt)( \(.*\))?\s*:?"
 _SUMMARY = re.compile(rf"{_TOTAL}|(overall )?(sum|average|avg|mean|median)( \(.*\))?\s*:?", re.IGNORECASE)
@@ -21,10 +21,6 @@ def _row(sheet: Sheet, index: int) -> list[str]:
 
 def _words(sheet: Sheet, index: int) -> list[str]:
     return [cell for cell in _row(sheet, index) if not is_missing(cell) and not looks_numeric(cell)]
-
-
-def _flags(found: pa.Array) -> np.ndarray:
-    return found.to_numpy(zero_copy_only=False)
 
 
 def _holds_units(sheet: Sheet, numeric: list[int]) -> bool:
@@ -60,7 +56,7 @@ def _lone_words(sheet: Sheet) -> list[int]:
     counts = np.zeros(len(rows), int)
     for cells in sheet.cells:
         text = pc.ascii_lower(pc.utf8_trim_whitespace(cells.take(rows)))
-        counts += ~_flags(pc.is_in(text, pa.array(MISSING, text.type)))
+        counts += ~as_flags(pc.is_in(text, pa.array(MISSING, text.type)))
         rows, counts = rows[counts < 2], counts[counts < 2]
     return [row for row in rows[counts == 1].tolist() if _words(sheet, row)]
 
@@ -68,14 +64,14 @@ def _lone_words(sheet: Sheet) -> list[int]:
 def _repeated_headers(sheet: Sheet) -> list[int]:
     rows = np.arange(len(sheet.lines) if any(sheet.header) else 0)
     for name, cells in zip(sheet.header, sheet.cells, strict=True):
-        rows = rows[_flags(pc.equal(pc.utf8_trim_whitespace(cells.take(rows)), name))]
+        rows = rows[as_flags(pc.equal(pc.utf8_trim_whitespace(cells.take(rows)), name))]
     return rows.tolist()
 
 
 def _subtotals(sheet: Sheet, numeric: list[int]) -> list[int]:
     """Unless they are so many that `Total` is a label like the others."""
     first = next((cells for j, cells in enumerate(sheet.cells) if j not in numeric), sheet.cells[0])
-    rows = np.flatnonzero(_flags(pc.match_substring_regex(first, rf"(?i)^\s*{_TOTAL}\s*$"))).tolist()
+    rows = np.flatnonzero(as_flags(pc.match_substring_regex(first, rf"(?i)^\s*{_TOTAL}\s*$"))).tolist()
     return [row for row in rows if len(_words(sheet, row)) == 1] if len(rows) < len(first) / 4 else []
 
 

@@ -16,7 +16,7 @@ from cellgmm_jax.tables.missing_labels import could_be_missing, missing_levels, 
 from cellgmm_jax.tables.numbers import BOUNDS, read_digits
 from cellgmm_jax.tables.parsing import TextColumn, Wanted, read_columns
 from cellgmm_jax.tables.row_names import naming_columns, row_in_words
-from cellgmm_jax.tables.sheet import Origin, Sheet
+from cellgmm_jax.tables.sheet import Origin, Sheet, as_flags
 
 _MOST_STRAYS_LISTED, _MOST_ROWS_LISTED = 10, 100
 
@@ -121,7 +121,7 @@ def _without_words(body: Sheet, words: list[str]) -> Sheet:
             is_word = pc.or_(is_word, pc.is_in(whole, pa.array(numbers, text.type)))
         cells.append(pc.if_else(is_word, "", column))
         if j in stored:
-            stored[j] = np.where(is_word.to_numpy(zero_copy_only=False), np.nan, stored[j])
+            stored[j] = np.where(as_flags(is_word), np.nan, stored[j])
     return body._replace(cells=cells, stored=stored)
 
 

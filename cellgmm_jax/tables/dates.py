@@ -90,11 +90,13 @@ def _in_digits(values: Numbers, has_name: bool) -> bool:
     )
 
 
+def are_whole_and_unrounded(values: Numbers) -> bool:
+    return bool(len(values) and not (values % 1).any() and np.mean(values % 10 == 0) <= 0.5)
+
+
 def _are_recent_days(values: Numbers) -> bool:
     """Amounts are seldom so alike, or else are rounded."""
-    if not len(values) or (values % 1).any() or np.mean(values % 10 == 0) > 0.5:
-        return False
-    return bool(np.mean(_between(values, *_RECENT_DAYS)) > _NEARLY_ALL)
+    return are_whole_and_unrounded(values) and bool(np.mean(_between(values, *_RECENT_DAYS)) > _NEARLY_ALL)
 
 
 def why_numbers_are_dates(name: Hashable, values: Numbers) -> str | None:

@@ -7,9 +7,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from cellgmm_jax.tables.frames import LARGEST_WHOLE, as_matrix, by_position, is_null, is_number
+from cellgmm_jax.tables.numbers import ANY_LENGTH
 
 _TRUTHS = {"true": True, "false": False}
-_ANY_LENGTH = decimal.Context(prec=decimal.MAX_PREC)
 
 
 class Changes(NamedTuple):
@@ -31,7 +31,7 @@ def _whole(values: list[Any], dtype: Any) -> list[Any]:
 
 def _decimals(values: list[Any], places: int, is_exact: bool) -> list[Any]:
     exact = [None if value is None else decimal.Decimal(str(value)) for value in values]
-    rounded = [each and each.quantize(decimal.Decimal(f"1e-{places}"), context=_ANY_LENGTH) for each in exact]
+    rounded = [each and each.quantize(decimal.Decimal(f"1e-{places}"), context=ANY_LENGTH) for each in exact]
     return [old if is_exact and old != new else new for old, new in zip(exact, rounded, strict=True)]
 
 

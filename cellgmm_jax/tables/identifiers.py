@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from cellgmm_jax.tables.dates import Numbers
+from cellgmm_jax.tables.dates import Numbers, are_whole_and_unrounded
 
 _NAME = re.compile(
     r"(?i:(^|[\s_.-])(id|index|key|no|nr|code|serial|zip|zipcode|postcode|phone|rownames)\.?$|^id[\s_.-]|^#$|^row$)"
@@ -33,7 +33,7 @@ def are_consecutive(values: Numbers) -> bool:
 
 def common_length(values: Numbers) -> int:
     """The digits that nearly all have, if they are whole numbers that were not rounded; else 0."""
-    if not len(values) or values.min() <= 0 or (values % 1).any() or np.mean(values % 10 == 0) > 0.5:
+    if not are_whole_and_unrounded(values) or values.min() <= 0:
         return 0
     lengths = np.bincount(np.log10(values).astype(int) + 1)
     return int(lengths.argmax()) if lengths.max() > _NEARLY_ALL * len(values) else 0

@@ -1,5 +1,7 @@
 """Whether a column holds measurements, or dates or identifiers, which no model can know."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cellgmm_jax.tables import dates, identifiers
@@ -24,7 +26,7 @@ def is_identifier(column: Column) -> bool:
     return identifiers.are_identifiers(column.name, column.values[np.isfinite(column.values)])
 
 
-def _are_codes(column: Column, table: list[Column], fewest_digits: int) -> bool:
+def _are_codes(column: Column, table: Sequence[Column], fewest_digits: int) -> bool:
     if column.kind != Kind.NUMBERS or identifiers.common_length(some_values(column)) < fewest_digits:
         return False
     rows = slice(None, None, 1 + len(column.values) // _ROWS_COMPARED)
@@ -32,12 +34,12 @@ def _are_codes(column: Column, table: list[Column], fewest_digits: int) -> bool:
     return identifiers.are_unrelated(column.values[rows], (each.values[rows] for each in others))
 
 
-def why_not_a_measurement(column: Column, table: list[Column]) -> str | None:
+def why_identifier(column: Column, table: Sequence[Column]) -> str | None:
     """Of a column of numbers."""
-    return why_dates(column) or ("identifier" if is_identifier(column) or _are_codes(column, table, _CODE) else None)
+    return "identifier" if is_identifier(column) or _are_codes(column, table, _CODE) else None
 
 
-def why_not_clustered(column: Column, table: list[Column] = []) -> str | None:  # noqa: B006
+def why_not_clustered(column: Column, table: Sequence[Column] = ()) -> str | None:
     """Why a Gaussian mixture should leave the column out, if it should."""
     if column.kind != Kind.NUMBERS:
         return "text" if column.kind in (Kind.LABELS, Kind.OTHER) else str(column.kind)
@@ -45,7 +47,7 @@ def why_not_clustered(column: Column, table: list[Column] = []) -> str | None:  
     if len(counts) <= FEW_VALUES:
         return why_no_spread(counts) or f"few-valued: {len(counts)} values"
     is_tied = counts.max() >= MOST_TIED * counts.sum()
-    return why_not_a_measurement(column, table) or ("most values tied" if is_tied else None)
+    return why_dates(column) or why_identifier(column, table) or ("most values tied" if is_tied else None)
 
 
 def is_never_filled(column: Column, table: list[Column]) -> bool:

@@ -31,7 +31,7 @@ _CURRENCY = re.compile(r"(?<![\d.,])[$€£¥]\s*(?=[\d.,+-])")
 _UNIT = re.compile(r"(?<=[\d.])\s*(?:[$€£¥%‰]|(?:°|[^\W\d_])(?:[^\W\d_]|[/·°]){0,9}(?:(?<=m)[23]|[²³])?\.?)$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _TO_ASCII = str.maketrans("−０１２３４５６７８９．，＋－", "-0123456789.,+-")
-_ANY_LENGTH = decimal.Context(prec=decimal.MAX_PREC)
+ANY_LENGTH = decimal.Context(prec=decimal.MAX_PREC)
 _SIGNS = frozenset("$€£¥%")
 
 
@@ -128,7 +128,7 @@ class Style(NamedTuple):
             return "" if math.isnan(value) else str(value)
         if self.most_decimals is not None:
             exact, step = decimal.Decimal(f"{value:.15g}"), decimal.Decimal(f"1e-{self.most_decimals}")
-            value = float(exact.quantize(step, decimal.ROUND_HALF_UP, _ANY_LENGTH)) or value  # never 0 for a small one
+            value = float(exact.quantize(step, decimal.ROUND_HALF_UP, ANY_LENGTH)) or value  # never 0 for a small one
         if abs(value) < 1e6 and float(f"{value:.12g}") != value:
             return self.write((self.decimals and round(value, self.decimals)) or float(f"{value:.6g}"))
         return self.write(value if float(f"{value:.12g}") == value else round(value, self.decimals or 0))

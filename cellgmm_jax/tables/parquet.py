@@ -31,24 +31,24 @@ def _read_table(data: bytes) -> pa.Table:
     return file.read()
 
 
+def _holds_numbers(column: pa.Array) -> bool:
+    return bool(
+        pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)
+    )
+
+
 def _as_text(column: pa.Array) -> pa.Array:
     """Arrow writes a number with the fewest digits that give it back in its own precision."""
-    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type):
+    if _holds_numbers(column):
         text = pc.cast(column.cast(pa.float32()) if pa.types.is_float16(column.type) else column, pa.large_string())
         return pc.if_else(pc.equal(text, "nan"), "", text).fill_null("")
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         return column.cast(pa.large_string()).fill_null("")
-    is_of_pandas = getattr(column.type, "extension_name", "").startswith("pandas.")
-    cells = (
-        [
-            None if is_null else cell
-            for cell, is_null in zip(
-                pa.table([column], ["cells"]).to_pandas().cells, column.is_null().to_pylist(), strict=True
-            )
-        ]
-        if is_of_pandas
-        else column.to_pylist()
-    )
+    if getattr(column.type, "extension_name", "").startswith("pandas."):
+        pairs = zip(pa.table([column], ["cells"]).to_pandas().cells, column.is_null().to_pylist(), strict=True)
+        cells = [None if is_null else cell for cell, is_null in pairs]
+    else:
+        cells = column.to_pylist()
     return pa.array(["" if cell is None else str(cell).removesuffix(" 00:00:00") for cell in cells], pa.large_string())
 
 
@@ -73,7 +73,7 @@ def read_parquet(data: bytes) -> Sheet:
     stored = {
         j: pc.if_else(pc.equal(text, ""), "nan", text).cast(pa.float64()).to_numpy()
         for j, (column, text) in enumerate(zip(columns, cells, strict=True))
-        if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)
+        if _holds_numbers(column)
     }
     header = [re.sub(r"^__index_level_\d+__$", "index", table.column_names[j]) for j in order]
     rows = np.arange(table.num_rows)

@@ -11,7 +11,7 @@ from cellgmm_jax.tables.columns import Column, Kind
 from cellgmm_jax.tables.dates import are_written_dates
 from cellgmm_jax.tables.numbers import MISSING, Parts, Style, read_digits, split_number
 from cellgmm_jax.tables.percents import in_one_unit
-from cellgmm_jax.tables.sheet import Sheet
+from cellgmm_jax.tables.sheet import Sheet, as_flags
 
 _PLAIN = r"^[+-]?([0-9]+(MARK[0-9]*)?|MARK[0-9]+)([eE][+-]?[0-9]+)?$"
 _GROUPED = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE].*)?$"  # reads as a number with either mark
@@ -57,29 +57,25 @@ class _Reading(NamedTuple):
         return Counter({".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())})
 
 
-def _flags(found: pa.Array) -> np.ndarray:
-    return found.to_numpy(zero_copy_only=False)
-
-
 def _floats(text: pa.Array) -> np.ndarray:
     return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
 
 def _read(cells: pa.Array, stored: np.ndarray | None) -> _Reading:
     text = pc.utf8_trim_whitespace(cells)
-    missing = _flags(pc.is_in(pc.ascii_lower(text), pa.array(MISSING, text.type)))
+    missing = as_flags(pc.is_in(pc.ascii_lower(text), pa.array(MISSING, text.type)))
     done = missing if stored is None else missing | ~np.isnan(stored)
     values = {mark: np.full(len(text), np.nan) if stored is None else stored.copy() for mark in ".,"}
     rows, affixes = np.flatnonzero(~done), Counter[Parts]()
     for mark, other in (".,", ",."):
         rest = text.take(rows)
-        plain = _flags(pc.match_substring_regex(rest, _PLAIN.replace("MARK", f"[{mark}]")))
-        plain = plain & ~_flags(pc.match_substring_regex(rest, _GROUPED))
+        plain = as_flags(pc.match_substring_regex(rest, _PLAIN.replace("MARK", f"[{mark}]")))
+        plain = plain & ~as_flags(pc.match_substring_regex(rest, _GROUPED))
         rest = rest.filter(plain)
         values[mark][rows[plain]] = found = _floats(pc.replace_substring(rest, mark, "."))
-        values[other][rows[plain]] = np.where(_flags(pc.match_substring(rest, mark)), np.nan, found)
+        values[other][rows[plain]] = np.where(as_flags(pc.match_substring(rest, mark)), np.nan, found)
         rows = rows[~plain]
-    rows = rows[_flags(pc.match_substring_regex(text.take(rows), _COULD_BE_NUMBER))]
+    rows = rows[as_flags(pc.match_substring_regex(text.take(rows), _COULD_BE_NUMBER))]
     distinct = text.take(rows).dictionary_encode()
     parts, places = [split_number(cell) for cell in distinct.dictionary.to_pylist()], distinct.indices.to_numpy()
     found = np.array([[float(read_digits(each.digits, mark) or "nan") for each in parts] for mark in ".,"])
@@ -131,7 +127,7 @@ def _labels(name: str, text: pa.Array, missing: np.ndarray) -> TextColumn:
 
 def read_labels(name: str, cells: pa.Array) -> TextColumn:
     """Only an empty cell is missing; see `missing_labels`. Spaces at the ends are kept, to be reported."""
-    return _labels(name, cells, _flags(pc.equal(pc.utf8_trim_whitespace(cells), "")))
+    return _labels(name, cells, as_flags(pc.equal(pc.utf8_trim_whitespace(cells), "")))
 
 
 def _style(reading: _Reading, mark: str, numbers: np.ndarray) -> Style:
@@ -179,11 +175,11 @@ def _settle(name: str, cells: pa.Array, reading: _Reading, mark: str | None, as_
     if not len(numbers):
         return TextColumn(Column(name=name, kind=Kind.NUMBERS, values=values), strays=np.flatnonzero(~reading.missing))
     sample = reading.text.take(numbers[:: 1 + len(numbers) // _SAMPLE])
-    coded = _flags(pc.match_substring_regex(sample, _IDENTIFIER)).sum() >= max(1, len(sample) / 50)
+    coded = as_flags(pc.match_substring_regex(sample, _IDENTIFIER)).sum() >= max(1, len(sample) / 50)
     kind = Kind.IDENTIFIER if coded and not (values[numbers] % 1).any() else Kind.NUMBERS
     column, style = Column(name=name, kind=kind, values=values), _style(reading, mark, numbers)
     if pc.any(is_percent := pc.ends_with(reading.text, "%")).as_py():
-        column, divided = in_one_unit(column, _flags(is_percent) & ~np.isnan(values))
+        column, divided = in_one_unit(column, as_flags(is_percent) & ~np.isnan(values))
         style = style._replace(has_fractions=True, suffix="") if divided else style
     return TextColumn(column=column, style=style, strays=np.flatnonzero(np.isnan(values) & ~reading.missing))
 

@@ -107,3 +107,7 @@ def assemble(lines: list[Line], header_line: int | None, delimiter: str | None, 
         notes=notes,
         delimiter=delimiter,
     )
+
+
+def as_flags(found: pa.Array) -> np.ndarray:
+    return found.to_numpy(zero_copy_only=False)

@@ -158,12 +158,13 @@ def _rewritten_parquet(data: Dataset, edits: dict[str, Edits]) -> Rewritten:
     changes = {}
     for name, each in edits.items():
         j = data.names.index(name)
-        values = each.values if j in data.sheet.stored else [text or None for text in each.texts]
         if j in data.sheet.stored:
             values = [
                 (None if is_missing(v) else int(v) if v.isdigit() else float(v)) if isinstance(v, str) else v
-                for v in values
+                for v in each.values
             ]
+        else:
+            values = [text or None for text in each.texts]
         changes[data.sheet.places[j]] = Changes(rows=each.rows, values=values, is_exact=True)
     return Rewritten(content=changed_parquet(data.sheet.content, changes), suffix=".parquet")
 

@@ -78,11 +78,7 @@ def sketches(data: Dataset, found: Findings, entries: Entries) -> dict[str, Any]
     sample = np.where(found.flagged[rows] | np.isinf(found.x[rows]), np.nan, found.x[rows])
     chosen = np.flatnonzero(entries.is_explained & found.modelled[entries.cells[1]])
     cells, witnesses = (entries.cells[0][chosen], entries.cells[1][chosen]), entries.witnesses[chosen]
-    has_witness = (
-        (witnesses >= 0) & found.modelled[witnesses] & np.isfinite(found.x[cells[0], witnesses])
-        if len(found.columns) > 1
-        else witnesses >= 0
-    )
+    has_witness = (witnesses >= 0) & found.modelled[witnesses] & np.isfinite(found.x[cells[0], witnesses])
     against = np.where(has_witness, witnesses, _best_predictors(found, cells, sample))
     places, series = {j: data.names.index(str(found.names[j])) for j in used.tolist()}, _series(data, found, cells)
     x = np.where(against >= 0, found.x[cells[0], against], data.lines[cells[0]])

@@ -1,5 +1,6 @@
 """A workbook with some cells changed, coloured and commented on, and the formulas that depend on them renewed."""
 
+import functools
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -38,8 +39,12 @@ class _Column:
 
     def __init__(self, book: Book, page: Page, cells: list[Cell]) -> None:
         self._page, self._from_1904, self._format = page, book.counts_from_1904, usual_format(page, cells)
-        values = ((page.values[cell], page.formats.get(cell, "")) for cell in cells)
-        self._by_text = {as_read(*each, self._from_1904)[0]: each for each in values if not isinstance(each[0], str)}
+        self._cells = cells
+
+    @functools.cached_property
+    def _by_text(self) -> dict[str, tuple[Any, str]]:
+        values = ((self._page.values[cell], self._page.formats.get(cell, "")) for cell in self._cells)
+        return {as_read(*each, self._from_1904)[0]: each for each in values if not isinstance(each[0], str)}
 
     def _of_text(self, text: str) -> tuple[Any, str]:
         """It may be a truth value, a date or a code that the column holds as a number."""

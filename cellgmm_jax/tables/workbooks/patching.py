@@ -9,7 +9,7 @@ from openpyxl.utils.datetime import to_excel
 
 from cellgmm_jax.tables.workbooks.book import Area, Cell, ErrorValue, address, area_of
 from cellgmm_jax.tables.workbooks.package import Element, Package, add, add_text, child, escaped, local_name
-from cellgmm_jax.tables.workbooks.xlsx import format_codes, numbered_cells
+from cellgmm_jax.tables.workbooks.xlsx import format_codes, is_true, numbered_cells
 
 _FIRST_OWN_FORMAT = 164
 _AFTER_CALCULATION = (
@@ -87,7 +87,7 @@ class _Cells:
 
     def _inherited_style(self, row: Element, column: int) -> str:
         own = (c.get("style", "0") for c in self._columns if int(c.get("min")) <= column + 1 <= int(c.get("max")))
-        return row.get("s", "0") if row.get("customFormat") in ("1", "true") else next(own, "0")
+        return row.get("s", "0") if is_true(row.get("customFormat")) else next(own, "0")
 
     def __getitem__(self, cell: Cell) -> Element:
         if (row := self._rows.get(cell[0])) is None:

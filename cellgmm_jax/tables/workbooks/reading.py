@@ -145,11 +145,15 @@ def read_workbook(data: bytes, wanted: str | None, header: int | None) -> Sheet:
     with damage_named():
         origins = _origins(book, Area(title, rows[0], places[0], rows[-1], places[-1]))
     origins |= {cell: Origin.DERIVED for cell, first in firsts.items() if first in origins}
-    columns = {j: [(row, place) for row in rows] for j, place in enumerate(places)}
+    formats = [usual_format(page, [(row, place) for row in rows[:1000]]) for place in places]
     return sheet._replace(
         places=places,
         title=title,
         stored={j: np.array([grid[row].get(place, blank)[1] for row in rows]) for j, place in enumerate(places)},
-        origins={j: np.array([origins.get(cell, 0) for cell in own], np.int8) for j, own in columns.items() if origins},
-        styles={j: style for j, own in columns.items() if (style := style_of(usual_format(page, own[:1000])))},
+        origins={
+            j: np.array([origins.get((row, place), 0) for row in rows], np.int8)
+            for j, place in enumerate(places)
+            if origins
+        },
+        styles={j: style for j, own in enumerate(formats) if (style := style_of(own))},
     )

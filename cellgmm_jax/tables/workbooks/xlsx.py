@@ -16,7 +16,7 @@ _REGIONAL_DATES = dict.fromkeys([*range(27, 37), *range(50, 59), *range(71, 82)]
 _PLACEHOLDER_ENGINE = "124519"  # the calcId of the libraries that write formulas without calculating them
 
 
-def _is_true(attribute: str | None) -> bool:
+def is_true(attribute: str | None) -> bool:
     return attribute in ("1", "true")
 
 
@@ -51,7 +51,7 @@ def _value(kind: str, stored: str, strings: list[str]) -> Any:
         case "s":
             return strings[int(stored)]
         case "b":
-            return _is_true(stored)
+            return is_true(stored)
         case "e":
             return ErrorValue(stored)
     return from_ISO8601(stored) if kind == "d" else unescaped(stored)
@@ -133,8 +133,8 @@ def open_xlsx(package: Package) -> Book:
             for each in root.iter("{*}definedName")
         },
         tables=dict(_tables(package, parts)),
-        counts_from_1904=_is_true(setting("{*}workbookPr", "date1904")),
-        is_calculated=not _is_true(setting("{*}calcPr", "fullCalcOnLoad"))
+        counts_from_1904=is_true(setting("{*}workbookPr", "date1904")),
+        is_calculated=not is_true(setting("{*}calcPr", "fullCalcOnLoad"))
         or setting("{*}calcPr", "calcId") != _PLACEHOLDER_ENGINE,
         is_ours=setting("{*}calcPr", "calcId") == "0" and _has_our_comments(package, parts),
     )
