@@ -171,7 +171,7 @@ def load_dataset(
 ) -> Dataset:
     """`known_labels` are a model's, by column. With them, `wanted` is that model's need and not the user's choice."""
     sheet = read_sheet(path, reading.encoding, reading.delimiter, reading.header, reading.sheet)
-    names, aside, notes = unique_names(sheet.header), {} if sheet.is_parquet else rows_set_aside(sheet), sheet.notes
+    names, aside, notes = unique_names(sheet.header), rows_set_aside(sheet), sheet.notes
     wanted = Wanted(**{k: None if v is None else split_names(names, v, asked_by) for k, v in wanted._asdict().items()})
     rows = np.delete(np.arange(len(sheet.lines)), list(aside))
     for what in dict.fromkeys(aside.values()):

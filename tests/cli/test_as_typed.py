@@ -67,3 +67,13 @@ def test_a_bound_is_neither_filled_nor_counted_as_filled(tmp_path, capsys):
     assert run("clean", tmp_path / "t.csv", "-o", tmp_path) == 0 and read(tmp_path / "cleaned.csv").a[0] == "<0.5"
     said = capsys.readouterr().out
     assert "0 cells filled" in said and "'<0.5' in row 2 is not a number; left as it is." in said
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_row_of_totals_is_neither_judged_nor_filled(suffix, tmp_path):
+    table = TABLE.copy()
+    table.loc[400] = [TABLE.a.sum(), np.nan, TABLE.c.sum(), TABLE.d.sum(), "Total"]
+    getattr(table, f"to_{suffix}")(path := tmp_path / f"t.{suffix}", index=False)
+    assert run("clean", path, "--fill", "all", "-o", tmp_path) == 0
+    given, cleaned = (getattr(pd, f"read_{suffix}")(each) for each in (path, tmp_path / f"cleaned.{suffix}"))
+    pd.testing.assert_frame_equal(cleaned[400:], given[400:])
