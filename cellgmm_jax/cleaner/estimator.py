@@ -17,7 +17,7 @@ from cellgmm_jax.cleaner.draws import completed_tables
 from cellgmm_jax.cleaner.evidence.panels import Context, context_of
 from cellgmm_jax.cleaner.evidence.shifts import Shift
 from cellgmm_jax.cleaner.function import cleaner_options
-from cellgmm_jax.cleaner.gaps import filled_columns, gap_rules
+from cellgmm_jax.cleaner.gaps import GapRules, filled_columns
 from cellgmm_jax.cleaner.outcomes import cleaned, outcomes, uses_of
 from cellgmm_jax.cleaner.posterior import TablePosterior
 from cellgmm_jax.cleaner.reasons import Case
@@ -134,7 +134,7 @@ class CellCleaner(CellwiseEstimator):
         return self
 
     def _publish(self, posterior: TablePosterior) -> None:
-        self._posterior, self._gap_rules, panel = posterior, gap_rules(self._table, self._roles), self._panel
+        self._posterior, self._gap_rules, panel = posterior, GapRules(self._table), self._panel
         found = self._case(self._x, self._table, self._rows, None, posterior, [])[0]  # only reasons need a context
         self.log_odds_, self.probability_, self.flagged_ = posterior.log_odds, found.probability, found.flagged
         self.low_, self.high_, self.unusual_ = found.low, found.high, posterior.unusual

@@ -118,7 +118,7 @@ def _blanks(found: Findings, case: Case) -> list[str]:
 def _never_filled(found: Findings, case: Case) -> list[str]:
     with_gaps = np.flatnonzero(found.unfilled.any(0))
     is_empty = without_values(found.x, case.gap_rules, found.modelled)
-    names = [found.column_name(j) for j in with_gaps if case.gap_rules.never_filled[j]]
+    names = [found.column_name(j) for j in with_gaps if case.gap_rules.is_never_filled(int(j))]
     lines = [f"Not filled, since they may be dates or identifiers: {some_of(names)}."] * bool(names)
     if len(with_gaps) and len(rows := np.flatnonzero(is_empty)):
         lines.append(
