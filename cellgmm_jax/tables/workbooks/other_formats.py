@@ -63,15 +63,17 @@ def is_ods(data: bytes) -> bool:
 
 def open_other(data: bytes) -> Book:
     source = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    from_ods = is_ods(data)
 
     def read(title: str) -> Page:
-        sheet = source.get_sheet_by_name(title)
+        sheet = source.get_sheet_by_name(title, load_merged_cells=not from_ods)
         rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
         values = {(number, j): value for number, row in rows for j, value in enumerate(row) if value != ""}
-        merged = [Area(title, a[0] + 1, a[1], b[0] + 1, b[1]) for a, b in sheet.merged_cell_ranges or []]
-        page = Page(values=values, formats={}, formulas={}, merged=merged)
-        if is_ods(data):
+        page = Page(values=values, formats={}, formulas={}, merged=[])
+        if from_ods:
             _add_from_ods(page, data, title)
+        else:
+            page.merged.extend(Area(title, a[0] + 1, a[1], b[0] + 1, b[1]) for a, b in sheet.merged_cell_ranges)
         return page
 
     worksheets = [sheet for sheet in source.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
