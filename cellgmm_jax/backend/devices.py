@@ -42,7 +42,10 @@ def host_memory() -> float:
 
 
 def device_memory(device: Any) -> float:
-    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+    """Bytes. It is infinite for an accelerator whose allocator keeps no account, since no limit is then known."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit
+    return host_memory() if device.platform == "cpu" else math.inf
 
 
 def free_memory(device: Any) -> float:

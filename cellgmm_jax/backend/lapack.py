@@ -1,10 +1,16 @@
-"""Factorisations in batches too small for jaxlib to share out.
+"""Factorisations of stacks of matrices, in batches that the device's library can take.
 
 On a CPU, jaxlib 0.10 splits a large batch over XLA's thread pool and blocks until it is done. When every thread of
-that pool does so at once, as when each core runs a fit, they wait for each other for ever. So every call to LAPACK
-goes through this file, and its derivative is written with these same calls and matrix products.
+that pool does so at once, as when each core runs a fit, they wait for each other for ever.
+
+On a GPU, cuSOLVER counts the workspace of `eigh` in 32 bits, and refuses a batch whose count would overflow, as that of
+2,047,172 small matrices does. Batched factorisations and solves have also failed at the limits of a kernel's grid
+(github.com/pytorch/pytorch/issues/24403), the least of which is 65,535.
+
+So every such call goes through this file, and its derivative is written with these same calls and matrix products.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,26 +25,35 @@ from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T
 
-_MOST_WORK = 10_000  # matrices times p cubed; eigh is split from about twice this
+_MOST_WORK = 10_000  # on a CPU, matrices times p cubed; eigh is split from about twice this
+_MOST_MATRICES = 65_535  # elsewhere
+_MOST_NUMBERS = 2**28  # that one call there may hold
 
 Stack = Float[Array, "*batch p p"]
 Decomposition = tuple[Float[Array, "*batch p"], Stack]
 
 
-def _in_small_batches(function: Callable[[Float[Array, "p p"]], T]) -> Callable[[Stack], T]:
-    """`function` of each matrix, on a CPU a few at a time, under any number of `vmap`s."""
+def eigh_workspace(p: int) -> int:
+    """The numbers that cuSOLVER needs for each matrix, beside XLA's own arrays. It changes method past 32 columns."""
+    return 0 if p <= 2 else 1050 if p <= 32 else 2600 * p
 
-    whole = jax.vmap(function)
+
+def _in_small_batches(
+    function: Callable[[Float[Array, "p p"]], T], workspace: Callable[[int], int] = lambda p: p * p
+) -> Callable[[Stack], T]:
+    """`function` of each matrix, so many at a time, under any number of `vmap`s."""
+
+    def in_batches(size: int, flat: Stack) -> T:
+        return jax.vmap(function)(flat) if len(flat) <= size else lax.map(function, flat, batch_size=size)
 
     def in_turn(matrices: Stack) -> T:
         *batch, p, _ = matrices.shape
-        flat, at_once = matrices.reshape(math.prod(batch), p, p), max(1, _MOST_WORK // p**3)
-        if len(flat) <= at_once:
-            results = whole(flat)
-        else:  # by the platform itself and not by the path, since a CPU can take either path
-            results = lax.platform_dependent(
-                flat, cpu=lambda a: lax.map(function, a, batch_size=at_once), default=whole
-            )
+        flat = matrices.reshape(math.prod(batch), p, p)
+        on_cpu = functools.partial(in_batches, max(1, _MOST_WORK // p**3))
+        elsewhere = functools.partial(in_batches, min(_MOST_MATRICES, _MOST_NUMBERS // workspace(p)))
+        # By the platform itself and not by the path, since a CPU can take either path.
+        is_small = len(flat) <= max(1, _MOST_WORK // p**3)
+        results = on_cpu(flat) if is_small else lax.platform_dependent(flat, cpu=on_cpu, default=elsewhere)
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), results)
 
     mapped = custom_vmap(in_turn)
@@ -52,13 +67,29 @@ def _in_small_batches(function: Callable[[Float[Array, "p p"]], T]) -> Callable[
     return mapped
 
 
-_eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+_eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), eigh_workspace)
 _cholesky = _in_small_batches(jnp.linalg.cholesky)
 _invert_lower = _in_small_batches(lambda root: solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True))
 
 
+def _eigh_of_two_columns(matrices: Stack) -> Decomposition:
+    """One rotation, by the angle t for which tan 2t = 2b / (a - c)."""
+    a, c = matrices[..., 0, 0], matrices[..., 1, 1]
+    b = (matrices[..., 0, 1] + matrices[..., 1, 0]) / 2
+    centre, radius = (a + c) / 2, jnp.hypot((a - c) / 2, b)
+    angle = jnp.arctan2(2 * b, a - c) / 2
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    vectors = jnp.stack([-sin, cos, cos, sin], -1).reshape(matrices.shape)
+    return jnp.stack([centre - radius, centre + radius], -1), vectors
+
+
 @jax.custom_jvp
 def eigh(matrices: Stack) -> Decomposition:
+    """Rising eigenvalues, and their vectors as columns. The smallest matrices need no library."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], jnp.ones_like(matrices)
+    if matrices.shape[-1] == 2:
+        return _eigh_of_two_columns(matrices)
     return _eigh(matrices)  # type: ignore[return-value]
 
 

@@ -11,13 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cellgmm_jax.backend.one_kernel import in_one_kernel
+from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.reductions import add_up, at, count, put
 from cellgmm_jax.backend.settings import with_standard_settings
-from cellgmm_jax.backend.sharding import Axis, sum_over_devices
+from cellgmm_jax.backend.sharding import Axis, max_over_devices, sum_over_devices
 from cellgmm_jax.backend.trees import library
 
-# Beyond this length, one counting pass for each bit is faster than a sort.
+# Beyond this length, and on a CPU at any, halving the range of the values by counting is faster than a sort.
 _LONGEST_SORT = 16384
 
 Weights = Float[Array, "n"] | None
@@ -79,19 +80,23 @@ def order_statistics(
     values: Float[Array, "*batch n"], ranks: Array, axis: Axis = None, weights: Weights = None
 ) -> Float[Array, "*batch k"]:
     """The values at the given ranks, counted from 0. It passes no derivative."""
-    if axis is None and weights is None and values.shape[-1] <= _LONGEST_SORT and not in_one_kernel():
+    if paths.on_accelerator() and axis is None and weights is None and values.shape[-1] <= _LONGEST_SORT:
         return jnp.take_along_axis(sort(values), jnp.clip(ranks, 0, values.shape[-1] - 1), axis=-1)
     keys = _to_keys(values)[..., None, :]
-    limits = jnp.iinfo(keys.dtype)
 
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        enough = mass(keys <= middle[..., None], weights, axis) > ranks
-        return jnp.where(enough, low, middle + 1), jnp.where(enough, middle, high)
+        n_below = mass(keys <= middle[..., None], weights, axis)
+        low, high = jnp.where(n_below > ranks, low, middle + 1), jnp.where(n_below > ranks, middle, high)
+        # With just enough values below the middle, the largest of them is the one sought.
+        return jnp.where((n_below == ranks + 1) & (weights is None), high, jnp.minimum(low, high)), high
 
-    bounds = jnp.full(ranks.shape, limits.min, keys.dtype), jnp.full(ranks.shape, limits.max, keys.dtype)
-    return _from_keys(lax.fori_loop(0, limits.bits, halve, bounds)[1])
+    def largest(keys: Array) -> Array:
+        return jnp.broadcast_to(max_over_devices(keys.max(-1), axis), ranks.shape)
+
+    high = repeat(halve, (~largest(~keys), largest(keys)), lambda _, bounds: (bounds[0] < bounds[1]).any())[1]
+    return _from_keys(largest(jnp.where(keys <= high[..., None], keys, jnp.iinfo(keys.dtype).min)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

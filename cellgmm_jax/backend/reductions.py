@@ -39,7 +39,7 @@ def diagonals(matrices: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
     *batch, p, _ = matrices.shape
     if in_one_kernel():
         return lax.slice_in_dim(matrices.reshape(*batch, p * p), 0, None, stride=p + 1, axis=-1)
-    return jnp.where(jnp.eye(p, dtype=bool), matrices, 0).sum(-1)
+    return jnp.where(np.eye(p, dtype=bool), matrices, 0).sum(-1)  # a GPU would launch a kernel for `jnp.eye`
 
 
 def first_maximum(values: Float[Array, "*batch p rows"]) -> Bool[Array, "*batch p rows"]:

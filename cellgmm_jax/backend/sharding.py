@@ -18,6 +18,10 @@ def sum_over_devices(local: T, axis: Axis) -> T:
     return local if axis is None else lax.psum(local, axis)
 
 
+def max_over_devices(local: T, axis: Axis) -> T:
+    return local if axis is None else lax.pmax(local, axis)
+
+
 def automatic(mesh: Any) -> Mesh | None:
     """The same devices, with the compiler left to place whatever is not mapped by hand."""
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -57,6 +61,14 @@ def place(tree: T, mesh: Mesh, spread: bool) -> T:
         return jax.device_put(a, sharding)
 
     return tree if is_tracing(tree) else jax.tree.map(put, tree)
+
+
+def least_over_processes(count: int, mesh: Mesh | None) -> int:
+    """The least of the counts that the mesh's processes give. Each of them must call it."""
+    if mesh is None or not mesh.is_multi_process:
+        return count
+    own = place(np.full(mesh.size, count, np.int32), mesh, spread=True)  # each process fills its own devices' places
+    return int(jax.jit(jnp.min, out_shardings=NamedSharding(mesh, PartitionSpec()))(own))
 
 
 def spread_rows(tree: T, mesh: Mesh) -> T:

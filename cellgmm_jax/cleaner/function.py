@@ -72,7 +72,7 @@ def _in_chunks(model: CleanerModel, x: Cells, settings: CleanerSettings) -> Cell
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cleaner(EnsembleMethod[CleanerOptions, CleanerFit]):
+class _Cleaner(EnsembleMethod[CleanerOptions]):
     n_levels: int
     axis: Axis = None
     settings: CleanerSettings = CleanerSettings()

@@ -32,7 +32,7 @@ from cellgmm_jax.core.flagging import best_flip
 from cellgmm_jax.core.tails import FIRST_FREEDOM, FREEDOMS
 from cellgmm_jax.core.types import Data, Params, Scalar, Table
 from cellgmm_jax.core.updates import recentred
-from cellgmm_jax.engine.method import Iterate, Method, Options, Problem, Result, Run, Step, fresh
+from cellgmm_jax.engine.method import Iterate, Method, Options, Problem, Run, Step, fresh
 from cellgmm_jax.starts.kmedians import draw_rows
 from cellgmm_jax.starts.scales import working_units
 
@@ -164,7 +164,7 @@ def update(task: Task, params: Params, moments: Moments, is_pooled: Bool[Array, 
     )
 
 
-class EnsembleMethod(Method[Options, Setup, Carry, Result]):
+class EnsembleMethod(Method[Options, Setup, Carry]):
     """The iterations. A subclass says where the rows come from, and what is made of the result."""
 
     def for_kernel(self, arrays: T) -> T:
@@ -240,7 +240,7 @@ class EnsembleMethod(Method[Options, Setup, Carry, Result]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Learner(EnsembleMethod[Task, Learned]):
+class Learner(EnsembleMethod[Task]):
     """For the estimator, which prepares the rows and judges them in NumPy."""
 
     def for_kernel(self, arrays: T) -> T:

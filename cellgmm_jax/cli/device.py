@@ -54,7 +54,7 @@ def compare(ours: Any, theirs: Any, xs: np.ndarray) -> Agreement:
     )
 
 
-def _verdict(found: Agreement, by_rounding: Callable[[], Agreement]) -> tuple[bool, str]:
+def verdict(found: Agreement, by_rounding: Callable[[], Agreement]) -> tuple[bool, str]:
     """In float32 a last bit can send a published method to another local optimum, on any device."""
     if found.holds:
         return True, "agree"
@@ -66,7 +66,7 @@ def _verdict(found: Agreement, by_rounding: Callable[[], Agreement]) -> tuple[bo
 
 
 def _by_rounding(batch: Callable[..., Any], xs: np.ndarray, expected: Any) -> Agreement:
-    with jax.default_device(_cpu()):
+    with jax.default_device(cpu_device()):
         return compare(jax.device_get(batch(np.nextafter(xs, xs.dtype.type(np.inf)))), expected, xs)
 
 
@@ -80,7 +80,7 @@ def _timed(batch: Callable[[], Any]) -> tuple[Any, float, float]:
     return jax.device_get(fits), seconds[0], seconds[1]
 
 
-def _cpu() -> Any:
+def cpu_device() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -88,7 +88,7 @@ def _cpu() -> Any:
 
 
 def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, seed: int) -> int:
-    cpu, found = _cpu(), jax.local_devices()
+    cpu, found = cpu_device(), jax.local_devices()
     mesh = jax.sharding.Mesh(np.array(found), ("devices",)) if len(found) > 1 else None
     print(f"JAX {jax.__version__}; {len(found)} x {found[0].device_kind}; {n_fits} fits in each batch.")
     if found[0].platform == "cpu":
@@ -111,11 +111,11 @@ def check_device(methods: Sequence[str], scenarios: Sequence[int], n_fits: int, 
             with paths.accelerator_path():
                 fits, cold, warm = _timed(functools.partial(batch, samples.x, mesh=mesh))
             agreement = compare(fits, expected, samples.x)
-            agrees, verdict = _verdict(agreement, functools.partial(_by_rounding, batch, samples.x, expected))
+            agrees, words = verdict(agreement, functools.partial(_by_rounding, batch, samples.x, expected))
             all_agree &= agrees
             print(
                 f"{method:12}{number:<9}{samples.x.dtype.name:8}{n_fits / cpu_warm:9.1f}{n_fits / warm:9.1f}"
-                f"{cpu_cold:9.0f}{cold:9.0f}{agreement.flags:9.3%}{agreement.gap:12.1e}  {verdict}",
+                f"{cpu_cold:9.0f}{cold:9.0f}{agreement.flags:9.3%}{agreement.gap:12.1e}  {words}",
                 flush=True,
             )
     return 0 if all_agree else DIFFERENT

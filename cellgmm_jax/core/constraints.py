@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from cellgmm_jax.backend import paths
-from cellgmm_jax.backend.lapack import eigh
+from cellgmm_jax.backend.lapack import eigh, eigh_workspace
 from cellgmm_jax.backend.reductions import diagonals
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.core.types import Matrices, Scalar
@@ -28,8 +28,8 @@ def optimal_floor(values: Spectra, weights: Float[Array, "G"], max_ratio: ArrayL
 
 
 def eigenvalue_bound_numbers(g: int, p: int) -> int:
-    """Held by `optimal_floor`: a number for each knot and eigenvalue, which an accelerator sums without storing."""
-    return 0 if paths.on_accelerator() else 2 * (g * p) ** 2
+    """Held by an accelerator's `eigh`; on a CPU by `optimal_floor`, which has a number for each knot and eigenvalue."""
+    return g * eigh_workspace(p) if paths.on_accelerator() else 2 * (g * p) ** 2
 
 
 def _bounds(values: Spectra, weights: Array, max_ratio: Array, floor: Array) -> tuple[Scalar, Scalar]:

@@ -87,8 +87,7 @@ def gather_moments(table: Table, components: Components, local: Moments) -> Mome
     )
 
 
-def _prior(table: Table, components: Components) -> Responsibilities:
-    """The responsibilities of rows with no cells."""
+def empty_row_responsibilities(table: Table, components: Components) -> Responsibilities:
     weights = jnp.exp(components.log_weights)
     if table.labels is None:
         return jnp.tile(weights.T, (len(table.x), 1))
@@ -106,7 +105,7 @@ def expect(
         return responsibilities, tile_moments(components, conditional, weights, log_likelihood)
 
     responsibilities, moments = condition_rows(
-        read, components, table, reliable, fixed, _prior(table, components), no_moments(components)
+        read, components, table, reliable, fixed, empty_row_responsibilities(table, components), no_moments(components)
     )
     return gather_moments(table, components, moments), responsibilities
 
@@ -149,7 +148,7 @@ def describe(table: Table, components: Components, reliable: Mask, by_label: boo
             log_likelihood=log_likelihood, responsibilities=responsibilities, predictions=means, variances=variances
         ), None
 
-    prior, variances = _prior(table, components), components.marginal_sd**2
+    prior, variances = empty_row_responsibilities(table, components), components.marginal_sd**2
     if components.tails is not None:
         variances *= inflation(components.tails.freedom[..., None], jnp.zeros(()), jnp.zeros((), int))
     weights = jnp.exp(components.log_weights) if table.labels is None else prior.T

@@ -13,6 +13,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -86,7 +87,7 @@ def masked(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     """For rows of any depth, by a p x p factor for each row and component. It moves some 25 times the bytes."""
     dropped = (rank > 0).T
     block = dropped[:, :, None] & dropped[:, None]
-    roots = cholesky(jnp.where(block, precisions[:, None], jnp.eye(len(rank), dtype=kept.dtype)))
+    roots = cholesky(jnp.where(block, precisions[:, None], np.eye(len(rank), dtype=kept.dtype)))
     factors = jnp.where(block, invert_lower(roots), 0)
     vectors = jnp.where(dropped[:, None], -factors, jnp.einsum("grab,gbc->grac", factors, precisions))
     score = precisions @ kept

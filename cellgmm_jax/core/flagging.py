@@ -1,6 +1,6 @@
-"""The flagging step: change the mask at fixed parameters, by rows or by columns.
+"""Flagging by rows: at fixed parameters, each row changes its own mask, and a column's budget is mended afterwards.
 
-Flagging a cell gains its statistic less its penalty. Both ways condition again only the rows that change.
+Flagging a cell gains its surprise less its penalty. Only the rows that change are conditioned again.
 """
 
 from collections.abc import Callable
@@ -9,30 +9,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import repeat, when, when_rare
 from cellgmm_jax.backend.order import smallest
 from cellgmm_jax.backend.reductions import first_maximum
+from cellgmm_jax.core.column_flagging import Costs, budget_rule, flag_columns
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import LEAST_GAIN, clearing_gain, quick_surprise
 from cellgmm_jax.core.expectation import Moments, gather_moments, no_moments, tile_moments
 from cellgmm_jax.core.kernel import Conditional, posterior
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.tiles import Rows, condition_rows
-from cellgmm_jax.core.types import Cells, Mask, Responsibilities, Table
-
-Statistic = Callable[[Components, Rows, Conditional], Float[Array, "p rows"]]
-# From a column's index and its cells' gains (NaN where missing) to the cells that it keeps.
-ColumnRule = Callable[[Int[Array, ""], Float[Array, "n"]], Bool[Array, "n"]]
-
-
-class Costs(NamedTuple):
-    """What a statistic may read about a row."""
-
-    penalty: Cells
-    weights: Responsibilities | None = None  # for a statistic that holds them fixed
+from cellgmm_jax.core.types import Cells, Mask, Table
 
 
 class Flipped(NamedTuple):
@@ -93,71 +83,6 @@ def flip_rows(
     blank = _unflipped(table, components, reliable)
     result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any())[1]
     return result._replace(moments=gather_moments(table, components, result.moments))
-
-
-def _gains(statistic: Statistic, components: Components, rows: Rows, conditional: Conditional) -> Array:
-    return jnp.where(rows.observed, statistic(components, rows, conditional) - rows.extras.penalty, jnp.nan)
-
-
-def costs_and_gains(
-    table: Table, components: Components, reliable: Mask, statistic: Statistic, penalty: Cells
-) -> tuple[Costs, Cells]:
-    """For `flag_columns`, with the responsibilities under this mask, from one pass over the rows."""
-
-    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple[Array, Array], None]:
-        weights = posterior(conditional)[0]
-        rows = rows._replace(extras=Costs(penalty=rows.extras, weights=weights))
-        return (weights, _gains(statistic, components, rows, conditional)), None
-
-    blank = jnp.zeros((len(table.x), len(components.means)), table.x.dtype), jnp.full_like(table.x, jnp.nan)
-    weights, gains = condition_rows(read, components, table, reliable, penalty, blank)[0]
-    return Costs(penalty=penalty, weights=weights), gains
-
-
-def flag_columns(
-    table: Table,
-    components: Components,
-    reliable: Mask,
-    statistic: Statistic,
-    costs: Costs,
-    rule: ColumnRule,
-    order: Int[Array, "p"] | None = None,
-    gains: Cells | None = None,
-) -> Mask:
-    """The papers' step: `rule` decides one column at a time, in `order`. Known `gains` spare the first pass."""
-
-    def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[Array, None]:
-        return _gains(statistic, components, rows, conditional), None
-
-    def decide(state: tuple[Mask, Array, Cells], column: Array) -> tuple[tuple[Mask, Array, Cells], None]:
-        mask, stale, gains = state
-
-        def refresh(_: Array, known: tuple[Array, Cells]) -> tuple[Array, Cells]:
-            stale, gains = known
-            gains = condition_rows(read, components, table.replace(present=stale), mask, costs, gains, few=True)[0]
-            return jnp.zeros_like(stale), gains
-
-        gains = repeat(refresh, (stale, gains), lambda _, known: known[0].any())[1]  # most columns change no row
-        keep = rule(column, gains[:, column])
-        changed = (keep != mask[:, column]) & table.present
-        return (lax.dynamic_update_index_in_dim(mask, keep, column, 1), changed, gains), None
-
-    columns = jnp.arange(table.x.shape[1]) if order is None else order
-    known = (
-        (table.present, jnp.full_like(table.x, jnp.nan)) if gains is None else (jnp.zeros_like(table.present), gains)
-    )
-    return lax.scan(decide, (reliable, *known), columns)[0][0]
-
-
-def budget_rule(table: Table, keeps_fewest: Array | bool = False) -> ColumnRule:
-    """Keep the cells that gain nothing from a flag, and at least the column's quota."""
-
-    def rule(column: Array, gain: Array) -> Array:
-        min_kept = table.min_kept[column]
-        binds = keeps_fewest | (table.count(gain <= 0) < min_kept)
-        return when(binds, lambda _: smallest(gain, min_kept, table.axis, table.weights), gain <= 0)
-
-    return rule
 
 
 def _within_budget(

@@ -7,6 +7,7 @@ quantities from `factors`, with no loop.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -58,7 +59,7 @@ def condition(
 
     If the tile `is_shallow`, no row has more than `factors.UNROLLED_DEPTH` unreliable cells.
     """
-    rank = (jnp.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable
+    rank = (np.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable
     centred = (x - components.means) / components.unit
     kept = jnp.where(reliable, centred, 0)  # so a swept cell's score is minus its expectation
     if paths.on_accelerator():

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cellgmm_jax.backend.loops import over_first
@@ -98,7 +99,7 @@ def _complete(precisions: Matrices, dropped: Tile, completed: Tile) -> tuple[Til
 
 def _related(precisions: Matrices) -> Matrices:
     """The squared partial correlations."""
-    return precisions**2 * (1 - jnp.eye(precisions.shape[-1], dtype=precisions.dtype))
+    return precisions**2 * (1 - np.eye(precisions.shape[-1], dtype=precisions.dtype))
 
 
 def condition(components: Components, z: Float[Array, "p n"], masks: Masks) -> Conditional:
@@ -162,7 +163,7 @@ def soft_moments(
     residual = conditional.residual
     variances = (wrong * (conditional.variance + (1 - wrong) * residual**2)) @ weights[..., None]
     conditional = conditional._replace(completed=conditional.completed + (dropped - wrong) * residual)
-    uncertainty = variances * jnp.eye(variances.shape[1], dtype=variances.dtype)
+    uncertainty = variances * np.eye(variances.shape[1], dtype=variances.dtype)
     return tile_moments(components, conditional, weights, log_likelihood, uncertainty)
 
 

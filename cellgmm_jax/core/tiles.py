@@ -55,8 +55,10 @@ def tile_width(n: int, g: int, p: int) -> int:
 
 def shallow_and_deep_widths(n: int, g: int, p: int, few: bool = False) -> tuple[int, int]:
     """On an accelerator: for the rows that `factors.unrolled` takes, and for the rest, whose share rises with p."""
-    n_tiles = max(-(-n * g * p // _SHALLOW_CELLS), _TILES_FOR_FEW if few else 1)
-    return -(-n // n_tiles), min(tile_width(n, g, p), max(8, n * p * p // 64**2)) if p > UNROLLED_DEPTH else 0
+    least_tiles = _TILES_FOR_FEW if few else 1
+    n_tiles = max(-(-n * g * p // _SHALLOW_CELLS), least_tiles)
+    deep = min(tile_width(n, g, p), max(8, n * p * p // (64**2 * least_tiles)))
+    return -(-n // n_tiles), deep if p > UNROLLED_DEPTH else 0
 
 
 def label_prior(labels: Int[Array, "rows"], g: int, dtype: Any) -> Float[Array, "G rows"]:

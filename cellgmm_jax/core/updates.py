@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.lapack import eigh
@@ -70,7 +71,7 @@ def widened_for_ties(covariances: Matrices, regularization: Regularization) -> M
     if regularization.tie_variances is None:
         return covariances
     shortfall = jnp.maximum(regularization.tie_variances - 1 / diagonals(invert(covariances)[0]), 0)
-    return covariances + shortfall[..., None] * jnp.eye(covariances.shape[-1], dtype=covariances.dtype)
+    return covariances + shortfall[..., None] * np.eye(covariances.shape[-1], dtype=covariances.dtype)
 
 
 def _power(matrices: Matrices, exponent: float) -> Matrices:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.forks import refuse_after_fork
-from cellgmm_jax.backend.progress import tqdm
+from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import T, is_tracing, library
 from cellgmm_jax.core.types import Fit
@@ -72,12 +72,13 @@ def fit_batch(
         if is_tracing((members.shared, members.own)):
             return _without_labels_for_padding(run_traced(members, strategy, budget, mesh), xs)
         device = devices.device_of((xs, keys)) if mesh is None else mesh.local_devices[0]
-        with tqdm(total=members.size, unit="fit", disable=not progress) as bar:
+        with progress_bar(progress, total=members.size, unit="fit") as bar:
 
             def receive(chunk: T) -> None:
                 chunks.append(chunk)
                 bar.update(len(jax.tree.leaves(chunk)[0]))
 
             run_members(members, receive, strategy, budget, mesh, device)
-    results = _without_labels_for_padding(jax.tree.map(lambda *parts: np.concatenate(parts), *chunks), xs)
+    results = chunks[0] if len(chunks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    results = _without_labels_for_padding(results, xs)
     return jax.device_put(results, device if mesh is None and device != devices.default_device() else None)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.settings import standard_settings
-from cellgmm_jax.backend.sharding import place
+from cellgmm_jax.backend.sharding import least_over_processes, place
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.types import Params
@@ -24,7 +24,8 @@ from cellgmm_jax.engine.memory import fit_numbers
 
 _MOST_MAPPED = 32  # members a device fits in turn between two chances to report progress or stop
 _SHARE_OF_MEMORY = 0.5  # of an accelerator's, by default; the rest is for the user's arrays and the allocator's gaps
-_BUDGET_ON_CPU = 2**30  # more members in lockstep would only be slower
+# On a CPU more members in lockstep would only be slower. It also serves where the free memory is not known.
+_SMALL_BUDGET = 2**30
 
 
 @compiled(n_static=1)
@@ -33,7 +34,7 @@ def _fit_one(call: Work, shared: Any, own: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _fit_chunk(call: Work, width: int | None, mesh: Mesh | None, shared: Any, own: Any) -> Any:
+def fit_chunk(call: Work, width: int | None, mesh: Mesh | None, shared: Any, own: Any) -> Any:
     """Each device takes its members one at a time, or `width` at a time under `vmap`."""
 
     def on_device(shared: Any, own: Any) -> Any:
@@ -71,8 +72,11 @@ def _in_chunks(members: Members, at_once: int, vectorised: bool, mesh: Mesh | No
         chunk = shared, take(own, np.minimum(first + np.arange(width * n_devices), members.size - 1))
         if mesh is not None:
             chunk = place(chunk[0], mesh, spread=False), place(chunk[1], mesh, spread=True)
-        fits = _fit_chunk(members.call, width if vectorised else None, mesh, *chunk)
-        yield take(jax.device_get(fits), slice(members.size - first))
+        fits = fit_chunk(members.call, width if vectorised else None, mesh, *chunk)
+        if mesh is None and width == members.size:  # a trip to the host and back could take as long as the fits
+            yield jax.block_until_ready(fits)
+        else:
+            yield take(jax.device_get(fits), slice(members.size - first))
 
 
 def memory_of_fit(work: Callable[..., Any], table_shape: tuple[int, int], *args: Any) -> int:
@@ -87,7 +91,7 @@ def memory_of_fit(work: Callable[..., Any], table_shape: tuple[int, int], *args:
     return max(needs, default=8 * fit_numbers(*table_shape, max(sizes, default=1)))
 
 
-def _memory_of_one(members: Members) -> int:
+def memory_of_one(members: Members) -> int:
     def first(shared: Any, own: Any) -> Any:
         return members.call(shared, take(own, 0))
 
@@ -104,8 +108,9 @@ def members_at_once(members: Members, memory_budget: float | None, device: Any) 
     """On each device."""
     if memory_budget is None:
         memory_budget = _SHARE_OF_MEMORY * devices.free_memory(device)
-        memory_budget = memory_budget if paths.on_accelerator() else min(memory_budget, _BUDGET_ON_CPU)
-    return max(1, int(min(members.size, memory_budget / _memory_of_one(members))))
+        if math.isinf(memory_budget) or not paths.on_accelerator():
+            memory_budget = min(memory_budget, _SMALL_BUDGET)
+    return max(1, int(min(members.size, memory_budget / memory_of_one(members))))
 
 
 def _in_lockstep(strategy: str) -> bool:
@@ -116,15 +121,19 @@ def _in_lockstep(strategy: str) -> bool:
 def run_traced(members: Members, strategy: str, memory_budget: float | None, mesh: Mesh | None) -> Any:
     if mesh is not None and members.size % mesh.size:
         raise ValueError(f"Under jit the {members.size} members must divide evenly over the {mesh.size} devices.")
+    if mesh is not None and mesh.is_multi_process:  # they must trace one program, and cannot confer while they do
+        memory_budget = memory_budget or _SMALL_BUDGET
     at_once = members_at_once(members, memory_budget, devices.default_device())
-    return _fit_chunk(members.call, at_once if _in_lockstep(strategy) else None, mesh, members.shared, members.own)
+    return fit_chunk(members.call, at_once if _in_lockstep(strategy) else None, mesh, members.shared, members.own)
 
 
 def run_members(
     members: Members, receive: Callable[[Any], Any], strategy: str, budget: float | None, mesh: Mesh | None, device: Any
 ) -> None:
-    """Hand `receive` each chunk of results in order, on the host."""
-    at_once, vectorised = members_at_once(members, budget, device), _in_lockstep(strategy)
+    """Hand `receive` each chunk of results in order. They come on the host, but a chunk that holds all may not."""
+    fitting = min(members_at_once(members, budget, each) for each in ([device] if mesh is None else mesh.local_devices))
+    # Processes that chose different chunks would wait for each other for ever.
+    at_once, vectorised = least_over_processes(fitting, mesh), _in_lockstep(strategy)
     threaded = device.platform == "cpu" and not vectorised and mesh is None
     elsewhere = mesh is None and device != devices.default_device()
     chunks = _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh)

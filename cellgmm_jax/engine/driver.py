@@ -6,7 +6,7 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree, UInt32
 
 from cellgmm_jax.backend import devices, paths
 from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
@@ -22,8 +23,10 @@ from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.core.types import Data
 from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_stages
 from cellgmm_jax.engine.memory import check_room
-from cellgmm_jax.engine.method import Method, Problem, Result, Run, Stages
+from cellgmm_jax.engine.method import Method, Problem, Run, Stages
 from cellgmm_jax.engine.options import typed_key
+
+Result = TypeVar("Result")
 
 _LONG_JOB = 4e6  # microseconds
 _PIECE_SECONDS = 0.5
@@ -33,7 +36,7 @@ _needs: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("needs
 class Job(NamedTuple, Generic[Result]):
     """A fit whose arguments have been checked."""
 
-    method: Method[PyTree, PyTree, PyTree, Result]
+    method: Method
     key: UInt32[Array | np.ndarray, "words"] | None
     data: Data
     options: PyTree  # the method's own
@@ -61,7 +64,7 @@ def memory_needs() -> Iterator[list[int]]:
 
 
 @compiled(n_static=1)
-def solve(method: Method[Any, Any, Any, Result], key: Any, data: Data, options: Any) -> Result:
+def solve(method: Method, key: Any, data: Data, options: Any) -> Any:
     return solve_rest.function(method, solve_opening.function(method, key, data, options), data)
 
 
@@ -71,7 +74,7 @@ def solve_opening(method: Method, key: Any, data: Data, options: Any) -> Problem
 
 
 @compiled(n_static=1, hoists=False)
-def solve_rest(method: Method[Any, Any, Any, Result], problem: Problem, data: Data) -> Result:
+def solve_rest(method: Method, problem: Problem, data: Data) -> Any:
     return method.finish(problem, data, run_stages(method, problem))
 
 
@@ -110,7 +113,7 @@ resume = compiled(n_static=1, donated=(2,))(advance)
 
 
 @compiled(n_static=1)
-def finish(method: Method[Any, Any, Any, Result], problem: Problem, data: Data, run: Run) -> Result:
+def finish(method: Method, problem: Problem, data: Data, run: Run) -> Any:
     return method.finish(problem, data, run)
 
 
@@ -151,11 +154,9 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
 
 
 def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
-    from cellgmm_jax.backend.progress import tqdm
-
     n_stages = sum(each.n_stages for each in (job.method.opening, job.method) if each is not None)
-    stopped, bar = threading.Event(), tqdm(total=n_stages, desc="fitting", unit="stage", disable=not progress)
-    with workers(2) as submit, bar:
+    stopped = threading.Event()
+    with workers(2) as submit, progress_bar(progress, total=n_stages, desc="fitting", unit="stage") as bar:
         try:
             return submit(_pieces, job, bar, stopped, submit).result()
         finally:

@@ -1,13 +1,12 @@
-"""The one loop. A whole fit, a piece of one and a single step are all `advance`, with different allowances."""
+"""The loop over a method's stages and their iterations: all at once, or a few iterations at a time."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from cellgmm_jax.backend import paths
-from cellgmm_jax.backend.loops import when
+from cellgmm_jax.backend.loops import until_done, when
 from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.types import Scalar, Status
 from cellgmm_jax.engine.method import HISTORY_LENGTH, RUNNING, Iterate, Method, Problem, Run, Stages, is_sound
@@ -34,8 +33,8 @@ def _iterate(method: Stages, problem: Problem, state: Iterate, stage: Array) -> 
     finite = jnp.stack([jnp.isfinite(a).all() for a in (*step.params, step.objective)]).all()
     empty = ((state.params.weights > 0) & (step.counts < EMPTY_BELOW)).any()
     status = jnp.select(
-        [empty, ~finite, step.converged, state.n_iter + 1 >= method.max_iter(problem, stage)],
-        [Status.EMPTY_COMPONENT, Status.NON_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT],
+        [~problem.valid, empty, ~finite, step.converged, state.n_iter + 1 >= method.max_iter(problem, stage)],
+        [Status.INVALID_INPUT, Status.EMPTY_COMPONENT, Status.NON_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT],
         RUNNING,
     ).astype(jnp.int32)
     return Iterate(
@@ -60,8 +59,16 @@ def _leave(method: Stages, problem: Problem, run: Run) -> Run:
     )
 
 
-def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | None = None) -> Run:
-    """Go on until the last stage ends, or for `allowance` iterations."""
+def _end_stage(method: Stages, problem: Problem, state: Iterate, stage: Array) -> Iterate:
+    def one_iteration(state: Iterate) -> Iterate:
+        return _iterate(method, problem, state, stage)
+
+    loop = until_done if paths.on_accelerator() else lax.while_loop
+    return loop(lambda state: ~state.has_ended, one_iteration, state)
+
+
+def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike) -> Run:
+    """Go on for `allowance` iterations, or until the last stage ends."""
 
     def one_stage(counted: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = counted
@@ -70,23 +77,35 @@ def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike | N
             return method.enter(problem, run._replace(current=state))
 
         def one_iteration(counted: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-            return _iterate(method, problem, counted[0], run.stage), counted[1] - (allowance is not None)
+            return _iterate(method, problem, counted[0], run.stage), counted[1] - 1
 
-        # Only a run that is paused can stand within a stage, and the test for that costs a copy of the rows.
-        state = enter(run.current) if allowance is None else when(run.current.has_ended, enter, run.current)
+        state = when(run.current.has_ended, enter, run.current)
         state, left = lax.while_loop(lambda c: (c[0].status == RUNNING) & (c[1] > 0), one_iteration, (state, left))
-        run = run._replace(current=state)
-        if allowance is None:
-            return _leave(method, problem, run), left
-        return when(state.has_ended, lambda run: _leave(method, problem, run), run), left
+        return when(state.has_ended, lambda run: _leave(method, problem, run), run._replace(current=state)), left
 
-    start = run, jnp.int32(1 if allowance is None else allowance)
+    start = run, jnp.int32(allowance)
     return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
 
 
 @paths.by_device
 def _all_stages(method: Stages, problem: Problem) -> Run:
-    return advance(method, problem, first_run(method, problem))
+    """With no pause, which spares `advance`'s test for one, and the copy of the rows that the test costs."""
+
+    def ended(run: Run) -> Iterate:
+        return _end_stage(method, problem, method.enter(problem, run), run.stage)
+
+    def leave(run: Run, state: Iterate) -> Run:
+        return _leave(method, problem, run._replace(current=state))
+
+    def one_stage(run: Run) -> Run:
+        return leave(run, ended(run))
+
+    run = first_run(method, problem)
+    if (at_once := method.stages_at_once(*problem.table.x.shape)) > 1:
+        # As one batch they share their launches. They then compete in their usual order.
+        states = jax.vmap(lambda stage: ended(run._replace(stage=stage)))(jnp.arange(at_once, dtype=jnp.int32))
+        run = lax.scan(lambda run, state: (leave(run, state), None), run, states)[0]
+    return lax.while_loop(lambda run: run.stage < method.n_stages, one_stage, run)
 
 
 def run_stages(method: Stages, problem: Problem) -> Run:
@@ -94,7 +113,7 @@ def run_stages(method: Stages, problem: Problem) -> Run:
     return _all_stages(method, lax.stop_gradient(problem))
 
 
-def after_opening(method: Method[Any, Any, Any, Any], problem: Problem) -> Problem:
+def after_opening(method: Method, problem: Problem) -> Problem:
     if method.opening is None:
         return problem
     return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))

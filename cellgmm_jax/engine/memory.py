@@ -18,7 +18,7 @@ def fit_numbers(n: int, p: int, g: int, *phases: int) -> int:
 def _kernel_numbers(n: int, p: int, g: int) -> int:
     if paths.on_accelerator():
         shallow, deep = shallow_and_deep_widths(n, g, p)
-        return g * max(shallow * (8 * p + 40), deep * 7 * p * p // 2)
+        return g * max(shallow * (8 * p + 40), deep * 7 * p * p // 2) + eigenvalue_bound_numbers(g, p)
     return tile_width(n, g, p) * g * p * (3 * p + 36) + eigenvalue_bound_numbers(g, p)
 
 

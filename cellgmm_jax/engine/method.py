@@ -1,11 +1,10 @@
 """The interface of a method. `docs/architecture.md` shows how to add one."""
 
 import abc
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from typing_extensions import TypeVar
 
 from cellgmm_jax.core.types import ByRows, Data, Fit, Mask, Params, Scalar, Status, Table
 from cellgmm_jax.engine.memory import fit_numbers
@@ -17,7 +16,6 @@ RUNNING = -1
 Options = TypeVar("Options")  # the user's numbers, which are traced
 Setup = TypeVar("Setup")  # what `begin` works out once, such as the starts
 Carry = TypeVar("Carry")  # what one iteration hands to the next, beside the parameters and the mask
-Result = TypeVar("Result", default=Fit)
 
 
 class Problem(NamedTuple, Generic[Options, Setup]):
@@ -107,6 +105,10 @@ class Stages(abc.ABC, Generic[Options, Setup, Carry]):
     def n_stages(self) -> int:
         return 1
 
+    def stages_at_once(self, n: int, p: int) -> int:
+        """How many of the first stages may run side by side. None of those may read what another found."""
+        return 1
+
     def enter(self, problem: Problem[Options, Setup], run: Run[Carry]) -> Iterate[Carry]:
         """The first state of `run.stage`."""
         return fresh(run.current.params, run.current.reliable, run.current.carry)
@@ -128,7 +130,7 @@ class Stages(abc.ABC, Generic[Options, Setup, Carry]):
         return stage + 1
 
 
-class Method(Stages[Options, Setup, Carry], Generic[Options, Setup, Carry, Result]):
+class Method(Stages[Options, Setup, Carry]):
     """Stages that lead from a user's data to a result. It must write the four abstract hooks."""
 
     result_type: ClassVar[type[ByRows]] = Fit  # says which fields stay spread over a mesh
@@ -138,8 +140,8 @@ class Method(Stages[Options, Setup, Carry], Generic[Options, Setup, Carry, Resul
         """Choose the working units and the starts."""
 
     @abc.abstractmethod
-    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Carry]) -> Result:
-        """The result, in the data's units."""
+    def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Carry]) -> Any:
+        """The result, of `result_type`, in the data's units."""
 
     @property
     def opening(self) -> Stages[Any, Any, Any] | None:

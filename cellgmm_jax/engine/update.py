@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from cellgmm_jax.core.acceleration import Trail, begin_trail, move, observe, propose
+from cellgmm_jax.core.acceleration import Trail, first_trail, next_estimate, observe
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.expectation import Moments
 from cellgmm_jax.core.shrinkage import CommonCovariance
@@ -86,18 +86,15 @@ class AcceleratedEM(Update):
     """It extrapolates the estimates before they are bounded, so that every point it tries is within the bounds."""
 
     def begin(self, params: Params, memory: Trail | None) -> Trail:
-        return begin_trail(ravel_pytree(params)[0])
+        return first_trail(params)
 
     def __call__(self, problem: Problem, state: Iterate, flagged: Flagged, memory: Trail) -> Updated:
         counts = flagged.moments.counts
         plain = unbounded_update(state.params, flagged.moments, flagged.regularization.shrinkage, flagged.common)
-        image, as_params = ravel_pytree(plain)
-        trail, accepted = observe(memory, image, flagged.objective)
+        trail, accepted = observe(memory, ravel_pytree(plain)[0], flagged.objective)
         level = accepted & aitken_converged(state.recent, trail.objective, flagged.tol, *flagged.size)
-        trail, proposed = propose(trail)
-        keeps_weights = (as_params(proposed).weights >= 0.8 * plain.weights).all()
-        trail = move(trail, proposed, flagged.may_leap & ~level & keeps_weights)
-        params = within_bounds(as_params(trail.point), counts, flagged.regularization)
+        estimate, trail = next_estimate(trail, plain, flagged.may_leap & ~level)
+        params = within_bounds(estimate, counts, flagged.regularization)
         return Updated(
             params=params,
             memory=trail,

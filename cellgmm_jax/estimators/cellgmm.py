@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit
 
-from cellgmm_jax.backend.progress import tqdm
+from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.errors import KNOTS
 from cellgmm_jax.core.learned_errors import N_BINS, N_KINDS
@@ -179,7 +179,7 @@ class CellGMM(MixtureEstimator):
             job = job._replace(options=job.options._replace(sketch=sketch))
             return selection.without_spare_slots(self._run(job, len(rows.x), quiet=True), g)
 
-        with tqdm(bar_format="{desc}{elapsed}", disable=not self.verbose, leave=False) as bar:
+        with progress_bar(self.verbose, bar_format="{desc}{elapsed}", leave=False) as bar:
             fit, table, was_cut_short = selection.choose(fit_with, range(least, allowed + 1), compared, spread, alpha)
             g = len(fit.params.weights)
             if not refined:

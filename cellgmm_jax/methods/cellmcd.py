@@ -8,24 +8,26 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from cellgmm_jax.backend.settings import with_standard_settings
+from cellgmm_jax.core.acceleration import Trail, first_trail
+from cellgmm_jax.core.column_flagging import Costs, budget_rule
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, total_penalty, weighted_surprise
-from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag_columns
 from cellgmm_jax.core.types import Cells, Columns, Data, Fit, Params, Scalar, Table
-from cellgmm_jax.core.updates import em_update, no_ratio
+from cellgmm_jax.core.updates import no_ratio
 from cellgmm_jax.engine import options as check
 from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import budgeted, pose
 from cellgmm_jax.engine.results import conclude, rescale_objective
+from cellgmm_jax.methods import iteration
 from cellgmm_jax.starts.ddcw import ddcw
 from cellgmm_jax.starts.scales import Units, median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
 from cellgmm_jax.starts.univariate import wrapped_location_and_scale
 
 MARGINAL_LIMIT = 3.0  # scaled units; cells beyond it stay flagged
+_PLAIN_STEPS = 25  # most fits end within these, and so are cellWise's step for step
 
 
 class _Options(NamedTuple):
@@ -42,6 +44,11 @@ class _Options(NamedTuple):
 class _Setup(NamedTuple):
     start: Params
     candidates: Table  # without the marginal outliers
+
+
+class _Carry(NamedTuple):
+    costs: Costs
+    trail: Trail
 
 
 _Problem = Problem[_Options, _Setup]
@@ -61,7 +68,7 @@ def without_marginal_outliers(table: Table) -> Table:
 
 
 @dataclasses.dataclass(frozen=True)
-class _CellMcd(Method[_Options, _Setup, Costs]):
+class _CellMcd(Method[_Options, _Setup, _Carry]):
     def numbers_held(self, n: int, p: int) -> int:
         return fit_numbers(n, p, 1, 12 * min(n, 4 * pilot_size(p)) * p)
 
@@ -83,40 +90,40 @@ class _CellMcd(Method[_Options, _Setup, Costs]):
         candidates = budgeted(without_marginal_outliers(table), units, frozen.min_reliable, of_rows=True)
         return problem._replace(setup=_Setup(start=start, candidates=candidates))
 
-    def blank(self, problem: _Problem) -> Iterate[Costs]:
+    def blank(self, problem: _Problem) -> Iterate[_Carry]:
         start, table = problem.setup
         penalty = component_penalties(prepare(start), problem.options.alpha)  # equation 21, halved
-        return fresh(
-            start,
-            table.observed,
-            Costs(penalty=jnp.broadcast_to(penalty, table.x.shape), weights=jnp.ones_like(table.x[:, :1])),
-        )
+        costs = Costs(penalty=jnp.broadcast_to(penalty, table.x.shape), weights=jnp.ones_like(table.x[:, :1]))
+        return fresh(start, table.observed, _Carry(costs=costs, trail=first_trail(start)))
 
-    def step(self, problem: _Problem, state: Iterate[Costs], stage: Array) -> Step[Costs]:
+    def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
         table, options = problem.setup.candidates, problem.options
         order = jnp.argsort(table.count(state.reliable), stable=True).astype(jnp.int32)
-        components = prepare(state.params)
-        reliable = flag_columns(
-            table, components, state.reliable, weighted_surprise, state.carry, budget_rule(table), order
+        costs, trail = state.carry
+        found = iteration.flag_and_expect(
+            table, prepare(state.params), state, trail, weighted_surprise, costs, budget_rule(table), order
         )
-        moments = expect(table, components, reliable)[0]
-        objective = moments.log_likelihood - total_penalty(problem.table, reliable, state.carry.penalty)
-        params = em_update(state.params, moments, no_ratio(options.min_eigenvalue))
+        objective = found.trail.objective - total_penalty(problem.table, found.reliable, costs.penalty)
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
-        converged = jnp.abs(params.covariances - state.params.covariances).max() <= tol
+        # Only a plain C-step can show convergence, so one is taken when it promises to.
+        may_leap = (state.n_iter >= _PLAIN_STEPS) & (jnp.abs(found.trail.residual).max() > tol)
+        params, trail = iteration.update(
+            state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, may_leap
+        )
+        is_plain = found.is_accepted & ~trail.has_leapt
         return Step(
             params=params,
-            reliable=reliable,
-            carry=state.carry,
+            reliable=found.reliable,
+            carry=_Carry(costs=costs, trail=trail),
             objective=objective,
-            counts=moments.counts,
-            converged=converged,
+            counts=found.counts,
+            converged=is_plain & (jnp.abs(params.covariances - state.params.covariances).max() <= tol),
         )
 
-    def finish(self, problem: _Problem, data: Data, run: Run[Costs]) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Fit:
         state = run.current
         return rescale_objective(
-            conclude(problem, data.x, state, state.carry.penalty, no_ratio(problem.options.min_eigenvalue)), -2
+            conclude(problem, data.x, state, state.carry.costs.penalty, no_ratio(problem.options.min_eigenvalue)), -2
         )
 
 

@@ -8,27 +8,32 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.trees import choose, take
+from cellgmm_jax.core.acceleration import Trail, first_trail
+from cellgmm_jax.core.column_flagging import Costs, budget_rule
 from cellgmm_jax.core.components import Components, prepare
 from cellgmm_jax.core.convergence import aitken_converged, settled
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, total_penalty, weighted_surprise
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.flagging import Costs, budget_rule, flag_columns
 from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells, Data, Fit, Mask, Params, Scalar
-from cellgmm_jax.core.updates import Regularization, em_update
+from cellgmm_jax.core.updates import Regularization
 from cellgmm_jax.engine.memory import fit_numbers
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh, is_sound
 from cellgmm_jax.engine.options import in_range
 from cellgmm_jax.engine.problem import budgeted, pose, within_reach
 from cellgmm_jax.engine.results import conclude
+from cellgmm_jax.methods import iteration
 from cellgmm_jax.starts import tclust
 from cellgmm_jax.starts.scales import median_and_spread, working_units
 from cellgmm_jax.starts.subsample import pilot_size, subsample
 from cellgmm_jax.starts.tclust_start import Effort, Trims, fits_at_once, initial_mask, initial_params
 from cellgmm_jax.starts.ties import least_eigenvalue
+
+_MOST_CELLS_AT_ONCE = 2**22  # of the starts that an accelerator runs side by side, counted under every component
 
 
 class PublishedOptions(NamedTuple):
@@ -57,6 +62,7 @@ _Problem = Problem[PublishedOptions, _Setup]
 class _Carry(NamedTuple):
     costs: Costs
     start: Array  # which one the stage began at
+    trail: Trail
 
 
 def _regularization(problem: _Problem) -> Regularization:
@@ -75,6 +81,10 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
     def n_stages(self) -> int:
         return self.n_starts + 1
 
+    def stages_at_once(self, n: int, p: int) -> int:
+        is_small = self.n_starts * self.n_components * n * p <= _MOST_CELLS_AT_ONCE
+        return self.n_starts if paths.on_accelerator() and is_small else 1
+
     def cost(self, n: int, p: int) -> int:
         return 100 * n * p * p
 
@@ -82,7 +92,8 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         rows, g, effort = min(n, pilot_size(p)), self.n_components, self.effort
         one_tclust = tclust.numbers_held(rows, max(effort.subset_size, 2), g, effort.n_tclust_starts)
         for_centres = 2 * effort.n_subsets * g * p * (p + effort.n_centre_starts)
-        return fit_numbers(n, p, g, fits_at_once(rows, g, effort) * one_tclust, for_centres)
+        for_stages = self.stages_at_once(n, p) * fit_numbers(n, p, g)
+        return max(for_stages, fit_numbers(n, p, g, fits_at_once(rows, g, effort) * one_tclust, for_centres))
 
     def begin(self, key: PRNGKeyArray, data: Data, options: PublishedOptions) -> _Problem:
         units = working_units(*median_and_spread(data.x), options.standardize)
@@ -125,7 +136,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
     def blank(self, problem: _Problem) -> Iterate[_Carry]:
         params, x = take(problem.setup.starts, 0), problem.table.x
         costs = Costs(penalty=jnp.zeros_like(x), weights=jnp.tile(params.weights, (len(x), 1)))
-        return fresh(params, problem.setup.mask, _Carry(costs=costs, start=jnp.int32(0)))
+        return fresh(params, problem.setup.mask, _Carry(costs=costs, start=jnp.int32(0), trail=first_trail(params)))
 
     def enter(self, problem: _Problem, run: Run[_Carry]) -> Iterate[_Carry]:
         stage = run.stage
@@ -137,7 +148,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         costs = Costs(
             penalty=jnp.where(derives, derived, given), weights=expect(problem.table, prepare(params), mask)[1]
         )
-        return fresh(params, mask, _Carry(costs=costs, start=start))
+        return fresh(params, mask, _Carry(costs=costs, start=start, trail=first_trail(params)))
 
     def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
         table, costs, penalized = problem.table, state.carry.costs, self._is_penalized(problem, stage)
@@ -146,19 +157,21 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
             return lax.cond(penalized, weighted_surprise, mixture_surprise, *tile)
 
         rule = budget_rule(table, keeps_fewest=~penalized)
-        components = prepare(state.params)
-        reliable = flag_columns(table, components, state.reliable, statistic, costs, rule)
-        moments, responsibilities = expect(table, components, reliable)
-        objective = moments.log_likelihood - total_penalty(table, reliable, costs.penalty)
-        updated, tol = em_update(state.params, moments, _regularization(problem)), problem.options.tol
-        level = aitken_converged(state.recent, objective, tol, moments.counts.sum(), table.x.shape[1])
+        found = iteration.flag_and_expect(
+            table, prepare(state.params), state, state.carry.trail, statistic, costs, rule
+        )
+        objective = found.trail.objective - total_penalty(table, found.reliable, costs.penalty)
+        tol, max_iter = problem.options.tol, problem.options.max_iter
+        level = found.is_accepted & aitken_converged(state.recent, objective, tol, found.counts.sum(), table.x.shape[1])
+        params, trail = iteration.update(state, found.trail, _regularization(problem), max_iter, may_leap=~level)
+        costs = costs._replace(weights=choose(found.is_accepted, found.responsibilities, costs.weights))
         return Step(
-            params=updated,
-            reliable=reliable,
-            carry=state.carry._replace(costs=costs._replace(weights=responsibilities)),
+            params=params,
+            reliable=found.reliable,
+            carry=state.carry._replace(costs=costs, trail=trail),
             objective=objective,
-            counts=moments.counts,
-            converged=level & settled(state.params, updated, tol),
+            counts=found.counts,
+            converged=level & settled(state.params, params, tol),
         )
 
     def score(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Scalar:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.loops import when
 from cellgmm_jax.backend.order import smallest, sort
 from cellgmm_jax.backend.settings import with_standard_settings
+from cellgmm_jax.core.acceleration import Trail, first_trail
+from cellgmm_jax.core.column_flagging import Costs, rule_of
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.convergence import settled
 from cellgmm_jax.core.evidence import calibrated_statistic, chi2_cutoff, mixture_surprise, total_penalty
 from cellgmm_jax.core.expectation import expect
-from cellgmm_jax.core.flagging import Costs, flag_columns
 from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.settings import ROBGMM
 from cellgmm_jax.core.types import LOG_2PI, Cells, Data, Fit, Params, Scalar, Table
@@ -24,6 +26,7 @@ from cellgmm_jax.engine.driver import Job, run
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Step, fresh
 from cellgmm_jax.engine.problem import budgeted, pose, within_reach
 from cellgmm_jax.engine.results import conclude, rescale_objective
+from cellgmm_jax.methods import iteration
 from cellgmm_jax.methods.level import Level, robust_start
 from cellgmm_jax.starts.kmeans import kmeans_start
 from cellgmm_jax.starts.scales import median_and_spread, working_units
@@ -49,6 +52,11 @@ class _Setup(NamedTuple):
     thresholds: Float[Array, "p n"]
 
 
+class _Carry(NamedTuple):
+    penalty: Cells
+    trail: Trail
+
+
 _Problem = Problem[_Options, _Setup]
 
 
@@ -67,7 +75,7 @@ def keep_by_fdr(statistics: Float[Array, "n"], thresholds: Float[Array, "n"], mi
 
 
 @dataclasses.dataclass(frozen=True)
-class _RobGmm(Method[_Options, _Setup, Cells]):
+class _RobGmm(Method[_Options, _Setup, _Carry]):
     n_components: int
     statistic: str
     init: str
@@ -104,56 +112,66 @@ class _RobGmm(Method[_Options, _Setup, Cells]):
             params = within_bounds(params, params.weights, no_ratio(options.min_eigenvalue))
         return params
 
-    def blank(self, problem: _Problem) -> Iterate[Cells]:
+    def blank(self, problem: _Problem) -> Iterate[_Carry]:
         table, params = problem.table, problem.setup.start
         reliable = within_reach(table, problem.units)
         if self.init == "robust":
             reliable &= search_at_level(table, prepare(params), jnp.asarray(_FIRST_ALPHA, table.x.dtype))[0]
-        return fresh(params, reliable, jnp.zeros_like(table.x))
+        return fresh(params, reliable, _Carry(penalty=jnp.zeros_like(table.x), trail=first_trail(params)))
 
-    def step(self, problem: _Problem, state: Iterate[Cells], stage: Array) -> Step[Cells]:
+    def step(self, problem: _Problem, state: Iterate[_Carry], stage: Array) -> Step[_Carry]:
         table, params, thresholds = problem.table, state.params, problem.setup.thresholds
         # The statistic that meets the thresholds is (surprise - offset) / weight, in working units.
         weight = 1.0 if self.statistic == "paper" else 0.5
         offset = (0 if self.statistic == "paper" else LOG_2PI / 2) - jnp.log(problem.units.scale)
         calibrated = self.statistic == "calibrated"
 
-        def rule(column: Array, found: Array) -> Array:
-            statistics = found if calibrated else (found - offset[column]) / weight
+        def keep(column: Array, gains: Array) -> Array:
+            statistics = gains if calibrated else (gains - offset[column]) / weight
             return keep_by_fdr(statistics, thresholds[column], table.min_kept[column])
 
+        rule = rule_of(keep)
         statistic = calibrated_statistic if calibrated else mixture_surprise
         components = prepare(params)
-        reliable = flag_columns(table, components, state.reliable, statistic, Costs(jnp.zeros_like(table.x)), rule)
-        moments, responsibilities = expect(table, components, reliable)
+        costs = Costs(jnp.zeros_like(table.x))
+        found = iteration.flag_and_expect(table, components, state, state.carry.trail, statistic, costs, rule)
+        reliable, responsibilities = found.reliable, found.responsibilities
 
         # A column's flags share the sum of its thresholds (equation 11).
         flagged = table.count(table.observed & ~reliable)
         charged = jnp.arange(len(table.x)) < jnp.maximum(flagged, 1)[:, None]
         base = responsibilities @ jnp.log(components.unit[..., 0]) + LOG_2PI / 2 if calibrated else offset
-        penalty = jnp.broadcast_to(base + weight * thresholds.mean(1, where=charged), table.x.shape)
-        objective = moments.log_likelihood - total_penalty(table, reliable, penalty)
+        penalty = jnp.where(found.is_accepted, base + weight * thresholds.mean(1, where=charged), state.carry.penalty)
+        objective = found.trail.objective - total_penalty(table, reliable, penalty)
+
+        options = problem.options
+        tol = jnp.maximum(options.tol, 2 * jnp.finfo(objective.dtype).eps)
+        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), found.counts.sum())
+        steady &= found.is_accepted & ~found.has_changed
 
         def scatter_about(means: Array) -> Array:
             return expect(table, components._replace(means=means[..., None]), reliable, responsibilities)[0].outer
 
-        tol = jnp.maximum(problem.options.tol, 2 * jnp.finfo(objective.dtype).eps)
-        steady = jnp.abs(objective - state.recent[1]) <= tol * jnp.maximum(jnp.abs(objective), moments.counts.sum())
-        updated = mm_update(params, moments, scatter_about, problem.options.min_eigenvalue)
-        steady &= settled(params, updated, problem.options.tol)
+        def by_mm(_: tuple[Params, Trail]) -> tuple[Params, Trail]:
+            updated = mm_update(params, found.moments, scatter_about, options.min_eigenvalue)
+            return updated, first_trail(updated)
+
+        # Under a still mask EM takes over, since it has the same fixed point and costs less.
+        by_em = iteration.update(state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, ~steady)
+        updated, trail = when(found.has_changed, by_mm, by_em)
         return Step(
             params=updated,
             reliable=reliable,
-            carry=penalty,
+            carry=_Carry(penalty=penalty, trail=trail),
             objective=objective,
-            counts=moments.counts,
-            converged=steady & (reliable == state.reliable).all(),
+            counts=found.counts,
+            converged=steady & settled(params, updated, options.tol),
         )
 
-    def finish(self, problem: _Problem, data: Data, run: Run[Cells]) -> Fit:
+    def finish(self, problem: _Problem, data: Data, run: Run[_Carry]) -> Fit:
         state = run.current
         return rescale_objective(
-            conclude(problem, data.x, state, state.carry, no_ratio(problem.options.min_eigenvalue)), -1
+            conclude(problem, data.x, state, state.carry.penalty, no_ratio(problem.options.min_eigenvalue)), -1
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.loops import when
@@ -186,7 +187,8 @@ class Trials(Stages[RefinedOptions, Setup, Carry]):
         freedom = likeliest_freedom(moments) if self.estimates_freedom else freedom
         tuning = Tuning(errors=errors, shrinkage=shrinkage, freedom=freedom, tie_variances=tie_variances)
         params = unbounded_update(params, moments, shrinkage, common)
-        ridge = jnp.diag(tie_variances + _RIDGE * diagonals(params.covariances).max())
+        identity = np.eye(len(tie_variances), dtype=tie_variances.dtype)
+        ridge = identity * (tie_variances + _RIDGE * diagonals(params.covariances).max())
         params = params._replace(covariances=(params.covariances + params.covariances.mT) / 2 + ridge)
 
         left, pace = self.max_iter(problem, stage) - state.n_iter - 1, jnp.abs(objective - state.recent[1])

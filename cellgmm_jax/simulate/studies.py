@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from cellgmm_jax import __version__
 from cellgmm_jax.backend import devices, digests, paths
 from cellgmm_jax.backend.forks import refuse_after_fork
-from cellgmm_jax.backend.progress import tqdm
+from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.sharding import automatic, within
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.engine import options as check
@@ -60,7 +60,7 @@ def _file(folder: Path | None, task: Task) -> Path | None:
     return folder / f"{digests.digest(__version__, first_keys, setting, task.source.digest, task.digest)}.jsonl"
 
 
-def _carry_out(plan: Plan, placement: Placement, bar: tqdm) -> None:
+def _carry_out(plan: Plan, placement: Placement, bar: Any) -> None:
     def record(ledger: Ledger, outcomes: dict[int, Outcome]) -> None:
         ledger.add(outcomes)
         bar.update(len(outcomes))
@@ -160,7 +160,7 @@ def study(
         if store is not None:
             store.mkdir(parents=True, exist_ok=True)
         total, left = len(grid) * len(methods) * n_samples, sum(len(p.waiting(name)) for p in plans for name in methods)
-        with tqdm(total=total, initial=total - left, unit="fit", disable=not progress) as bar:
+        with progress_bar(progress, total=total, initial=total - left, unit="fit") as bar:
             for plan in plans:
                 _carry_out(plan, placement, bar)
     return _table(plans, n_samples)

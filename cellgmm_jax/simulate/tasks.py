@@ -84,7 +84,7 @@ def _in_batch(
     )
     device, mesh, budget = placement
     with within(mesh):
-        run_members(members, lambda chunk: receive(_unstacked(chunk)), "auto", budget, mesh, device)
+        run_members(members, lambda chunk: receive(_unstacked(jax.device_get(chunk))), "auto", budget, mesh, device)
 
 
 def _try_staging(function: Callable[..., Any], *args: Any) -> tuple[Staged | None, Exception | None]:

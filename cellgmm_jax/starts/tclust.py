@@ -42,6 +42,13 @@ class Clusters(NamedTuple):
     objective: Scalar  # of the parameters that the last step began with
 
 
+class Partition(NamedTuple):
+    """The kept rows, by cluster."""
+
+    sums: Sums
+    objective: Scalar  # of the parameters that placed them
+
+
 def trimming(x: Cells, complete: Bool[Array, "n"], trim: Scalar, max_ratio: Scalar, floor: Scalar) -> Trimming:
     rows = jnp.where(complete, jnp.concatenate([jnp.ones_like(x.T[:1]), x.T]), 0)
     kept = (1 - trim) * count(complete, 0)
@@ -94,35 +101,39 @@ def assign(problem: Trimming, clusters: Clusters) -> tuple[Assigned, Scalar]:
     return (label == jnp.arange(len(joint))[:, None]) & (loss <= threshold), objective
 
 
-def concentrate(problem: Trimming, clusters: Clusters) -> Clusters:
+def _partition(problem: Trimming, clusters: Clusters) -> Partition:
     assigned, objective = assign(problem, clusters)
-    return estimate(problem, _sums(problem.rows, assigned.astype(problem.rows.dtype)), objective)
+    return Partition(sums=_sums(problem.rows, assigned.astype(problem.rows.dtype)), objective=objective)
+
+
+def concentrate(problem: Trimming, clusters: Clusters) -> Clusters:
+    return estimate(problem, *_partition(problem, clusters))
 
 
 def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finalists: int, n_steps: int) -> Clusters:
     """Screen random starts of p + 1 rows a cluster by a few steps, and carry the best on for `n_steps`."""
 
-    def step(_: Array, state: tuple[Clusters, Array]) -> tuple[Clusters, Array]:
-        clusters = concentrate(problem, state[0])
-        return clusters, (clusters.forms != state[0].forms).any()
+    def step(_: Array, state: tuple[Partition, Array]) -> tuple[Partition, Array]:
+        partition = _partition(problem, estimate(problem, *state[0]))
+        return partition, (partition.sums != state[0].sums).any()
 
-    def advance(clusters: Clusters, steps: int) -> tuple[Clusters, Scalar]:
+    def advance(partition: Partition, steps: int) -> tuple[Partition, Scalar]:
         # A step that moves nothing would be repeated exactly.
-        clusters = repeat(step, (clusters, jnp.bool_(True)), lambda turn, state: (turn < steps) & state[1])[0]
+        partition = repeat(step, (partition, jnp.bool_(True)), lambda turn, state: (turn < steps) & state[1])[0]
         # An empty cluster ranks last: TCLUST allows one, but it is of no use to the caller.
-        loss = jnp.where((clusters.params.weights > 0).all(), 0, 1e20) - clusters.objective
-        return clusters, jnp.where(jnp.isnan(loss), jnp.inf, loss)
+        loss = jnp.where((partition.sums[:, 0, 0] > 0).all(), 0, 1e20) - partition.objective
+        return partition, jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
-    def screen(drawn: Array) -> tuple[Clusters, Scalar]:
+    def screen(drawn: Array) -> tuple[Partition, Scalar]:
         rows = problem.rows.T[drawn]
-        return advance(estimate(problem, rows.mT @ rows, jnp.zeros((), rows.dtype)), _SCREENING_STEPS)
+        return advance(Partition(sums=rows.mT @ rows, objective=jnp.zeros((), rows.dtype)), _SCREENING_STEPS)
 
     # With replacement, by rank among the complete rows, so that the others do not change which are drawn.
     ranks = jax.random.uniform(key, (n_starts, g, len(problem.rows)), jnp.float32) * problem.rows[0].sum()
     drawn = jnp.argsort(problem.rows[0] == 0)[ranks.astype(jnp.int32)]
     screened, losses = jax.vmap(screen)(drawn)
     finalists, losses = jax.vmap(lambda c: advance(c, n_steps))(take(screened, jnp.argsort(losses)[:n_finalists]))
-    return take(finalists, losses.argmin())
+    return estimate(problem, *take(finalists, losses.argmin()))
 
 
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:

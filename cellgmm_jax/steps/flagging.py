@@ -9,9 +9,9 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from cellgmm_jax.core import learned_errors, products
 from cellgmm_jax.core.arguments import as_float, fitting, with_shape
+from cellgmm_jax.core.column_flagging import Costs, budget_rule, costs_and_gains, flag_columns
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.evidence import component_penalties, mixture_surprise, weighted_surprise
-from cellgmm_jax.core.flagging import Costs, budget_rule, costs_and_gains, flag_columns
 from cellgmm_jax.core.types import Cells, ErrorModel, Mask, Params, Responsibilities, Scalar, unbudgeted
 from cellgmm_jax.engine.problem import PUBLISHED_SHARE, budgeted
 from cellgmm_jax.starts.scales import median_and_spread, working_units

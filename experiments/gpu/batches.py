@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.loops import MANY_MEMBERS
 from cellgmm_jax.engine.chunks import memory_of_fit
 from cellgmm_jax.simulate import scenario
 from experiments.gpu.counts import Measured, compiled_only, measure
@@ -34,6 +35,7 @@ class Batch(NamedTuple):
         with jax.enable_x64(False):
             if n_run == 0:
                 return compiled_only(jax.vmap(self.fit), *self.shapes())
+            n_run = None if n_run is None else max(n_run, MANY_MEMBERS)  # fewer would take other loops
             return measure(jax.vmap(self.fit), *self.shapes(), run_on=[a[:n_run] for a in self.arguments(seed)])
 
     def estimated_bytes(self) -> int:

@@ -92,14 +92,19 @@ class Replay:
             return equation.primitive.bind(*args, **params)
 
 
-def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> tuple[Turns, list[str]]:
-    """From a run on the CPU, with the loops' `bodies`. One of a fixed length is not counted: XLA knows its turns."""
+def counting(program: ClosedJaxpr) -> tuple[Replay, Turns]:
+    """The program, and the counter that its runs add to. XLA knows the turns of a loop of fixed length."""
     turns: Turns = collections.Counter()
 
     def on_turn(number: int, branch: int) -> None:
         jax.debug.callback(lambda: turns.update([(number, branch)]))
 
-    counted = Replay(program, on_turn)
+    return Replay(program, on_turn), turns
+
+
+def count_turns(program: ClosedJaxpr, args: Sequence[Any]) -> tuple[Turns, list[str]]:
+    """From a run on the CPU, with the loops' `bodies`."""
+    counted, turns = counting(program)
     with jax.default_device(jax.devices("cpu")[0]):
         jax.block_until_ready(jax.jit(counted)(*args))
     jax.effects_barrier()

@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from cellgmm_jax import Fit, Params, fit_cellgmm
+from cellgmm_jax.core.column_flagging import budget_rule, flag_columns
 from cellgmm_jax.core.components import Components, prepare
 from cellgmm_jax.core.convergence import aitken_converged
 from cellgmm_jax.core.evidence import mixture_surprise, total_penalty, weighted_surprise
 from cellgmm_jax.core.expectation import Moments, expect
-from cellgmm_jax.core.flagging import budget_rule, flag_columns
 from cellgmm_jax.core.kernel import Conditional
 from cellgmm_jax.core.tiles import Rows
 from cellgmm_jax.core.types import Cells
