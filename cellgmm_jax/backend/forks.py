@@ -19,7 +19,8 @@ def refuse_after_fork() -> None:
     if _has_inherited_jax:
         raise RuntimeError(
             "This process was forked after JAX had started, so it would hang. Start workers with spawn, as in "
-            "multiprocessing.get_context('spawn'), or use fit_batch."
+            "multiprocessing.get_context('spawn'), or use fit_batch. Workers that share a GPU also need "
+            "XLA_PYTHON_CLIENT_PREALLOCATE=false, or the first takes three quarters of its memory."
         )
 
 

@@ -20,8 +20,8 @@ from experiments.device.parts import INFINITE, PARTS
 from experiments.device.schedule import Row, run_jobs
 
 _MOST_WORKERS = 16
-_SIZES, _SECONDS = [8192, 256], 525.0
-_SIZES_ON_CPU = [8]  # which runs the accelerator's path very slowly
+_DEFAULTS: Row = {"fits": [8192, 256], "scenario": None, "seconds": 525}
+_DEFAULTS_ON_CPU: Row = {"fits": [8], "scenario": 1, "seconds": math.inf}  # it runs the accelerator's path very slowly
 # The order of a row's first entries. Each ratio is of two others.
 _LEADING = "part", "size", "agrees", "fits_a_second"
 _RATIOS = {
@@ -49,7 +49,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add, names = parser.add_argument, ", ".join(PARTS)
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART", help=f"default: all of {names}")
     add("--fits", nargs="+", type=int, metavar="N", help="the batches' sizes (default: 8192 and 256; on a CPU, 8)")
-    add("--scenario", type=int, choices=(1, 2, 3), help="in place of each simulated part's own")
+    add("--scenario", type=int, choices=(1, 2, 3), help="in place of each simulated part's own (on a CPU, 1)")
     add("--checked", type=int, default=64, metavar="N", help="members that the CPU fits too (default: 64)")
     add("--traffic", nargs="*", choices=PARTS, default=["default"], metavar="PART", help="count these parts' bytes")
     add("--no-peers", action="store_true", help="leave out scikit-learn and plain EM")
@@ -65,11 +65,11 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     return arguments
 
 
-def _plan(arguments: argparse.Namespace, sizes: list[int]) -> Iterator[partial[Row]]:
+def _plan(arguments: argparse.Namespace) -> Iterator[partial[Row]]:
     """The jobs, the most important first."""
     for part in filter(arguments.parts.__contains__, PARTS):
         scenario = PARTS[part] and (arguments.scenario or PARTS[part])
-        for size in sorted(set(sizes), reverse=True):
+        for size in sorted(set(arguments.fits), reverse=True):
             case = Case(part=part, scenario=scenario, size=size, seed=arguments.seed, n_checked=arguments.checked)
             yield partial(jobs.fits, case)
             if part == "default" and not arguments.no_peers:
@@ -134,17 +134,18 @@ def main(argv: list[str]) -> int:
         print(f"JAX could not start.\n{machine['error']}")
         return 1
     print("JAX {jax} on {device}, in {float}, with {cores} cores.".format(**machine), flush=True)
-    sizes, seconds = _SIZES, _SECONDS
+    defaults = _DEFAULTS
     if machine["platform"] == "cpu":
         print("JAX finds no accelerator, so the CPU stands in. That checks the code, and says nothing of its speed.")
-        sizes, seconds = _SIZES_ON_CPU, math.inf
-    planned = list(_plan(arguments, arguments.fits or sizes))
+        defaults = _DEFAULTS_ON_CPU
+    vars(arguments).update({name: value for name, value in defaults.items() if getattr(arguments, name) is None})
+    planned = list(_plan(arguments))
     print(f"{len(planned)} jobs. Each compiles first, which takes a minute or more.", flush=True)
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     report = _Report(planned, machine, arguments.output / "device.json")
     report.save(elapsed())
-    for number, found in run_jobs(planned, arguments.workers, (arguments.seconds or seconds) - elapsed()):
+    for number, found in run_jobs(planned, arguments.workers, arguments.seconds - elapsed()):
         print(f"[{elapsed():3.0f} s] {report.add(number, found)}", flush=True)
         report.save(elapsed())
     if report.unfinished:

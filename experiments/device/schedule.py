@@ -57,6 +57,8 @@ class _Worker(NamedTuple):
 
 
 def _work(job: Job, pipe: Any, suspended: Any) -> None:
+    # A group with a suspended member is hung up on when its parent ends. That should be our parent, and not a shell.
+    os.setpgid(0, 0)
     try:
         pipe.send(job(Turn(pipe, suspended)))
     except Exception:

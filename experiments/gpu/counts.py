@@ -1,5 +1,6 @@
 """The launches, bytes and waits of a whole run: each compiled kernel, as often as the loops around it really turn."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 from jax.extend.core import ClosedJaxpr
 
 from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.lapack import eigh_workspace
 from experiments.gpu import hlo
 from experiments.gpu.compiler import bytes_held, compile_for_gpu
 from experiments.gpu.turns import Replay, Turns, count_turns, number_in
@@ -78,6 +80,13 @@ class Measured(NamedTuple):
     @property
     def total(self) -> Counts:
         return _total(tallies(self.program, self.turns))
+
+    @property
+    def workspace(self) -> int:
+        """Bytes that cuSOLVER takes for the largest `eigh`, which XLA's account leaves out."""
+        calls = [each for kernels in self.program.values() for each in kernels.values() if "_syevd_" in each.attributes]
+        stacks = [each.arrays[0] for each in calls]
+        return max((math.prod(shape[:-2]) * eigh_workspace(shape[-1]) * bits // 8 for bits, shape in stacks), default=0)
 
     def outside(self, body: str) -> Counts:
         """Of all but the loops that repeat the function so named."""

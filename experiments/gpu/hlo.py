@@ -29,10 +29,14 @@ class Instruction(NamedTuple):
     attributes: str
 
     @property
+    def arrays(self) -> list[tuple[int, list[int]]]:
+        """Of its result: the bits of an entry, and the shape."""
+        return [(int(bits or 8), [*map(int, re.findall(r"\d+", shape))]) for bits, shape in _ARRAY.findall(self.type)]
+
+    @property
     def size(self) -> int:
         """Of its result, in bytes."""
-        arrays = _ARRAY.findall(self.type)
-        return sum(int(bits or 8) * math.prod(map(int, re.findall(r"\d+", shape))) for bits, shape in arrays) // 8
+        return sum(bits * math.prod(shape) for bits, shape in self.arrays) // 8
 
     @property
     def is_launched(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellgmm_jax.backend.loops import when_rare
+from cellgmm_jax.backend.loops import MANY_MEMBERS, until_done, when_rare
 from experiments.gpu.turns import count_turns
 
 SHARED = np.arange(3.0)
@@ -36,3 +36,28 @@ def test_a_batch_pays_for_a_rare_change_in_small_groups():
     assert [count_turns(program, arguments(n))[0].total() for n in (0, 4, 5)] == [0, 1, 2]
     products = [line for line in str(program).splitlines() if " = mul " in line and "f64" in line]
     assert products and all("f64[4,3]" in line for line in products)
+
+
+def counted_down(own, left):
+    def step(state):
+        return state[0] - 1, state[1] + own * SHARED
+
+    return until_done(lambda state: state[0] > 0, step, (left, jnp.zeros(3)))[1]
+
+
+each, each_of_each = jax.jit(jax.vmap(counted_down)), jax.jit(jax.vmap(jax.vmap(counted_down)))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.1, 0.5, 1]))
+def test_each_member_takes_its_own_turns_in_batches_of_any_size(seed, chance):
+    random = np.random.default_rng(seed)
+    own, turns = random.normal(size=(MANY_MEMBERS, 3)), random.geometric(chance, (MANY_MEMBERS, 3)) - 1
+    expected = (own * turns)[..., None] * SHARED
+    for function, index in (each, np.s_[:, 0]), (each, 0), (each_of_each, ...):
+        np.testing.assert_allclose(function(own[index], turns[index]), expected[index], atol=1e-9)
+
+
+def test_the_whole_batch_does_not_wait_for_its_last_few():
+    arguments = np.ones(64), np.where(np.arange(64) % 8 == 5, 100, 3)
+    turns = count_turns(jax.make_jaxpr(jax.vmap(counted_down))(*arguments), arguments)[0]
+    assert [turns[loop] for loop in sorted(turns)] == [3, 1, 97]  # of all 64, of the gathering, and of the 8 gathered

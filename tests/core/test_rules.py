@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.stats import cauchy, chi2, norm
 
-from cellgmm_jax.backend import order
+from cellgmm_jax.backend import order, paths
 from cellgmm_jax.core import errors, flagging
 from cellgmm_jax.core.acceleration import begin_trail, move, observe, propose
+from cellgmm_jax.core.column_flagging import budget_rule
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.constraints import constrain
 from cellgmm_jax.core.convergence import aitken_converged
@@ -26,6 +27,7 @@ from tests import support as plain
 seeds = st.integers(0, 10**6)
 constrained, by_aitken = jax.jit(constrain), jax.jit(aitken_converged, static_argnums=(3, 4))
 smallest, quantile, by_fdr = jax.jit(order.smallest), jax.jit(order.quantile), jax.jit(keep_by_fdr)
+order_statistics = jax.jit(order.order_statistics)
 
 
 @given(arrays(float, 12, elements=st.sampled_from([-1e300, -2.0, 0.0, 0.5, 3.0, np.nan])), st.integers(0, 12))
@@ -36,7 +38,7 @@ def test_selection_is_exact_with_ties_and_gaps(values, wanted):
 
 @pytest.mark.parametrize("n", [11, 20_000])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_quantile_by_sorting_and_by_bisection(n, dtype):
+def test_quantile_of_short_and_long_columns(n, dtype):
     values = np.random.default_rng(0).normal(size=(2, n)).astype(dtype)
     values[0, ::3] = np.nan
     np.testing.assert_allclose(quantile(values, 0.3), np.nanquantile(values, 0.3, 1), rtol=1e-5)
@@ -142,6 +144,36 @@ def test_the_widest_pilot_reaches_the_last_rows_without_x64():
     assert np.diff(places).min() >= 19 and places[-1] >= n - 20
 
 
+@given(seeds, st.integers(0, 39), st.sampled_from([0, 1, 9]))
+def test_order_statistics_by_halving_and_by_sorting_are_numpys(seed, rank, decimals):
+    random = np.random.default_rng(seed)
+    values = random.standard_cauchy((3, 40)).round(decimals)
+    values[0, :5], values[1, :5] = np.inf, -np.inf
+    for is_accelerator in (False, True):
+        with paths.taking(is_accelerator):
+            found = order_statistics(values, np.full((3, 1), rank))
+        np.testing.assert_array_equal(found[:, 0], np.sort(values)[:, rank])
+
+
+@jax.jit
+def changes_and_doubts(gains, reliable, min_kept, keeps_fewest):
+    rule = budget_rule(unbudgeted(gains).replace(min_kept=min_kept), keeps_fewest)
+    kept = jax.vmap(rule.keep)(jnp.arange(gains.shape[1]), gains.T).T
+    return kept, rule.may_change(gains, reliable)
+
+
+@given(seeds, st.booleans(), st.sampled_from([0, 9]))
+def test_a_column_is_passed_over_only_if_its_rule_would_leave_it(seed, keeps_fewest, decimals):
+    random = np.random.default_rng(seed)
+    gains = np.where(random.random((12, 30)) < 0.1, np.nan, random.normal(size=(12, 30)).round(decimals))
+    min_kept = random.integers(0, np.isfinite(gains).sum(0) + 1)
+    kept = np.array(changes_and_doubts(gains, gains < 0, min_kept, keeps_fewest)[0])
+    reliable = kept ^ (random.random(gains.shape) < 0.05)
+    may_change = changes_and_doubts(gains, reliable, min_kept, keeps_fewest)[1]
+    changes = (kept != reliable).any(0)
+    assert may_change[changes].all() and (decimals == 0 or not may_change[~changes].any())
+
+
 def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap():
     rates, trail = np.array([0.99, 0.9, 0.5]), jax.jit(begin_trail)(np.ones(3))
     step = jax.jit(lambda trail, image, objective: move(*propose(observe(trail, image, objective)[0]), True))
@@ -152,6 +184,21 @@ def test_acceleration_solves_a_slow_linear_iteration_and_takes_back_a_bad_leap()
     bad_leap = trail._replace(has_leapt=np.True_), np.full(3, 9.0), np.float64(-1e3)
     assert not jax.jit(observe)(*bad_leap)[1]
     np.testing.assert_array_equal(step(*bad_leap).point, trail.last[0])
+
+
+def test_a_leap_that_did_harm_is_not_tried_again():
+    """The steps barely shrink until a wall, so every secant points far beyond it."""
+
+    @jax.jit
+    def step(trail):
+        (u,) = trail.point
+        image, objective = jnp.minimum(u + 0.001 * (1 - u / 1000), 1), jnp.where(u <= 1, u, -u)
+        return move(*propose(observe(trail, image[None], objective)[0]), True)
+
+    trail = begin_trail(jnp.zeros(1))
+    for _ in range(40):
+        trail = step(trail)
+    assert 0.9 < trail.last[0, 0] <= 1  # plain steps would reach 0.04
 
 
 def test_an_objective_near_zero_has_converged_when_only_its_terms_rounding_moves_it():

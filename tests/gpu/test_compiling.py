@@ -1,11 +1,15 @@
 """Programs beyond the counted batches that must compile for a GPU."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import cellgmm_jax as cg
+from cellgmm_jax.engine import chunks
+from experiments.device import parts
 from experiments.gpu import hlo
 from experiments.gpu.compiler import compile_for_gpu, described_gpus
 
@@ -57,3 +61,19 @@ def test_rows_over_two_devices_share_their_sums():
         return cg.fit_cellgmm(key, x, 2, mesh=mesh)
 
     assert "all-reduce" in opcodes(compile_for_gpu(fit, KEYS[0], XS[0], sharding=NamedSharding(mesh, PartitionSpec())))
+
+
+@pytest.mark.parametrize(("part", "scenario", "n_programs"), [("study", 1, 3), ("real", None, 1)])
+@jax.enable_x64(False)
+def test_the_papers_study_and_a_batch_of_real_tables(part, scenario, n_programs, accelerator_path, monkeypatch):
+    """The very programs that `study` and `fit_batch` would hand to a GPU. A study draws, and then fits each method."""
+    fit_chunk, programs = chunks.fit_chunk, []
+
+    def compiled_and_not_run(call, width, mesh, *arrays):
+        programs.append(compile_for_gpu(partial(fit_chunk, call, width, mesh), *arrays))
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), programs[-1].out_info)
+
+    monkeypatch.setattr(chunks, "fit_chunk", compiled_and_not_run)
+    parts.make(part, scenario, 8, 0).run()
+    assert len(programs) == n_programs
+    assert all("f64" not in {kind for _, kind in operations(program)} for program in programs)

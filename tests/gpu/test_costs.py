@@ -1,7 +1,7 @@
 """Every fit function compiles for a GPU in float32, and none of its counts has grown by a quarter.
 
 To run whole batches in lockstep would take most of an hour. So the default's 256 fits take the turns of their
-first 32, and the other batches count each open loop once. After a deliberate change, record the new counts here and run
+first 64, and the other batches count each open loop once. After a deliberate change, record the new counts here and run
 the `gpu` benchmark for the manual's.
 """
 
@@ -40,10 +40,10 @@ RECORDED = {
 @pytest.mark.parametrize("name", [name for name in BATCHES if name != "unpenalized"])  # a part of "penalized"
 def test_a_batch_costs_what_was_recorded(name):
     batch = BATCHES[name]
-    measured = batch.measure(n_run=32 if batch.size > 32 else 0)
+    measured = batch.measure(n_run=64 if batch.size > 64 else 0)
     total, outside, iteration = measured.total, measured.outside(STAGE), measured.a_turn(ITERATION)
     found = Cost(total.launches, total.moved / 1e9, measured.held / 1e6, outside.launches, iteration.moved / 1e9)
     assert all(now < 1.25 * before for now, before in zip(found, RECORDED[name], strict=True)), found
     assert all(now > before / 2 for now, before in zip(found, RECORDED[name], strict=True)), f"Record {found}"
-    assert 1 / 2 <= batch.estimated_bytes() / measured.held <= 2
+    assert 1 / 2 <= batch.estimated_bytes() / (measured.held + measured.workspace) <= 2
     assert not hlo.float_scatter_adds(measured.program)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax import steps
 from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.expectation import expect
@@ -14,6 +15,7 @@ from cellgmm_jax.core.types import unbudgeted
 from cellgmm_jax.core.updates import mm_update
 from cellgmm_jax.engine import driver
 from cellgmm_jax.methods.cellgmm import plan_cellgmm
+from cellgmm_jax.simulate import scenario
 from cellgmm_jax.simulate.correlations import autoregressive
 from cellgmm_jax.simulate.scores import kl_discrepancy
 from cellgmm_jax.starts.ddc import detect_deviating_cells
@@ -34,6 +36,39 @@ def test_cellgmm_matches_its_authors(name, case):
     np.testing.assert_array_equal(fit.labels, known[method]["labels"])
     np.testing.assert_allclose(fit.params.covariances, known[method]["covariances"], atol=1e-3)
     np.testing.assert_allclose(fit.imputed, known[method]["imputed"], atol=1e-3)
+
+
+def plain_iteration(fit, x, penalty, max_ratio):
+    reliable = steps.w_step(fit.params, x, fit.reliable, penalty)
+    return steps.m_step(steps.e_step(fit.params, x, reliable), max_ratio), reliable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["penalized", "unpenalized"])
+def test_an_accelerated_fit_converges_where_the_papers_iteration_stays(method):
+    for seed in range(3):
+        x = scenario(jax.random.key(seed), 3).x
+        fit = cg.fit_cellgmm(KEY, x, 4, method)
+        assert fit.converged and fit.n_iter < 170  # plain steps take 180 to 500
+        params, reliable = plain_iteration(fit, x, fit.penalty if method == "penalized" else None, 1e4)
+        np.testing.assert_array_equal(reliable, fit.reliable)
+        plain.assert_trees_close(params, fit.params, 1e-3)
+        assert abs(cg.log_likelihood(params, x, reliable) - cg.log_likelihood(fit.params, x, reliable)) < 1e-4
+
+
+def test_no_leap_lowers_the_objective(sample):
+    start = sample.params, ~sample.outlying
+    fits = [cg.fit_cellgmm(KEY, sample.x, 2, "unpenalized", start, max_iter=most) for most in (500, 15)]
+    assert [fit.status for fit in fits] == [cg.Status.CONVERGED, cg.Status.ITERATION_LIMIT]
+    assert all(np.diff(fit.history[: fit.n_iter]).min() > -1e-9 for fit in fits)
+
+
+@pytest.mark.slow
+def test_cellmcd_converges_on_its_papers_slowest_design():
+    keys = jax.random.split(KEY, 40)
+    tables = designs.draw_samples("cellmcd", keys, model="ALYZ", d=10, contamination=0.2, gamma=6).x
+    fits = cg.fit_batch(cg.fit_cellmcd, None, tables)
+    assert fits.converged.all() and np.nanmax(np.diff(fits.history)) < 1e-9  # plain C-steps fail one time in six
 
 
 def test_cellgmm_start_is_close_to_its_authors():

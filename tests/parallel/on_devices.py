@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend import devices
 from cellgmm_jax.backend.sharding import automatic, spread_rows
 
 output, *cluster = sys.argv[1:]
@@ -17,6 +18,8 @@ jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
 if cluster:
     address = f"127.0.0.1:{cluster[0]}"
     jax.distributed.initialize(address, num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=address)
+    if cluster[1] == "1":  # left to itself, this process would fit smaller chunks than the other
+        devices.free_memory = lambda device: 1
 
 given, mesh = np.load(os.path.join(os.path.dirname(output), "given.npz")), jax.make_mesh((4,), ("devices",))
 members = cg.fit_batch(cg.fit_cellgmm, given["keys"], given["tables"], n_components=2, mesh=mesh)

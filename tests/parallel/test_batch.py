@@ -8,7 +8,7 @@ import pytest
 
 import cellgmm_jax as cg
 from cellgmm_jax.backend.trees import take
-from cellgmm_jax.engine.chunks import members_at_once
+from cellgmm_jax.engine.chunks import members_at_once, memory_of_one
 from cellgmm_jax.engine.members import sort_arguments
 from tests.support import KEY, assert_trees_close, draw
 
@@ -47,6 +47,18 @@ def test_an_accelerator_takes_as_many_members_as_half_its_free_memory_holds(acce
     assert 4e9 / held / 2 < at_once(8e9, 0) < 2 * 4e9 / held
     assert at_once(8e9, 6e9) == at_once(8e9, 0) // 4 == at_once(80e9, 0, budget=1e9)
     assert at_once(80e9, 0) == 5000 and at_once(8e9, 8e9) == 1
+
+
+def test_a_gpu_that_keeps_no_account_of_its_memory_gets_a_small_budget(accelerator_path):
+    members = sort_arguments(cg.fit_cellgmm, KEY, np.zeros((5000, 400, 15), np.float32), {"n_components": 4})
+    silent = SimpleNamespace(platform="gpu", memory_stats=lambda: None)
+    assert members_at_once(members, None, silent) == members_at_once(members, 2**30, silent) < 1000
+
+
+def test_the_estimate_counts_the_workspace_of_cusolver(accelerator_path):
+    members = sort_arguments(cg.fit_tclust, KEY, np.zeros((2, 400, 15), np.float32), {"n_components": 4})
+    arrays, workspace = 8.9e6, 500 * 4 * 1049 * 4  # the first is XLA's account for an A100
+    assert arrays + workspace < memory_of_one(members) < 2 * (arrays + workspace)
 
 
 def test_a_sweep_on_one_table_without_keys(sample, capsys):

@@ -50,7 +50,7 @@ def test_members_samples_and_rows_over_four_devices_match_one_device(processes, 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_worker_is_told_to_use_spawn(model, sample):
-    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
+    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn.*PREALLOCATE"):
         pool.apply_async(cg.CellGMM(2).fit, (sample.x,)).get(60)
 
 
