@@ -11,7 +11,7 @@ _TERM_SIZE = 2.0  # about what a cell adds to or takes from a log-likelihood
 _LONG_TABLE, _NOISE_SHARE = 16384, 0.05
 
 
-def scaled_tolerance(tol: Scalar, n_rows: Scalar) -> Scalar:
+def scaled_tolerance(tol: Scalar | float, n_rows: Scalar) -> Scalar:
     """`tol` is for each 1,000 rows or fewer."""
     return tol * jnp.maximum(1, n_rows / _ROWS_PER_TOLERANCE)
 

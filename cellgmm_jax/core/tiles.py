@@ -50,7 +50,9 @@ def tile_width(n: int, g: int, p: int) -> int:
     """Rows in a tile that holds a p x p matrix for each: sized for the cache on a CPU, and for memory elsewhere."""
     if paths.on_accelerator():
         return min(n, max(32, 2**23 // (g * p * p)))
-    return 64 if g * p <= 128 else 32
+    # A tile sweeps as often as its deepest row needs, and a short table of many columns has few rows of each depth.
+    is_uneven = n < 1024 and p > 8
+    return 32 if g * p > 128 or is_uneven else 64
 
 
 def shallow_and_deep_widths(n: int, g: int, p: int, few: bool = False) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """The iteration that the three papers share: flag by columns, then update as if the flagged cells were missing.
 
-While the flags change it is the papers' own. Under a mask that stays still it is plain EM, which is slow when many
-cells are left out, so its steps are then extrapolated. Every iteration still flags, and a change of the mask begins the
+While the flags change it is the papers' own. Once the mask has settled it is plain EM, which is slow when many cells
+are left out, so its steps are then extrapolated. Every iteration still flags, and a change of the mask begins the
 extrapolation afresh. So a fit can end only where the papers' iteration would stay.
 """
 
@@ -16,10 +16,15 @@ from cellgmm_jax.backend.trees import choose
 from cellgmm_jax.core.acceleration import Trail, begin_trail, is_acceptable, next_estimate, observe
 from cellgmm_jax.core.column_flagging import ColumnRule, Costs, Statistic, expect_with_gains, flag_columns
 from cellgmm_jax.core.components import Components
+from cellgmm_jax.core.convergence import scaled_tolerance
 from cellgmm_jax.core.expectation import Moments, expect
 from cellgmm_jax.core.types import Mask, Params, Responsibilities, Table
 from cellgmm_jax.core.updates import Regularization, unbounded_update, within_bounds
 from cellgmm_jax.engine.method import Iterate
+
+# What a step may add to the log-likelihood of each 1,000 rows or fewer. Earlier leaps would often flag other cells than
+# plain steps do, and so end at another of the paper's fixed points.
+_SETTLED_GAIN = 0.05
 
 
 class Expectation(NamedTuple):
@@ -31,6 +36,7 @@ class Expectation(NamedTuple):
     responsibilities: Responsibilities
     counts: Float[Array, "G"]  # of the components' rows, which a leap that is taken back does not decide
     trail: Trail  # whose objective is the log-likelihood of the kept cells
+    is_settled: Bool[Array, ""]  # the mask is still, and plain steps have come to gain little under it
     is_accepted: Bool[Array, ""]  # if not, the last leap did harm, and the moments and responsibilities are of no use
 
 
@@ -60,6 +66,9 @@ def flag_and_expect(
 
     has_changed = (reliable != state.reliable).any()
     moments, responsibilities, image = when(has_changed, expect_again, (moments, responsibilities, image))
+    gain = moments.log_likelihood - trail.objective
+    is_slow = gain < scaled_tolerance(_SETTLED_GAIN, table.count(table.present).astype(gain.dtype))
+    is_settled = ~has_changed & (trail.has_leapt | is_slow)
     trail = choose(has_changed, begin_trail(trail.point), trail)
     return Expectation(
         reliable=reliable,
@@ -68,6 +77,7 @@ def flag_and_expect(
         responsibilities=responsibilities,
         counts=jnp.where(is_accepted, moments.counts, state.params.weights * table.count(table.present)),
         trail=observe(trail, image, moments.log_likelihood)[0],
+        is_settled=is_settled,
         is_accepted=is_accepted,
     )
 

@@ -163,7 +163,8 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         objective = found.trail.objective - total_penalty(table, found.reliable, costs.penalty)
         tol, max_iter = problem.options.tol, problem.options.max_iter
         level = found.is_accepted & aitken_converged(state.recent, objective, tol, found.counts.sum(), table.x.shape[1])
-        params, trail = iteration.update(state, found.trail, _regularization(problem), max_iter, may_leap=~level)
+        may_leap = found.is_settled & ~level
+        params, trail = iteration.update(state, found.trail, _regularization(problem), max_iter, may_leap)
         costs = costs._replace(weights=choose(found.is_accepted, found.responsibilities, costs.weights))
         return Step(
             params=params,

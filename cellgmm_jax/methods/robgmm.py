@@ -157,7 +157,8 @@ class _RobGmm(Method[_Options, _Setup, _Carry]):
             return updated, first_trail(updated)
 
         # Under a still mask EM takes over, since it has the same fixed point and costs less.
-        by_em = iteration.update(state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, ~steady)
+        may_leap = found.is_settled & ~steady
+        by_em = iteration.update(state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, may_leap)
         updated, trail = when(found.has_changed, by_mm, by_em)
         return Step(
             params=updated,

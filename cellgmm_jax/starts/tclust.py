@@ -60,14 +60,26 @@ def trimming(x: Cells, complete: Bool[Array, "n"], trim: Scalar, max_ratio: Scal
     )
 
 
-def _products(rows: Array) -> Array | None:
-    return (rows[:, None] * rows).reshape(-1, rows.shape[1]) if rows.size * len(rows) <= _MOST_PRODUCTS else None
+def _products(rows: Float[Array, "1+p n"]) -> Float[Array, "pairs n"] | None:
+    """x_j x_k for j <= k."""
+    first, second = np.triu_indices(len(rows))
+    return rows[first] * rows[second] if len(first) * rows.shape[1] <= _MOST_PRODUCTS else None
 
 
 def _sums(rows: Float[Array, "1+p n"], assigned: Float[Array, "G n"]) -> Sums:
     if (products := _products(rows)) is None:
         return (assigned[:, None] * rows) @ rows.T
-    return (assigned @ products.T).reshape(len(assigned), len(rows), -1)
+    first, second = np.triu_indices(len(rows))
+    pair = np.empty((len(rows), len(rows)), np.int32)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    return (assigned @ products.T)[:, pair]
+
+
+def _quadratic_forms(rows: Float[Array, "1+p n"], forms: Float[Array, "G 1+p 1+p"]) -> Float[Array, "G n"]:
+    if (products := _products(rows)) is None:
+        return ((forms @ rows) * rows).sum(1)
+    first, second = np.triu_indices(len(rows))
+    return (forms[:, first, second] * np.where(first == second, 1, 2).astype(forms.dtype)) @ products
 
 
 def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
@@ -89,8 +101,8 @@ def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
 
 def assign(problem: Trimming, clusters: Clusters) -> tuple[Assigned, Scalar]:
     """Each kept row's cluster, and the sum of their log weights and log-densities."""
-    rows, products, forms = problem.rows, _products(problem.rows), clusters.forms
-    joint = ((forms @ rows) * rows).sum(1) if products is None else forms.reshape(len(forms), -1) @ products
+    rows = problem.rows
+    joint = _quadratic_forms(rows, clusters.forms)
     # `first_maximum`, unrolled over the few clusters: its two reductions would slow a CPU's whole fit by a twelfth.
     best = functools.reduce(jnp.maximum, joint)
     label = functools.reduce(jnp.minimum, (jnp.where(each == best, k, len(joint)) for k, each in enumerate(joint)))
@@ -138,6 +150,6 @@ def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finali
 
 def numbers_held(n: int, p: int, g: int, n_starts: int) -> int:
     """By `search`, whose starts run side by side."""
-    products = (p + 1) ** 2 * n
+    products = (p + 1) * (p + 2) // 2 * n
     each = g * (2 * n + 4 * (p + 1) ** 2) + eigenvalue_bound_numbers(g, p)
     return n_starts * each + (products if products <= _MOST_PRODUCTS else n_starts * g * (p + 1) * n)
