@@ -46,7 +46,7 @@ class Batch(NamedTuple):
 
 
 _four = partial(cg.fit_cellgmm, n_components=4)
-# The paper's bound, which is the ratio of the true eigenvalues; with a loose one these run to their 500 iterations.
+# The paper's bound, which is the ratio of the true eigenvalues.
 _published = partial(_four, max_ratio=219, start_options={"contamination": 0.1})
 
 BATCHES = {
