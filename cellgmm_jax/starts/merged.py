@@ -5,15 +5,19 @@ Each merge loses least of a likelihood in which every group has its own covarian
     loss of a group of k rows = k (log det of its covariance - 2 log k)
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.lapack import cholesky, eigh
 from cellgmm_jax.backend.reductions import add_up, diagonals, first_maximum
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells
 from cellgmm_jax.starts.kmedians import draw_rows
+
+_MOST_AT_ONCE = 2**17  # numbers in the covariances of all the pairs of groups
 
 
 def _half_whitened(rows: Cells, total: Float[Array, "p p"]) -> Cells:
@@ -58,6 +62,9 @@ def merged_partition(
         log_dets = 2 * jnp.log(diagonals(cholesky((scatter + p * within) / (k + p) + ridge))).sum(1)
         return k[:, 0, 0] * (log_dets - 2 * jnp.log(k[:, 0, 0]))
 
+    def losses_with(group: Array, owners: Int[Array, "K"]) -> Float[Array, "K"]:
+        return loss(((owners == index[:, None]) | (owners == group)).astype(rows.dtype))
+
     def step(turn: Array, state: tuple[Int[Array, "K"], Float[Array, "K K"]]) -> tuple[Array, Array]:
         """The first turns only fill in `losses`: of each pair's union, and on the diagonal of each group."""
         owners, losses = state
@@ -68,10 +75,13 @@ def merged_partition(
         )
         changed = jnp.where(turn < size, turn, kept).astype(jnp.int32)
         owners = jnp.where((turn >= size) & (owners == gone), changed, owners)
-        found = loss(((owners == index[:, None]) | (owners == changed)).astype(rows.dtype))
+        found = losses_with(changed, owners)
         return owners, jnp.where(index == changed, found[:, None], jnp.where(index[:, None] == changed, found, losses))
 
+    first, losses = 0, jnp.zeros((size, size), rows.dtype)
+    if paths.on_accelerator() and (size * p) ** 2 <= _MOST_AT_ONCE:  # in a few launches, and not in a turn for each
+        first, losses = size, jax.vmap(losses_with, (0, None))(index, index)
     turns = 2 * size - eligible.any(1).sum(dtype=jnp.int32)
-    owners = lax.fori_loop(jnp.int32(0), turns, step, (index, jnp.zeros((size, size), rows.dtype)))[0]
+    owners = lax.fori_loop(jnp.int32(first), turns, step, (index, losses))[0]
     numbers = (jnp.cumsum(owners == index) - 1)[owners]
     return (numbers == jnp.arange(slots)[:, None]).astype(rows.dtype) @ groups
