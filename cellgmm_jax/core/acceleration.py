@@ -101,6 +101,11 @@ def move(trail: Trail, proposed: Point, may_leap: Array) -> Trail:
     return trail._replace(point=jnp.where(leaps, proposed, trail.last[0]), has_leapt=leaps, stretch=stretch)
 
 
+def moved_to(trail: Trail, params: Params) -> Trail:
+    """By a step of another kind, which needs no guard."""
+    return trail._replace(point=ravel_pytree(params)[0], has_leapt=jnp.bool_(False))
+
+
 def next_estimate(trail: Trail, like: Params, may_leap: Array) -> tuple[Params, Trail]:
     """For a trail whose points are mixtures, before their covariances are bounded."""
     as_params = ravel_pytree(like)[1]

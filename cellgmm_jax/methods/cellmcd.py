@@ -27,7 +27,6 @@ from cellgmm_jax.starts.subsample import pilot_size, subsample
 from cellgmm_jax.starts.univariate import wrapped_location_and_scale
 
 MARGINAL_LIMIT = 3.0  # scaled units; cells beyond it stay flagged
-_PLAIN_STEPS = 25  # most fits end within these, and so are cellWise's step for step
 
 
 class _Options(NamedTuple):
@@ -106,7 +105,7 @@ class _CellMcd(Method[_Options, _Setup, _Carry]):
         objective = found.trail.objective - total_penalty(problem.table, found.reliable, costs.penalty)
         tol = jnp.maximum(options.tol, 16 * jnp.finfo(objective.dtype).eps)
         # Only a plain C-step can show convergence, so one is taken when it promises to.
-        may_leap = (state.n_iter >= _PLAIN_STEPS) & (jnp.abs(found.trail.residual).max() > tol)
+        may_leap = (state.n_iter >= iteration.PLAIN_STEPS) & (jnp.abs(found.trail.residual).max() > tol)
         params, trail = iteration.update(
             state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, may_leap
         )

@@ -25,6 +25,7 @@ from cellgmm_jax.engine.method import Iterate
 # What a step may add to the log-likelihood of each 1,000 rows or fewer. Earlier leaps would often flag other cells than
 # plain steps do, and so end at another of the paper's fixed points.
 _SETTLED_GAIN = 0.05
+PLAIN_STEPS = 25  # before a leap of cellMCD or RobGMM. Most of their fits end sooner, and so are the papers' exactly
 
 
 class Expectation(NamedTuple):

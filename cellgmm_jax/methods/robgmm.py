@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from cellgmm_jax.backend.loops import when
 from cellgmm_jax.backend.order import smallest, sort
 from cellgmm_jax.backend.settings import with_standard_settings
-from cellgmm_jax.core.acceleration import Trail, first_trail
+from cellgmm_jax.core.acceleration import Trail, first_trail, moved_to
 from cellgmm_jax.core.column_flagging import Costs, rule_of
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.convergence import settled
@@ -154,12 +154,12 @@ class _RobGmm(Method[_Options, _Setup, _Carry]):
 
         def by_mm(_: tuple[Params, Trail]) -> tuple[Params, Trail]:
             updated = mm_update(params, found.moments, scatter_about, options.min_eigenvalue)
-            return updated, first_trail(updated)
+            return updated, moved_to(found.trail, updated)
 
-        # Under a still mask EM takes over, since it has the same fixed point and costs less.
-        may_leap = found.is_settled & ~steady
-        by_em = iteration.update(state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, may_leap)
-        updated, trail = when(found.has_changed, by_mm, by_em)
+        # In a slow fit EM takes over, since it has the same fixed point and costs less.
+        takes_em = found.is_settled & (state.n_iter >= iteration.PLAIN_STEPS)
+        by_em = iteration.update(state, found.trail, no_ratio(options.min_eigenvalue), options.max_iter, ~steady)
+        updated, trail = when(~takes_em, by_mm, by_em)
         return Step(
             params=updated,
             reliable=reliable,
