@@ -43,13 +43,20 @@ def test_every_argument_keeps_its_name_and_place(name):
     assert now[: len(by_position)] == by_position and all(each in now for each in RECORDED[name])
 
 
+RESULTS = "imputed", "predictions", "conditional_sd", "residuals", "objective"
+
+
 @pytest.mark.parametrize("kind", ["CellGMM", "RobGMM", "CellMCD"])
 def test_estimators_give_the_results_that_they_gave(kind):
     old = cg.load(ROOT / f"tests/data/version1_{kind}.npz")
     table = as_frame(np.load(ROOT / f"tests/data/version1_{kind}.npz")["x"])
     model = pickle.loads(pickle.dumps(type(old)(**old.get_params()).fit(table)))
-    for name in ("flagged_", "imputed_", "predictions_", "conditional_sd_", "residuals_", "objective_", "converged_"):
-        np.testing.assert_allclose(getattr(model, name), getattr(old, name), atol=1e-5)
+    np.testing.assert_array_equal(model.flagged_, old.flagged_)
+    if old.converged_:
+        for name in (*RESULTS, "converged"):
+            np.testing.assert_allclose(getattr(model, f"{name}_"), getattr(old, f"{name}_"), atol=1e-5)
+    else:  # plain C-steps ran out here, and the next test holds their digits
+        assert kind == "CellMCD" and model.converged_ and model.objective_ < old.objective_
     assert model.flag(table).shape == model.transform(table).shape == model.fit_transform(table).shape == table.shape
     assert model.score(table) == model.score_samples(table).mean() and np.isfinite(model.bic(table))
     assert (
@@ -60,6 +67,16 @@ def test_estimators_give_the_results_that_they_gave(kind):
     assert model.sample_imputations(X=None, n_draws=3, random_state=0).shape == (3, *table.shape)
     if kind != "CellMCD":
         np.testing.assert_array_equal(model.predict(table), model.predict_proba(table).argmax(1))
+
+
+def test_without_leaps_cellmcd_gives_the_results_that_it_gave(monkeypatch):
+    path = ROOT / "tests/data/version1_CellMCD.npz"
+    monkeypatch.setattr("cellgmm_jax.methods.iteration.PLAIN_STEPS", 100)
+    # Under `jit`, since the library's store of programs would not see that change.
+    old, fit = cg.load(path), jax.jit(cg.fit_cellmcd)(np.load(path)["x"])
+    assert fit.n_iter == old.n_iter_ == 100 and not fit.converged
+    for name in RESULTS:
+        np.testing.assert_allclose(getattr(fit, name), getattr(old, f"{name}_"), atol=1e-5)
         np.testing.assert_array_equal(model.fit_predict(table), old.labels_)
     plots = cg.plots
     drawn = [

@@ -34,7 +34,7 @@ def test_eigh_of_two_columns_with_ties_zeros_and_extremes(entries):
 def matrices_a_call(work, *shapes):
     """Of each factorisation and solve, in the program for a GPU."""
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-    program = jax.jit(work).trace(*arguments).lower(lowering_platforms=["cuda"]).as_text()
+    program = jax.jit(work).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     calls = re.findall(r"(?:@cusolver_|stablehlo.triangular_solve).*: \(tensor<([\dx]+)xf", program)
     return [math.prod(map(int, dims.split("x")[:-2])) for dims in calls]
 
