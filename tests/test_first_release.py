@@ -68,16 +68,6 @@ def test_estimators_give_the_results_that_they_gave(kind):
     if kind != "CellMCD":
         np.testing.assert_array_equal(model.predict(table), model.predict_proba(table).argmax(1))
         np.testing.assert_array_equal(model.fit_predict(table), old.labels_)
-
-
-def test_without_leaps_cellmcd_gives_the_results_that_it_gave(monkeypatch):
-    path = ROOT / "tests/data/version1_CellMCD.npz"
-    monkeypatch.setattr("cellgmm_jax.methods.iteration.PLAIN_STEPS", 100)
-    # Under `jit`, since the library's store of programs would not see that change.
-    old, fit = cg.load(path), jax.jit(cg.fit_cellmcd)(np.load(path)["x"])
-    assert fit.n_iter == old.n_iter_ == 100 and not fit.converged
-    for name in RESULTS:
-        np.testing.assert_allclose(getattr(fit, name), getattr(old, f"{name}_"), atol=1e-5)
     plots = cg.plots
     drawn = [
         plots.cell_map(model, X=None, rows=None, max_rows=40),
@@ -113,3 +103,13 @@ def test_functions():
     assert cg.log_likelihood(one, x, fit.reliable) == pytest.approx(
         cg.masked_logpdf(x, fit.reliable, one.means[0], one.covariances[0]).sum()
     )
+
+
+def test_without_leaps_cellmcd_gives_the_results_that_it_gave(monkeypatch):
+    path = ROOT / "tests/data/version1_CellMCD.npz"
+    monkeypatch.setattr("cellgmm_jax.methods.iteration.PLAIN_STEPS", 100)
+    # Under `jit`, since the library's store of programs would not see that change.
+    old, fit = cg.load(path), jax.jit(cg.fit_cellmcd)(np.load(path)["x"])
+    assert fit.n_iter == old.n_iter_ == 100 and not fit.converged
+    for name in RESULTS:
+        np.testing.assert_allclose(getattr(fit, name), getattr(old, f"{name}_"), atol=1e-5)
