@@ -94,8 +94,9 @@ class Measured(NamedTuple):
         return _total(each for each in tallies(self.program, self.turns) if loops.isdisjoint(each.loops))
 
     def a_turn(self, body: str) -> Counts:
-        """The mean over the turns of the last loop that repeats the function so named."""
-        loop = max(number for number, name in enumerate(self.bodies) if name == body)
+        """The mean over the turns of the last loop that has repeated the function so named."""
+        named = [number for number, name in enumerate(self.bodies) if name == body]
+        loop = max(number for number in named if self.turns is None or self.turns[number, 0])
         total = _total(each for each in tallies(self.program, self.turns) if loop in each.loops)
         return Counts(*(count // (1 if self.turns is None else self.turns[loop, 0]) for count in total))
 

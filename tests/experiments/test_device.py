@@ -74,7 +74,8 @@ def test_the_exit_status_and_the_file_say_what_went_wrong(found, status, monkeyp
 
 @pytest.mark.slow
 def test_it_runs_without_the_libraries_for_files_plots_and_progress(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({ABSENT}))")
+    for name in ABSENT:
+        (tmp_path / f"{name}.py").write_text("raise ModuleNotFoundError(__name__, name=__name__)")
     arguments = [sys.executable, "-m", "experiments.benchmarks", "device", "--parts", "default", "-o", tmp_path]
     done = subprocess.run(arguments, cwd=ROOT, env=os.environ | {"PYTHONPATH": str(tmp_path)}, stdout=subprocess.PIPE)
     assert done.returncode == 0 and b"says nothing of its speed" in done.stdout

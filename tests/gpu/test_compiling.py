@@ -30,11 +30,6 @@ def opcodes(program):
     return {opcode.removesuffix("-start") for opcode, _ in operations(program)}
 
 
-def test_the_default_in_double_precision():
-    program = compile_for_gpu(jax.vmap(lambda key, x: cg.fit_cellgmm(key, x, 2)), KEYS, XS.astype(np.float64))
-    assert "f64" in {kind for _, kind in operations(program)} and program.out_info.imputed.dtype == np.float64
-
-
 @jax.enable_x64(False)
 def test_a_derivative():
     slope = jax.grad(lambda x, key: (cg.fit_cellgmm(key, x, 2).imputed ** 2).sum())
@@ -63,10 +58,9 @@ def test_rows_over_two_devices_share_their_sums():
     assert "all-reduce" in opcodes(compile_for_gpu(fit, KEYS[0], XS[0], sharding=NamedSharding(mesh, PartitionSpec())))
 
 
-@pytest.mark.parametrize(("part", "scenario", "n_programs"), [("study", 1, 3), ("real", None, 1)])
-@jax.enable_x64(False)
-def test_the_papers_study_and_a_batch_of_real_tables(part, scenario, n_programs, accelerator_path, monkeypatch):
-    """The very programs that `study` and `fit_batch` would hand to a GPU. A study draws, and then fits each method."""
+@pytest.fixture
+def programs(accelerator_path, monkeypatch):
+    """The very programs that `study` and `fit_batch` would hand to a GPU, which are compiled and not run."""
     fit_chunk, programs = chunks.fit_chunk, []
 
     def compiled_and_not_run(call, width, mesh, *arrays):
@@ -74,6 +68,17 @@ def test_the_papers_study_and_a_batch_of_real_tables(part, scenario, n_programs,
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), programs[-1].out_info)
 
     monkeypatch.setattr(chunks, "fit_chunk", compiled_and_not_run)
-    parts.make(part, scenario, 8, 0).run()
-    assert len(programs) == n_programs
+    return programs
+
+
+def test_the_papers_study(programs):
+    with jax.enable_x64(False):
+        parts.make("study", 1, 8, 0).run()
+    assert len(programs) == 3  # it draws, and then fits and scores by each method
     assert all("f64" not in {kind for _, kind in operations(program)} for program in programs)
+
+
+def test_the_default_on_a_batch_of_real_tables_in_double_precision(programs):
+    parts.make("real", None, 8, 0).run()
+    (program,) = programs
+    assert "f64" in {kind for _, kind in operations(program)} and program.out_info.imputed.dtype == np.float64

@@ -1,7 +1,8 @@
 """Every fit function compiles for a GPU in float32, and none of its counts has grown by a quarter.
 
 To run whole batches in lockstep would take most of an hour. So the default's 256 fits take the turns of their
-first 64, and the other batches count each open loop once. After a deliberate change, record the new counts here and run
+first 64, and the other batches count each open loop once (XLA knows the turns of some loops over stages).
+After a deliberate change, record the new counts here and run
 the `gpu` benchmark for the manual's.
 """
 
@@ -24,16 +25,16 @@ class Cost(NamedTuple):
 
 
 RECORDED = {
-    "default": Cost(8089, 148, 530, 469, 2.76),
-    "default, Scenario 1": Cost(4852, 13.5, 89.8, 350, 0.217),
-    "default, 100,000 rows": Cost(2299, 6.25, 205, 1184, 2.75),
-    "numeric alpha": Cost(1820, 0.831, 46.5, 365, 0.154),
-    "penalized": Cost(3551, 9.94, 148, 2097, 0.591),
-    "cellMCD": Cost(1856, 0.549, 7.57, 700, 0.162),
-    "RobGMM": Cost(3276, 1.68, 47.5, 408, 0.689),
-    "TCLUST": Cost(303, 2.14, 143, 244, 0.0228),
-    "gradient": Cost(2687, 3.72, 25.5, 434, 3.45),
-    "cleaner": Cost(518, 1.12, 50.2, 375, 0.358),
+    "default": Cost(8772, 102, 543, 475, 3.17),
+    "default, Scenario 1": Cost(6049, 11.4, 91.2, 355, 0.253),
+    "default, 100,000 rows": Cost(5000, 8.89, 199, 816, 5.18),
+    "numeric alpha": Cost(3974, 3.01, 46, 364, 1.08),
+    "penalized": Cost(2729, 8, 130, 2346, 0.225),
+    "cellMCD": Cost(951, 0.479, 9.08, 951, 0.0932),
+    "RobGMM": Cost(4422, 3.49, 47.5, 848, 0.321),
+    "TCLUST": Cost(265, 1.21, 129, 265, 0.0134),
+    "gradient": Cost(7155, 7.77, 25.3, 437, 6.9),
+    "cleaner": Cost(505, 1.12, 49.2, 505, 0.358),
 }
 
 
