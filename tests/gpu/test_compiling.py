@@ -1,5 +1,6 @@
 """Programs beyond the counted batches that must compile for a GPU."""
 
+import re
 from functools import partial
 
 import jax
@@ -75,7 +76,10 @@ def test_the_papers_study(programs):
     with jax.enable_x64(False):
         parts.make("study", 1, 8, 0).run()
     assert len(programs) == 3  # it draws, and then fits and scores by each method
-    assert all("f64" not in {kind for _, kind in operations(program)} for program in programs)
+    for program in programs:
+        # optax's pairing of the clusters adds floats by a scatter, but to distinct places, so in no open order.
+        assert all("jit(_score)" in each.attributes for each in hlo.float_scatter_adds(hlo.parse(program.as_text())))
+        assert not re.search(r'f64\[|custom_call_target="lapack|python_gpu_callback', program.as_text())
 
 
 def test_the_default_on_a_batch_of_real_tables_in_double_precision(programs):
