@@ -102,7 +102,7 @@ class _TrafficMeter(_Meter):
 
 def _on_cpu(batch: parts.Batch | parts.Study) -> Any:
     with jax.default_device(cpu_device()):
-        return jax.device_get(batch.run())
+        return batch.results_of(batch.run(), np.arange(batch.size))
 
 
 def machine(turn: Turn) -> Row:

@@ -70,6 +70,10 @@ class Batch:
     tables: Tables
 
     @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    @property
     def fits_a_member(self) -> int:
         return 1
 
@@ -78,7 +82,7 @@ class Batch:
 
     def checked(self, count: int) -> Members:
         """The bad members, and others from the whole length of the batch, where an index could overflow."""
-        spread = np.linspace(0, len(self.keys) - 1, count).astype(int)
+        spread = np.linspace(0, self.size - 1, count).astype(int)
         return np.union1d([EMPTY, CONSTANT, INFINITE], spread)
 
     def of(self, members: Members) -> "Batch":
@@ -96,7 +100,8 @@ class Batch:
         sound = [fits.status <= cg.Status.ITERATION_LIMIT for fits in (ours, theirs)]
         both = sound[0] & sound[1]
         tables = np.where(np.isfinite(self.tables), self.tables, np.nan)
-        found = compare(take(ours, both), take(theirs, both), tables[both])
+        with np.errstate(divide="ignore", invalid="ignore"):  # the cleaner takes a constant column
+            found = compare(take(ours, both), take(theirs, both), tables[both])
         return found._replace(failures=int((sound[0] != sound[1]).sum()))
 
     def outcomes(self, fits: Any) -> dict[str, int]:
