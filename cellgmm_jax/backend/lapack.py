@@ -49,11 +49,14 @@ def _in_small_batches(
     def in_turn(matrices: Stack) -> T:
         *batch, p, _ = matrices.shape
         flat = matrices.reshape(math.prod(batch), p, p)
-        on_cpu = functools.partial(in_batches, max(1, _MOST_WORK // p**3))
-        elsewhere = functools.partial(in_batches, min(_MOST_MATRICES, _MOST_NUMBERS // workspace(p)))
-        # By the platform itself and not by the path, since a CPU can take either path.
-        is_small = len(flat) <= max(1, _MOST_WORK // p**3)
-        results = on_cpu(flat) if is_small else lax.platform_dependent(flat, cpu=on_cpu, default=elsewhere)
+        on_cpu = max(1, _MOST_WORK // p**3)
+        elsewhere = min(_MOST_MATRICES, _MOST_NUMBERS // workspace(p))
+        if len(flat) <= on_cpu:
+            results = in_batches(on_cpu, flat)
+        else:  # by the platform itself and not by the path, since a CPU can take either path
+            results = lax.platform_dependent(
+                flat, cpu=functools.partial(in_batches, on_cpu), default=functools.partial(in_batches, elsewhere)
+            )
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), results)
 
     mapped = custom_vmap(in_turn)

@@ -131,9 +131,10 @@ def run_members(
     members: Members, receive: Callable[[Any], Any], strategy: str, budget: float | None, mesh: Mesh | None, device: Any
 ) -> None:
     """Hand `receive` each chunk of results in order. They come on the host, but a chunk that holds all may not."""
-    fitting = min(members_at_once(members, budget, each) for each in ([device] if mesh is None else mesh.local_devices))
+    fullest = device if mesh is None else min(mesh.local_devices, key=devices.free_memory)
     # Processes that chose different chunks would wait for each other for ever.
-    at_once, vectorised = least_over_processes(fitting, mesh), _in_lockstep(strategy)
+    at_once = least_over_processes(members_at_once(members, budget, fullest), mesh)
+    vectorised = _in_lockstep(strategy)
     threaded = device.platform == "cpu" and not vectorised and mesh is None
     elsewhere = mesh is None and device != devices.default_device()
     chunks = _on_threads(members, at_once) if threaded else _in_chunks(members, at_once, vectorised, mesh)
