@@ -4,7 +4,7 @@ import pytest
 from cellgmm_jax.tables.dataset import Reading, load_dataset
 from cellgmm_jax.tables.workbooks.number_formats import style_of
 from tests.support import ROOT
-from tests.tables.books import Formula, Shown, as_strict, workbook
+from tests.tables.books import Formula, Shown, as_strict, in_libreoffice, workbook
 
 
 def load(name):
@@ -82,6 +82,18 @@ def test_zeros_that_stand_in_for_values_are_refused_but_real_ones_are_not(read, 
     with pytest.raises(ValueError, match="Cell D2 .* no stored value"):
         read(book(text))
     assert not read(book("B{0}-B{0}")).named("c").column.values.any()
+
+
+@pytest.mark.slow
+def test_an_ods_formula_that_gives_an_error_or_empty_text_is_read_as_in_xlsx(read, tmp_path):
+    rows = [list(row[:3]) for row in RECORDS]
+    rows[0][1], rows[1][1] = Formula("1/0", None), Formula('IF(TRUE,"",1)', None)
+    (tmp_path / "typed.xlsx").write_bytes(workbook([["name", "a", "b"], *rows]))
+    for kind in "xlsx", "ods":
+        (saved,) = in_libreoffice(tmp_path, kind, tmp_path / "typed.xlsx")
+        data = read(saved.read_bytes())
+        np.testing.assert_array_equal(data.named("a").column.values, [np.nan, np.nan, *(row[1] for row in rows[2:])])
+        assert data.typed("a", np.arange(2)) == ["#DIV/0!", ""]
 
 
 def test_formulas_that_repeat_other_cells_are_left_out(read):

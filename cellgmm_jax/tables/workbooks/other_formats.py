@@ -11,10 +11,11 @@ from openpyxl import Workbook
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from cellgmm_jax.tables.workbooks.book import Area, Book, Cell, Formula, Page
+from cellgmm_jax.tables.workbooks.book import Area, Book, Cell, ErrorValue, Formula, Page
 from cellgmm_jax.tables.workbooks.package import Element, Package
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_PARAGRAPH = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}p"
 _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _ODS_REFERENCE = re.compile(r"\[\$?('(?:[^']|'')*'|[^.\]]*)\.([^:\]]+)(?::[^.\]]*\.([^\]]+))?\]")
 _LONGEST_TITLE = 31
@@ -50,6 +51,10 @@ def _add_from_ods(page: Page, data: bytes, title: str) -> None:
     for cell, element in _ods_cells(next(each for each in tables if each.get(f"{_TABLE}name") == title)):
         if formula := element.get(f"{_TABLE}formula"):
             page.formulas[cell] = Formula(_as_in_xlsx(formula), cell)
+            if cell not in page.values and element.get(_VALUE_TYPE) == "string":
+                # An error is stored as empty text, and only what the cell shows tells the two apart.
+                shown = element.findtext(_PARAGRAPH)
+                page.values[cell] = ErrorValue(shown) if shown else ""
         if element.get(_VALUE_TYPE) == "percentage":
             page.formats[cell] = "0.0#%"
         height, width = (int(element.get(f"{_TABLE}number-{way}-spanned", 1)) for way in ("rows", "columns"))
