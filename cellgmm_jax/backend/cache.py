@@ -20,6 +20,8 @@ from pathlib import Path
 import jax
 import jaxlib
 
+from cellgmm_jax.backend.digests import ADDRESS
+
 MOST_BYTES = 2**29
 _DIGEST_BYTES = 32
 _SUFFIX = ".program"
@@ -71,8 +73,9 @@ def _fingerprint() -> str:
 
 
 def entry(description: str) -> Path | None:
-    """Where the program so described is kept; None when the cache is off."""
-    if (folder := _folder()) is None:
+    """Where the program so described is kept; None when the cache is off, or the description could be another's."""
+    # A function is described by its address in memory, which a later function may be given.
+    if ADDRESS.search(description) or (folder := _folder()) is None:
         return None
     return folder / f"{hashlib.sha256((_fingerprint() + description).encode()).hexdigest()[:40]}{_SUFFIX}"
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _PLAIN = type(None), bool, int, float, complex, str, bytes, np.generic, range
 
 
@@ -48,7 +48,7 @@ def _of_parameter(value: Any, callbacks: list[bool]) -> Any:
         return [_of_parameter(each, callbacks) for each in value]
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
-    return of_array(value) if isinstance(value, np.ndarray | jax.Array) else _ADDRESS.sub("", repr(value))
+    return of_array(value) if isinstance(value, np.ndarray | jax.Array) else ADDRESS.sub("", repr(value))
 
 
 def of_program(program: Any) -> Program:

@@ -56,6 +56,19 @@ def test_a_cache_that_is_off_or_cannot_be_made_costs_only_time(folder, monkeypat
     assert [traces_in_a_new_process() for _ in range(2)] == [1, 1]
 
 
+def test_a_function_at_an_earlier_ones_address_does_not_get_its_program(folder):
+    class Times:
+        def __init__(self, factor):
+            self.factor = factor
+
+        def __repr__(self):
+            return "<function times at 0x7f00c0ffee00>"
+
+    applied = compiling.compiled(n_static=1)(lambda times, x: times.factor * x)
+    with cache.disk_cache():
+        assert [applied(Times(factor), np.ones(())) for factor in (2, 3)] == [2, 3]
+
+
 def test_a_pure_function_touches_no_file(folder):
     assert compiling.compiled()(lambda x: x + 1)(np.ones(())) == 2 and not folder.exists()
 
