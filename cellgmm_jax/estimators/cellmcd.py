@@ -26,7 +26,7 @@ class CellMCD(GaussianEstimator):
         alpha: float = 0.01,
         min_reliable: float = 0.75,
         min_eigenvalue: float = 1e-4,
-        max_iter: int = 100,
+        max_iter: int = 500,
         tol: float = 1e-4,
         verbose: bool = False,
         dtype: Any = "float64",

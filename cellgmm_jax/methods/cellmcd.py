@@ -133,7 +133,7 @@ def fit_cellmcd(
     alpha: ArrayLike = 0.01,
     min_reliable: ArrayLike = 0.75,
     min_eigenvalue: ArrayLike = 1e-4,
-    max_iter: ArrayLike = 100,
+    max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-4,
     location: Float[ArrayLike, "p"] | None = None,
     scale: Float[ArrayLike, "p"] | None = None,

@@ -67,8 +67,15 @@ def test_no_leap_lowers_the_objective(sample):
 def test_cellmcd_converges_on_its_papers_slowest_design():
     keys = jax.random.split(KEY, 40)
     tables = designs.draw_samples("cellmcd", keys, model="ALYZ", d=10, contamination=0.2, gamma=6).x
-    fits = cg.fit_batch(cg.fit_cellmcd, None, tables)
+    fits = cg.fit_batch(cg.fit_cellmcd, None, tables, max_iter=100)
     assert fits.converged.all() and np.nanmax(np.diff(fits.history)) < 1e-9  # plain C-steps fail one time in six
+
+
+@pytest.mark.slow
+def test_cellmcd_by_default_goes_on_while_the_flags_change():
+    tables = designs.draw_samples("cellgmm_scenario", jax.random.split(KEY, 5), number=6, contamination=0).x
+    fits = cg.fit_batch(cg.fit_cellmcd, None, tables)
+    assert fits.converged.all() and fits.n_iter.max() > 100
 
 
 def test_cellgmm_start_is_close_to_its_authors():
