@@ -108,8 +108,9 @@ def test_functions():
 def test_without_leaps_cellmcd_gives_the_results_that_it_gave(monkeypatch):
     path = ROOT / "tests/data/version1_CellMCD.npz"
     monkeypatch.setattr("cellgmm_jax.methods.iteration.PLAIN_STEPS", 100)
+    old = cg.load(path)
     # Under `jit`, since the library's store of programs would not see that change.
-    old, fit = cg.load(path), jax.jit(cg.fit_cellmcd)(np.load(path)["x"], max_iter=old.max_iter)
+    fit = jax.jit(cg.fit_cellmcd)(np.load(path)["x"], max_iter=old.max_iter)
     assert fit.n_iter == old.n_iter_ == 100 and not fit.converged
     for name in RESULTS:
         np.testing.assert_allclose(getattr(fit, name), getattr(old, f"{name}_"), atol=1e-5)
