@@ -20,9 +20,13 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """Most of the suite's time is tracing and compiling, so the workers of one run share the library's own cache."""
+    """Most of the suite's time is tracing and compiling, so the workers of one run share the library's own cache.
+
+    Runs share it too where `CELLGMM_TEST_CACHE` names a folder.
+    """
     if not hasattr(config, "workerinput"):
-        os.environ["CELLGMM_CACHE"] = folder = tempfile.mkdtemp(prefix="cellgmm-tests-")
+        folder = tempfile.mkdtemp(prefix="cellgmm-tests-")
+        os.environ["CELLGMM_CACHE"] = os.getenv("CELLGMM_TEST_CACHE", folder)
         if config.getoption("numprocesses", 0):  # each worker has one core, and idle BLAS threads spin on the other's
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
