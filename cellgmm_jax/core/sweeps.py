@@ -67,7 +67,9 @@ def _precision_column(precisions: Matrices, pivot: Array) -> Tile:
 def _current_column(precisions: Matrices, vectors: Workspace, steps: Array, pivot: Array, signs: Array | None) -> Tile:
     """A e after `steps` sweeps, but for the 2 e e' terms, which touch only the pivot's own entry."""
     column = _precision_column(precisions, pivot)
-    if paths.on_accelerator() and signs is not None:  # the signs of the steps not yet taken are 0
+    if paths.on_accelerator() and signs is not None:
+        is_taken = jnp.arange(len(vectors)) < steps  # the workspace's other vectors are left from the last tile
+        vectors = jnp.where(is_taken[:, None, None, None], vectors, 0)
         return column - (vectors * (signs * (vectors * pivot).sum(2, keepdims=True))).sum(0)
 
     def subtract(m: int, column: Tile) -> Tile:

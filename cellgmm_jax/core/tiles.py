@@ -22,6 +22,7 @@ from cellgmm_jax.core.types import Mask, Table
 
 RULED_OUT = -1e6  # the log prior of a component that a row's label excludes; finite, so that differences are too
 _SHALLOW_CELLS = 2**22  # of a tile on an accelerator, counted under every component
+_MATRIX_CELLS = 2**23  # of a tile there that holds a p x p matrix for each row and component
 _TILES_FOR_FEW = 6  # to a table there, when few of its rows are to be visited
 
 
@@ -49,7 +50,7 @@ Visit = Callable[[Components, Rows, Workspace], Visited]
 def tile_width(n: int, g: int, p: int) -> int:
     """Rows in a tile that holds a p x p matrix for each: sized for the cache on a CPU, and for memory elsewhere."""
     if paths.on_accelerator():
-        return min(n, max(32, 2**23 // (g * p * p)))
+        return min(n, max(32, _MATRIX_CELLS // (g * p * p)))
     # A tile sweeps as often as its deepest row needs, and a short table of many columns has few rows of each depth.
     is_uneven = n < 1024 and p > 8
     return 32 if g * p > 128 or is_uneven else 64
