@@ -1,4 +1,4 @@
-"""Small array operations, in the forms that XLA compiles and runs fastest on a CPU."""
+"""Small array operations, in the forms that XLA compiles and runs fastest."""
 
 import functools
 
@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.one_kernel import in_one_kernel
 
 # Each reduction costs a program three allocations on every call, which in one kernel is more than a short sum's work.
@@ -29,9 +30,9 @@ def count(mask: Bool[Array, "..."], axis: int) -> Int[Array, "..."]:
 
 def stored(a: Array) -> Array:
     """`a`, computed once. XLA copies cheap arithmetic into each of its users, and then may not vectorise their `exp`
-    or `log`. It never copies a division.
+    or `log` on a CPU. It never copies a division.
     """
-    return a / jnp.where(jnp.isnan(a), a, 1)
+    return a if paths.on_accelerator() else a / jnp.where(jnp.isnan(a), a, 1)
 
 
 def diagonals(matrices: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
@@ -51,6 +52,11 @@ def first_maximum(values: Float[Array, "*batch p rows"]) -> Bool[Array, "*batch 
 
 def at(stack: Array, index: int | Array) -> Array:
     return lax.dynamic_index_in_dim(stack, index, keepdims=False, allow_negative_indices=False)
+
+
+def gather(values: Array, places: Int[Array, "*shape"]) -> Array:
+    """`values.ravel()[places]`, with no test of the places. On a GPU the tests would cost as much as the reading."""
+    return values.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(stack: Array, index: int | Array, value: Array) -> Array:

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend.lapack import cholesky, invert_lower
-from cellgmm_jax.backend.reductions import diagonals
+from cellgmm_jax.backend.reductions import diagonals, gather
 from cellgmm_jax.core.sweeps import Swept, Tile
 from cellgmm_jax.core.types import Matrices
 
@@ -37,7 +37,8 @@ def _spread_over_cells(by_rank: Float[Array, "G depth depth rows"], rank: Ranks)
     place = jnp.maximum(rank.astype(jnp.int32) - 1, 0)
     component, row = jnp.arange(g, dtype=jnp.int32)[:, None, None], jnp.arange(n, dtype=jnp.int32)
     index = ((component * depth + place[:, None, None]) * depth + place) * n + row
-    return jnp.where((rank[:, None, None] > 0) & (rank > 0), by_rank.ravel().at[index].get(mode="promise_in_bounds"), 0)
+    by_rank = lax.optimization_barrier(by_rank)  # or XLA would compute an entry again for each pair that reads it
+    return jnp.where((rank[:, None, None] > 0) & (rank > 0), gather(by_rank, index), 0)
 
 
 def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
@@ -45,17 +46,18 @@ def unrolled(precisions: Matrices, kept: Tile, rank: Ranks) -> Swept:
     (g, p, _), depth = precisions.shape, min(len(rank), UNROLLED_DEPTH)
     # A row with fewer unreliable cells fills its places with made-up ones, unrelated to any other.
     size, index, is_kept = p + depth, jnp.arange(p, dtype=jnp.int32)[:, None], rank == 0
-    padded = jnp.pad(precisions, ((0, 0), (0, depth), (0, depth))).ravel()
+    padded = jnp.pad(precisions, ((0, 0), (0, depth), (0, depth)))
     places = jnp.arange(depth, dtype=jnp.int32)[:, None, None]
     pivots = rank == (places + 1).astype(rank.dtype)
     cells = jnp.where(pivots, index, p + places).min(1)
     score = precisions @ kept
     pivot_scores = jnp.where(pivots[:, None], score, 0).sum(2, keepdims=True)
+    padded, pivot_scores = lax.optimization_barrier((padded, pivot_scores))  # each is read many times
 
     def entry(row: Array, column: Array) -> Array:
         """By one flat index: a gather along an axis would be stored and then transposed."""
         first = jnp.arange(g, dtype=jnp.int32)[:, None, None] * size
-        return padded.at[(first + row) * size + column].get(mode="promise_in_bounds")
+        return gather(padded, (first + row) * size + column)
 
     lower: list[list[Array]] = []  # the rows of L, without the diagonal
     scales: list[Array] = []  # 1 over that diagonal

@@ -56,7 +56,7 @@ def flip_rows(
     If it `clears`, a row that gains by losing all its flags does that first.
     """
 
-    def one_pass(turn: Array, state: tuple[Array, Flipped]) -> tuple[Array, Flipped]:
+    def one_pass(turn: Array, state: tuple[Array, Flipped], few: bool = False) -> tuple[Array, Flipped]:
         def read(components: Components, rows: Rows, conditional: Conditional) -> tuple[tuple, Moments]:
             surprise = quick_surprise(components, rows, conditional)
             flip = best_flip(surprise - rows.extras, rows.observed, rows.reliable)
@@ -76,19 +76,28 @@ def flip_rows(
         stale, last = state
         outputs, rows = (stale, last.reliable, last.surprise), table.replace(present=stale)
         (stale, mask, surprise), totals = condition_rows(
-            read, components, rows, last.reliable, penalty, outputs, last.moments
+            read, components, rows, last.reliable, penalty, outputs, last.moments, few
         )
         return stale, Flipped(reliable=mask, surprise=surprise, moments=totals)
 
-    blank = _unflipped(table, components, reliable)
-    result = repeat(one_pass, (table.present, blank), lambda _, state: state[0].any())[1]
+    def any_stale(_: Array, state: tuple[Array, Flipped]) -> Array:
+        return state[0].any()
+
+    state = table.present, _unflipped(table, components, reliable)
+    if paths.on_accelerator():  # a pass costs the same for one row as for all, unless it gathers them
+        state = one_pass(jnp.int32(0), state)
+        if most_flips:
+            state = repeat(lambda turn, state: one_pass(turn + 1, state, few=True), state, any_stale)
+    else:
+        state = repeat(one_pass, state, any_stale)
+    result = state[1]
     return result._replace(moments=gather_moments(table, components, result.moments))
 
 
 def _within_budget(
     table: Table,
     blank: Flipped,
-    flip: Callable[[Mask, Array], Flipped],
+    flip: Callable[[Mask, int, Array], Flipped],
     repair: Callable[[Flipped], Mask],
     binds: Array,
     is_idle: Array,
@@ -102,12 +111,12 @@ def _within_budget(
         return (table.count(result.reliable & table.present[:, None]) < table.min_kept).any()
 
     if paths.on_accelerator():  # a second copy of `flip` to compile, so that a batch need not pay for one member
-        first = flip(blank.reliable, binds | is_idle)
-        return when_rare((binds | overdraws(first)) & ~is_idle, lambda last: flip(repair(last), jnp.bool_(True)), first)
+        first = flip(blank.reliable, DEFAULT.flips, binds | is_idle)
+        return when_rare((binds | overdraws(first)) & ~is_idle, lambda last: flip(repair(last), 0, binds), first)
 
     def attempt(state: tuple[Array, Array, Flipped]) -> tuple[Array, Array, Flipped]:
         binds, last = state[1:]
-        result = flip(when(binds, lambda _: repair(last), blank.reliable), binds)
+        result = flip(when(binds, lambda _: repair(last), blank.reliable), DEFAULT.flips, binds)
         overdrawn = ~binds & overdraws(result)
         return overdrawn, overdrawn, result
 
@@ -119,8 +128,8 @@ def flip_and_trim(
 ) -> Flipped:
     """`flip_rows`. Where that overdraws a column's budget, the flags that gain least are taken back."""
 
-    def flip(mask: Mask, is_fixed: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, DEFAULT.flips, is_fixed | frozen, clears=True)
+    def flip(mask: Mask, most_flips: int, is_fixed: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, most_flips, is_fixed | frozen, clears=True)
 
     def trimmed(flipped: Flipped) -> Mask:
         gains = jnp.where(table.observed, jnp.where(flipped.reliable, -jnp.inf, flipped.surprise - penalty), jnp.nan)
@@ -140,8 +149,8 @@ def flip_within_budget(
 ) -> Flipped:
     """`flip_rows`, unless a budget binds. Then cells must trade places within a column, by `flag_columns`."""
 
-    def flip(mask: Mask, is_fixed: Array) -> Flipped:
-        return flip_rows(table, components, mask, penalty, DEFAULT.flips, is_fixed)
+    def flip(mask: Mask, most_flips: int, is_fixed: Array) -> Flipped:
+        return flip_rows(table, components, mask, penalty, most_flips, is_fixed)
 
     def by_columns(_: Flipped) -> Mask:
         return flag_columns(table, components, reliable, quick_surprise, Costs(penalty), budget_rule(table))

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cellgmm_jax.backend.reductions import add_up, stored
+from cellgmm_jax.backend.reductions import add_up, gather, stored
 from cellgmm_jax.core import errors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.evidence import component_penalties
@@ -106,7 +106,7 @@ def training_cells(model: ErrorModel, table: Table) -> TrainingCells:
 
 def odds_by_kind(model: ErrorModel, cells: BinnedCells) -> ByKind:
     """e_k h_k(z) / (1 - e), for each kind's rate e_k and density h_k."""
-    heights = jnp.asarray(model.heights, jnp.float32).ravel().at[cells.bins].get(mode="promise_in_bounds")
+    heights = gather(jnp.asarray(model.heights, jnp.float32), cells.bins)
     learned = heights * cells.slope * (1 / jnp.asarray(model.widths, jnp.float32))[..., None]
     odds = (model.rates / (1 - model.rates.sum())).astype(jnp.float32)
     return odds[:, None, None] * jnp.concatenate([cells.fixed, learned])
