@@ -1,4 +1,4 @@
-"""`jax.jit` with the standard settings, faster compiling on a CPU, and a bound on the code that a process holds.
+"""`jax.jit` with the standard settings, faster compiling, and a bound on the code that a process holds.
 
 `jit` keeps every shape's program for good, and each holds tens of megabytes and hundreds of memory maps.
 So a call that is not being traced compiles ahead of time, into a store that drops the least recently used.
@@ -37,6 +37,13 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,
     **SMALL_KERNEL_OPTIONS,
 }
+# By default XLA compiles and times several rival kernels for each product and sum on a GPU. For a fit that takes
+# minutes, and the winners, and with them the last digits, can change from one process to the next.
+GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+    "xla_gpu_enable_triton_gemm": False,
+}
 
 _programs: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -61,7 +68,22 @@ def accepted_options(options: dict[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    return accepted_options(CPU_OPTIONS if platform == "cpu" else {})
+    return accepted_options({"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform, {}))
+
+
+def jit(function: Callable[..., T], n_static: int = 0) -> Callable[..., T]:
+    """`jax.jit`, with the `GPU_OPTIONS` unless the call is being traced, since only an outermost `jit` takes any."""
+
+    @functools.cache
+    def jitted(is_for_gpu: bool) -> Callable[..., T]:
+        options = compiler_options("gpu") if is_for_gpu else None
+        return jax.jit(function, static_argnums=range(n_static), compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return jitted(jax.default_backend() == "gpu" and not is_tracing((args, kwargs)))(*args, **kwargs)
+
+    return call
 
 
 @functools.cache
@@ -98,7 +120,7 @@ class Compiled(Generic[T]):
         self.name = f"{function.__module__}.{function.__qualname__}"
         self.function = with_standard_settings(function)
         self.n_static, self.donated, self.hoists = n_static, donated, hoists
-        self.jitted = jax.jit(self.function, static_argnums=range(n_static))
+        self.jitted = jit(self.function, n_static)
 
     def __call__(self, *args: Any, meanwhile: Meanwhile = None) -> T:
         """If it has to be compiled, `meanwhile` first gets the shapes of the result, to prepare what comes next."""
@@ -107,7 +129,7 @@ class Compiled(Generic[T]):
     def prepared(self, *args: Any, meanwhile: Meanwhile = None) -> Callable[..., T]:
         """A function of the arguments that are not static. Calls with others like these are spared the checks."""
         refuse_after_fork()
-        # Only an outermost `jit` takes compiler options, and stored programs are for the default device alone.
+        # Stored programs are for plain calls on the default device alone.
         placed = not jax.sharding.get_abstract_mesh().empty
         if is_tracing(args) or _config.jax_disable_jit or placed or not all(map(_is_local, jax.tree.leaves(args))):
             return functools.partial(self._through_jit, *args[: self.n_static])

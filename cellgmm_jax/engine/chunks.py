@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cellgmm_jax.backend import devices, paths
-from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.compiling import compiled, jit
 from cellgmm_jax.backend.settings import standard_settings
 from cellgmm_jax.backend.sharding import least_over_processes, place
 from cellgmm_jax.backend.threads import workers
@@ -33,7 +33,7 @@ def _fit_one(call: Work, shared: Any, own: Any) -> Any:
     return call(shared, own)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jit, n_static=3)
 def fit_chunk(call: Work, width: int | None, mesh: Mesh | None, shared: Any, own: Any) -> Any:
     """Each device takes its members one at a time, or `width` at a time under `vmap`."""
 

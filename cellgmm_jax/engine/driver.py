@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,16 +15,16 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
 from cellgmm_jax.backend import devices, paths
-from cellgmm_jax.backend.compiling import compiled
+from cellgmm_jax.backend.compiling import compiled, jit
 from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.backend.trees import is_tracing
 from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.loop import advance, after_opening, first_run, run_stages
+from cellgmm_jax.engine.loop import advance, after_opening, compete, first_run, run_stages
 from cellgmm_jax.engine.memory import check_room
-from cellgmm_jax.engine.method import Method, Problem, Run, Stages
+from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Stages
 from cellgmm_jax.engine.options import typed_key
 
 Result = TypeVar("Result")
@@ -110,6 +111,7 @@ def take_over(method: Method, problem: Problem, opened: Run) -> tuple[Problem, R
 
 
 resume = compiled(n_static=1, donated=(2,))(advance)
+close_stages = compiled(n_static=1)(compete)
 
 
 @compiled(n_static=1)
@@ -117,17 +119,32 @@ def finish(method: Method, problem: Problem, data: Data, run: Run) -> Any:
     return method.finish(problem, data, run)
 
 
-def _resumed(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: threading.Event) -> Run:
-    """To the end of the stages, unless it is stopped."""
-    stride, before = 1, bar.n
-    while int(run.stage) < stages.n_stages and not stopped.is_set():
+def _resumed(stages: Stages, problem: Problem, run: Run, until: int, bar: Any, stopped: threading.Event) -> Run:
+    """To the end of the stage before `until`, unless it is stopped."""
+    stride = 1
+    while (stage := int(run.stage)) < until and not stopped.is_set():
         began = time.perf_counter()
-        run = jax.block_until_ready(resume(stages, problem, run, np.int32(stride)))
+        run = jax.block_until_ready(resume(stages, problem, run, np.int32(stride), np.int32(until)))
         stride = max(1, min(4 * stride, int(stride * _PIECE_SECONDS / (time.perf_counter() - began))))
         before_last, last = map(float, np.asarray(run.current.recent))
         bar.set_postfix(iteration=int(run.current.n_iter), change=f"{last - before_last:.2g}")
-        bar.update(before + int(run.stage) - bar.n)
+        bar.update(int(run.stage) - stage)
     return run
+
+
+def _through_stages(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: threading.Event) -> Run:
+    """Those that may run side by side each get a thread."""
+
+    def ended(stage: int) -> Iterate:
+        own = jax.tree.map(np.array, run._replace(stage=run.stage + stage))  # a copy, since `resume` uses its run up
+        return _resumed(stages, problem, own, stage + 1, bar, stopped).current
+
+    if (at_once := stages.stages_at_once(*problem.table.x.shape)) > 1:
+        with workers(min(at_once, devices.cores() + 1)) as submit:  # with a spare, three starts share two cores evenly
+            pending = [submit(ended, stage) for stage in range(at_once)]
+            states = jax.tree.map(lambda *each: np.stack(each), *(future.result() for future in pending))
+        run = close_stages(stages, problem, run, states)
+    return _resumed(stages, problem, run, stages.n_stages, bar, stopped)
 
 
 def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., Any]) -> Any:
@@ -135,7 +152,7 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
     method, data = job.method, jax.device_put(job.data)
 
     def compile_the_stages(shapes: tuple[Problem, Run]) -> None:
-        submit(resume.program, method, *shapes, np.int32(1))
+        submit(resume.program, method, *shapes, np.int32(1), np.int32(1))
         submit(finish.program, method, shapes[0], data, shapes[1])
 
     def compile_the_rest(shapes: tuple[Problem, Problem, Run]) -> None:
@@ -145,11 +162,11 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
         problem, run = begin(method, job.key, data, job.options)
     else:
         problem, narrowed, run = begin_opening(method, job.key, data, job.options, meanwhile=compile_the_rest)
-        run = _resumed(method.opening, narrowed, run, bar, stopped)
+        run = _through_stages(method.opening, narrowed, run, bar, stopped)
         if stopped.is_set():
             return None
         problem, run = take_over(method, problem, run)
-    run = _resumed(method, problem, run, bar, stopped)
+    run = _through_stages(method, problem, run, bar, stopped)
     return None if stopped.is_set() else jax.block_until_ready(finish(method, problem, data, run))
 
 
@@ -163,7 +180,7 @@ def solve_in_pieces(job: Job[Result], progress: bool) -> Result:
             stopped.set()
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@functools.partial(jit, n_static=3)
 @with_standard_settings
 def _solve_spread(method: Method, mesh: Mesh, n: int, key: Any, data: Data, options: Any) -> Any:
     """The method sees one device's rows, and sums over the mesh whatever concerns the whole table."""

@@ -59,6 +59,11 @@ def _leave(method: Stages, problem: Problem, run: Run) -> Run:
     )
 
 
+def compete(method: Stages, problem: Problem, run: Run, ended: Iterate) -> Run:
+    """Close the next stages in their usual order, from their last states, stacked."""
+    return lax.scan(lambda run, state: (_leave(method, problem, run._replace(current=state)), None), run, ended)[0]
+
+
 def _end_stage(method: Stages, problem: Problem, state: Iterate, stage: Array) -> Iterate:
     def one_iteration(state: Iterate) -> Iterate:
         return _iterate(method, problem, state, stage)
@@ -67,8 +72,8 @@ def _end_stage(method: Stages, problem: Problem, state: Iterate, stage: Array) -
     return loop(lambda state: ~state.has_ended, one_iteration, state)
 
 
-def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike) -> Run:
-    """Go on for `allowance` iterations, or until the last stage ends."""
+def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike, until: ArrayLike) -> Run:
+    """Go on for `allowance` iterations, or until the stage before `until` ends."""
 
     def one_stage(counted: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = counted
@@ -84,7 +89,7 @@ def advance(method: Stages, problem: Problem, run: Run, allowance: ArrayLike) ->
         return when(state.has_ended, lambda run: _leave(method, problem, run), run._replace(current=state)), left
 
     start = run, jnp.int32(allowance)
-    return lax.while_loop(lambda c: (c[0].stage < method.n_stages) & (c[1] > 0), one_stage, start)[0]
+    return lax.while_loop(lambda c: (c[0].stage < until) & (c[1] > 0), one_stage, start)[0]
 
 
 @paths.by_device
@@ -94,17 +99,14 @@ def _all_stages(method: Stages, problem: Problem) -> Run:
     def ended(run: Run) -> Iterate:
         return _end_stage(method, problem, method.enter(problem, run), run.stage)
 
-    def leave(run: Run, state: Iterate) -> Run:
-        return _leave(method, problem, run._replace(current=state))
-
     def one_stage(run: Run) -> Run:
-        return leave(run, ended(run))
+        return _leave(method, problem, run._replace(current=ended(run)))
 
     run = first_run(method, problem)
-    if (at_once := method.stages_at_once(*problem.table.x.shape)) > 1:
-        # As one batch they share their launches. They then compete in their usual order.
+    if paths.on_accelerator() and (at_once := method.stages_at_once(*problem.table.x.shape)) > 1:
+        # As one batch they share their launches.
         states = jax.vmap(lambda stage: ended(run._replace(stage=stage)))(jnp.arange(at_once, dtype=jnp.int32))
-        run = lax.scan(lambda run, state: (leave(run, state), None), run, states)[0]
+        run = compete(method, problem, run, states)
     return lax.while_loop(lambda run: run.stage < method.n_stages, one_stage, run)
 
 

@@ -247,7 +247,7 @@ def gradient_init(key: PRNGKeyArray, x: Float[ArrayLike, "n p"], n_components: i
 def _step(method: Method, problem: Problem, run: Run) -> Run:
     sound, last = is_sound(run.current.status), jnp.int32(method.n_stages - 1)
     reopened = run._replace(stage=last, current=run.current._replace(status=jnp.int32(RUNNING)))
-    return advance(method, problem, choose(sound & (run.stage > last), reopened, run), sound)
+    return advance(method, problem, choose(sound & (run.stage > last), reopened, run), sound, method.n_stages)
 
 
 @with_standard_settings

@@ -33,7 +33,7 @@ from cellgmm_jax.starts.subsample import pilot_size, subsample
 from cellgmm_jax.starts.tclust_start import Effort, Trims, fits_at_once, initial_mask, initial_params
 from cellgmm_jax.starts.ties import least_eigenvalue
 
-_MOST_CELLS_AT_ONCE = 2**22  # of the starts that an accelerator runs side by side, counted under every component
+_MOST_CELLS_AT_ONCE = 2**22  # of the starts that run side by side, counted under every component
 
 
 class PublishedOptions(NamedTuple):
@@ -83,7 +83,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
 
     def stages_at_once(self, n: int, p: int) -> int:
         is_small = self.n_starts * self.n_components * n * p <= _MOST_CELLS_AT_ONCE
-        return self.n_starts if paths.on_accelerator() and is_small else 1
+        return self.n_starts if is_small else 1
 
     def cost(self, n: int, p: int) -> int:
         return 100 * n * p * p
@@ -92,7 +92,8 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         rows, g, effort = min(n, pilot_size(p)), self.n_components, self.effort
         one_tclust = tclust.numbers_held(rows, max(effort.subset_size, 2), g, effort.n_tclust_starts)
         for_centres = 2 * effort.n_subsets * g * p * (p + effort.n_centre_starts)
-        for_stages = self.stages_at_once(n, p) * fit_numbers(n, p, g)
+        at_once = self.stages_at_once(n, p) if paths.on_accelerator() else 1  # a CPU's batch takes them in turn
+        for_stages = at_once * fit_numbers(n, p, g)
         return max(for_stages, fit_numbers(n, p, g, fits_at_once(rows, g, effort) * one_tclust, for_centres))
 
     def begin(self, key: PRNGKeyArray, data: Data, options: PublishedOptions) -> _Problem:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from cellgmm_jax.backend import one_kernel, paths
+from cellgmm_jax.backend.compiling import jit
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.trees import T, array_types
 from cellgmm_jax.engine.options import number
@@ -46,7 +47,7 @@ def once_for_each_type(check: Callable[..., T]) -> Callable[..., T]:
 
 def compiled_step(function: Callable[..., T]) -> Callable[..., T]:
     """Plain `jit`, whose calls cost less than those of the fits' store of programs."""
-    return jax.jit(with_standard_settings(paths.by_device(function)))
+    return jit(with_standard_settings(paths.by_device(function)))
 
 
 def short_step(function: Callable[..., T]) -> Callable[..., T]:

@@ -7,6 +7,8 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
+from cellgmm_jax.backend.compiling import GPU_OPTIONS
+
 # The maker's figures for the card, in the text form of XLA's GpuTargetConfigProto.
 _A100 = """
 platform_name: "CUDA"
@@ -52,7 +54,7 @@ def compile_for_gpu(function: Callable[..., Any], *args: Any, sharding: Any = No
     """For the shapes of `args`, which lie on one GPU or as `sharding` says."""
     sharding = sharding or SingleDeviceSharding(described_gpus()[0])
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), args)
-    return jax.jit(function).lower(*shapes).compile()
+    return jax.jit(function).lower(*shapes).compile(GPU_OPTIONS)
 
 
 def bytes_held(program: jax.stages.Compiled) -> int:

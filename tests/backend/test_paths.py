@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cellgmm_jax.backend import paths
+from cellgmm_jax.backend import compiling, paths
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.threads import workers
 
@@ -32,6 +32,22 @@ def test_the_path_follows_the_platform_that_is_compiled_for(function, transform,
     assert paths_in(transform(function), "cuda") == ["accelerator"]
     assert paths_in(transform(function), "cpu", "cuda") == ["cpu", "accelerator"]
     np.testing.assert_allclose(transform(function)(X)["value"], np.cos(X))
+
+
+def test_a_plain_call_on_a_gpu_turns_autotuning_off_and_a_traced_one_passes_no_options(monkeypatch):
+    given, jax_jit = [], jax.jit
+
+    def recording(function, **options):
+        given.append(options.get("compiler_options"))
+        return jax_jit(function, **options)
+
+    assert compiling.compiler_options("gpu") == compiling.GPU_OPTIONS  # this release of XLA knows them all
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "jit", recording)
+    power = compiling.jit(lambda exponent, x: x**exponent, n_static=1)
+    np.testing.assert_allclose(power(2, X), X**2)
+    np.testing.assert_allclose(jax_jit(lambda: power(2, X))(), X**2)
+    assert given == [compiling.GPU_OPTIONS, None]
 
 
 def test_the_other_path_is_traced_only_when_it_is_needed_and_under_the_first_settings():

@@ -1,5 +1,6 @@
 import signal
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,15 +12,16 @@ from cellgmm_jax.engine.method import RUNNING, Iterate, Run
 def test_ctrl_c_stops_a_long_fit_at_the_next_piece(sample, monkeypatch):
     calls, returned, threads = [], threading.Event(), []
 
-    def never_finish(method, problem, run, allowance):
+    def never_finish(method, problem, run, allowance, until):
         calls.append(allowance)
         threads.append(threading.current_thread())
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         returned.wait(60)
         return run
 
+    problem = SimpleNamespace(table=SimpleNamespace(x=sample.x))
     state = Iterate(None, None, None, [0, 0], None, 0, RUNNING)
-    monkeypatch.setattr(driver, "begin_opening", lambda *_, **__: (None, None, Run(0, state, state, 0)))
+    monkeypatch.setattr(driver, "begin_opening", lambda *_, **__: (None, problem, Run(0, state, state, 0)))
     monkeypatch.setattr(driver, "resume", never_finish)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+import cellgmm_jax as cg
+from cellgmm_jax.engine import driver
+from tests.support import KEY, assert_trees_close
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["penalized", "unpenalized"])
+def test_starts_on_threads_of_their_own_give_the_fit_of_one_call(method, sample, monkeypatch):
+    expected, resume, first_stages = cg.fit_cellgmm(KEY, sample.x, 2, method=method), driver.resume, {}
+
+    def recording(stages, problem, run, allowance, until):
+        first_stages.setdefault(int(until), int(run.stage))
+        return resume(stages, problem, run, allowance, until)
+
+    monkeypatch.setattr(driver, "_LONG_JOB", 0)
+    monkeypatch.setattr(driver, "resume", recording)
+    found = cg.fit_cellgmm(KEY, sample.x, 2, method=method)
+    assert first_stages == {1: 0, 2: 1, 3: 2} | ({4: 3} if method == "penalized" else {})
+    np.testing.assert_array_equal(found.reliable, expected.reliable)
+    assert_trees_close(found, expected)
