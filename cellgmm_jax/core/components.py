@@ -47,7 +47,9 @@ def _by_elimination(covariances: Matrices, unroll: bool = False) -> Inverted:
         row = lax.dynamic_slice_in_dim(matrices, k, 1, axis=1, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2, allow_negative_indices=False)
         row = jnp.where(in_column, -1, row)
-        return jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(pivot[:, 0, 0])
+        state = jnp.where(in_row | in_column, 0, matrices) - row.mT * row / pivot, log_dets + jnp.log(pivot[:, 0, 0])
+        # Fused into one kernel, each step would compute the last again for each entry that it reads: about 4^p copies.
+        return lax.optimization_barrier(state) if unroll else state
 
     start = covariances, jnp.zeros_like(covariances[:, 0, 0])
     swept, log_dets = lax.fori_loop(0, len(index), eliminate, start, unroll=unroll)

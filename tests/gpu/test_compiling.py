@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import cellgmm_jax as cg
+from cellgmm_jax.core.components import invert
 from cellgmm_jax.engine import chunks
 from experiments.device import parts
 from experiments.gpu import hlo
@@ -29,6 +30,12 @@ def operations(program):
 
 def opcodes(program):
     return {opcode.removesuffix("-start") for opcode, _ in operations(program)}
+
+
+def test_each_step_of_a_small_inverse_is_a_kernel_of_its_own():
+    """Fused, their code grows as 4^p, and at 5 columns one kernel took minutes to compile."""
+    program = hlo.parse(compile_for_gpu(jax.vmap(invert), np.zeros((32, 1, 5, 5), np.float32)).as_text())
+    assert max(sum(each.opcode == "divide" for each in kernel.values()) for kernel in program.values()) == 1
 
 
 @jax.enable_x64(False)
