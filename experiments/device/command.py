@@ -16,7 +16,7 @@ from cellgmm_jax.backend import devices
 from cellgmm_jax.cli.device import DIFFERENT
 from experiments.device import jobs
 from experiments.device.jobs import Case
-from experiments.device.parts import INFINITE, PARTS
+from experiments.device.parts import INFINITE, PARTS, scenario_of
 from experiments.device.schedule import Row, run_jobs
 
 _MOST_WORKERS = 16
@@ -68,10 +68,12 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
 def _plan(arguments: argparse.Namespace) -> Iterator[partial[Row]]:
     """The jobs, the most important first."""
     for part in filter(arguments.parts.__contains__, PARTS):
-        scenario = PARTS[part] and (arguments.scenario or PARTS[part])
         for size in sorted(set(arguments.fits), reverse=True):
+            scenario = PARTS[part] and (arguments.scenario or scenario_of(part, size))
             case = Case(part=part, scenario=scenario, size=size, seed=arguments.seed, n_checked=arguments.checked)
             yield partial(jobs.fits, case)
+            if size < max(arguments.fits):  # each of the others compiles the fit once more
+                continue
             if part == "default" and not arguments.no_peers:
                 yield partial(jobs.rivals, case)
             if part in arguments.traffic:
@@ -88,7 +90,8 @@ def _with_ratios(row: Row) -> Row:
 
 def _line(row: Row) -> str:
     figures = [words.format(row[name]) for name, words in _PRINTED.items() if name in row]
-    return f"{row['part']}, {row['size']:,} fits: {'; '.join(figures) or 'waiting for its fits'}"
+    tables = f"Scenario {row['scenario']}" if row["scenario"] else "real tables"
+    return f"{row['part']}, {row['size']:,} fits of {tables}: {'; '.join(figures) or 'waiting for its fits'}"
 
 
 class _Report:

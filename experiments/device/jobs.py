@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from cellgmm_jax.backend import devices, paths
+from cellgmm_jax.backend.compiling import compiler_options
 from cellgmm_jax.cli.device import cpu_device, verdict
 from cellgmm_jax.engine import chunks
 from cellgmm_jax.engine.chunks import fit_chunk, memory_of_one
@@ -46,6 +47,11 @@ class Case(NamedTuple):
         return parts.make(self.part, self.scenario, self.size, self.seed)
 
 
+def _compiled(function: Callable[..., Any], *arrays: Any) -> jax.stages.Compiled:
+    """With the options that `fit_batch` gives a GPU's compiler. A CPU's ignores them."""
+    return jax.jit(function).lower(*arrays).compile(compiler_options("gpu"))
+
+
 class _Meter:
     """Runs `fit_batch`'s chunks, so that the turn is held while they run and not while they compile."""
 
@@ -67,7 +73,7 @@ class _Meter:
         return self.programs[call, width](*arrays)
 
     def compile(self, function: Callable[..., Any], arrays: tuple) -> Callable[..., Any]:
-        return jax.jit(function).lower(*arrays).compile()
+        return _compiled(function, *arrays)
 
     @contextlib.contextmanager
     def running(self, batch: parts.Batch | parts.Study) -> Iterator[Callable[[], Any]]:
@@ -87,7 +93,7 @@ class _TrafficMeter(_Meter):
     def compile(self, function: Callable[..., Any], arrays: tuple) -> Callable[..., Any]:
         traced, result = jax.make_jaxpr(function, return_shape=True)(*arrays)
         counted, turns = counting(traced)
-        program = jax.jit(counted).lower(*jax.tree.leaves(arrays)).compile()
+        program = _compiled(counted, *jax.tree.leaves(arrays))
         kernels = hlo.parse(program.as_text() or "")
 
         def run(*arrays: Any) -> Any:
@@ -130,6 +136,7 @@ def fits(case: Case, turn: Turn) -> Row:
     began = time.perf_counter()
     theirs = _on_cpu(checked)
     on_cpu = time.perf_counter() - began
+    turn.give_back()
     agreement = checked.agreement(ours, theirs)
     agrees, words = verdict(agreement, lambda: checked.agreement(_on_cpu(checked.nudged()), theirs))
     if outcomes["sound_but_not_finite"]:
@@ -173,7 +180,7 @@ def rivals(case: Case, turn: Turn) -> Row:
     batch = case.batch()
     assert isinstance(batch, parts.Batch)
     n_iterations = _mean_iterations(dataclasses.replace(batch, tables=tables))
-    em = jax.jit(jax.vmap(partial(peers.plain_em, g=g, n_iterations=n_iterations))).lower(tables).compile()
+    em = _compiled(jax.vmap(partial(peers.plain_em, g=g, n_iterations=n_iterations)), tables)
     some = tables[: _TABLES_A_CORE * devices.cores()].astype(np.float64)  # in float32 it often finds no covariance
     with peers.scikit_learn(g) as fit_each:
         fit_each(some[: 2 * devices.cores()])  # to start its processes

@@ -25,6 +25,7 @@ EMPTY, CONSTANT, INFINITE = 1, 2, 3  # the members with no cell, a constant colu
 _GAPPY = 4  # one member in so many has missing cells
 _MISSING = 0.05  # of its cells
 _REAL_SHAPE = 256, 10
+_MOST_SLOW_FITS = 1024
 
 
 def member_keys(seed: int, size: int) -> np.ndarray:
@@ -215,6 +216,11 @@ PARTS: dict[str, int | None] = {
     "alpha": 1,
     "gradient": 1,
 }
+
+
+def scenario_of(part: str, size: int) -> int | None:
+    """A large batch of penalized fits takes the small scenario too: 8,192 of the large one need over three minutes."""
+    return 1 if part == "penalized" and size > _MOST_SLOW_FITS else PARTS[part]
 
 
 def n_components(number: int | None) -> int:

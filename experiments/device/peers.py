@@ -22,7 +22,7 @@ from cellgmm_jax.backend.settings import with_standard_settings
 from experiments.benchmarks.timing import plain_mixture
 
 _RIDGE = 1e-4
-_COPIED_BYTES, _COPIES = 2**30, 10
+_COPIED_BYTES, _COPIES = 2**30, 50
 
 
 def _use_one_thread() -> None:
@@ -57,11 +57,12 @@ def plain_em(x: Float[Array, "n p"], g: int, n_iterations: int) -> Params:
 
 
 def bandwidth() -> float:
-    """Bytes read and written in a second, by the quickest of a few passes over an array far larger than any cache."""
+    """Bytes read and written in a second, in passes over an array far larger than any cache."""
     values = jnp.arange(_COPIED_BYTES // 4, dtype=jnp.float32)
-    negated, times = jax.jit(jnp.negative, donate_argnums=0), []
-    for _ in range(_COPIES):
-        began = time.perf_counter()
-        values = negated(values).block_until_ready()
-        times.append(time.perf_counter() - began)
-    return 2 * _COPIED_BYTES / min(times)
+    negated = jax.jit(jnp.negative, donate_argnums=0)
+    values = negated(values).block_until_ready()
+    began = time.perf_counter()
+    for _ in range(_COPIES):  # with no wait between them, which would cost a sixth of a pass
+        values = negated(values)
+    values.block_until_ready()
+    return 2 * _COPIED_BYTES * _COPIES / (time.perf_counter() - began)

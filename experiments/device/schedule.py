@@ -75,9 +75,18 @@ def _start(job: Job) -> _Worker:
     return _Worker(process=process, pipe=ours, suspended=suspended)
 
 
+def _send(worker: _Worker, number: int) -> None:
+    """A signal to its whole group, since XLA's compiler starts processes of its own."""
+    try:
+        os.killpg(worker.process.pid, number)
+    except ProcessLookupError:  # it has no group yet, or has ended
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(worker.process.pid, number)
+
+
 def _end(worker: _Worker) -> None:
     """Only the end of its process frees its memory on the device."""
-    worker.process.kill()
+    _send(worker, signal.SIGKILL)
     worker.process.join()
 
 
@@ -93,13 +102,13 @@ def _message(worker: _Worker) -> str | Row:
 def _suspended(workers: list[_Worker]) -> Iterator[None]:
     began = time.perf_counter()
     for worker in workers:
-        os.kill(worker.process.pid, signal.SIGSTOP)
+        _send(worker, signal.SIGSTOP)
     try:
         yield
     finally:
         for worker in workers:
             worker.suspended.value += time.perf_counter() - began
-            os.kill(worker.process.pid, signal.SIGCONT)
+            _send(worker, signal.SIGCONT)
 
 
 def run_jobs(jobs: Sequence[Job], at_once: int, seconds: float) -> Iterator[tuple[int, Row]]:

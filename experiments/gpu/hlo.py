@@ -87,7 +87,10 @@ def _bytes_read(value: Instruction, fused: Computation) -> int:
 
 def bytes_moved(kernel: Instruction, beside: Computation, computations: dict[str, Computation]) -> int:
     if kernel.opcode != "fusion":
-        return kernel.size + sum(beside[operand].size for operand in kernel.operands)
+        # cuBLAS is handed some megabytes of scratch space, as a last result of bytes, and leaves nearly all untouched.
+        scratch = re.search(r", s8\[(\d+)\]\S*\)$", kernel.type) if kernel.opcode == "custom-call" else None
+        written = kernel.size - (int(scratch[1]) if scratch else 0)
+        return written + sum(beside[operand].size for operand in kernel.operands)
     fused, written = computations[kernel.called("calls")[0]], kernel.size
     for each in fused.values():
         if each.opcode in _UPDATE_OPERAND and each.size <= written:

@@ -1,6 +1,7 @@
 """Jobs for the scheduler's test. Their processes import this file, so it imports little."""
 
 import os
+import subprocess
 import time
 
 
@@ -27,6 +28,11 @@ def raises(turn):
 def dies_in_its_turn(turn):
     turn.take()
     os._exit(7)
+
+
+def leaves_a_process(pipe, turn):
+    subprocess.Popen(["sleep", "60"], pass_fds=[pipe.fileno()])
+    return {}
 
 
 def hangs_in_its_turn(turn):

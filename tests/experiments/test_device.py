@@ -30,11 +30,23 @@ def test_other_jobs_and_their_clocks_stand_still_during_a_turn():
     assert not ((turn["began"] + 0.1 < times) & (times < turn["ended"])).any()
 
 
+def test_the_processes_that_a_job_starts_end_with_it():
+    ours, theirs = multiprocessing.Pipe()
+    assert dict(run_jobs([partial(scheduled.leaves_a_process, theirs)], 1, math.inf)) == {0: {}}
+    theirs.close()
+    assert ours.poll(30)  # the pipe has ended, so nothing holds it open
+
+
 def test_a_job_that_raises_dies_or_runs_out_of_time_costs_only_its_own_result():
     found = dict(run_jobs([scheduled.raises, scheduled.dies_in_its_turn, scheduled.sleeps_in_its_turn], 2, math.inf))
     assert "MemoryError" in found[0]["error"] and "status 7" in found[1]["error"] and "held" in found[2]
     assert not list(run_jobs([scheduled.hangs_in_its_turn, scheduled.raises], 1, 1))
     assert not multiprocessing.active_children()
+
+
+def test_only_a_small_batch_of_penalized_fits_takes_the_large_scenario():
+    planned = command._plan(command._arguments(["--parts", "penalized", "--fits", "256", "8192"]))
+    assert [(job.args[0].size, job.args[0].scenario) for job in planned] == [(8192, 1), (256, 3)]
 
 
 def test_plain_em_is_scikit_learns(sample):

@@ -104,3 +104,9 @@ def test_a_row_that_is_read_and_replaced_costs_only_its_own_bytes():
 def test_finds_a_scatter_that_adds_floats(dtype, found):
     measured = measure(lambda x, i: x.at[i].add(1).at[i + 1].max(2), np.zeros(99, dtype), np.zeros(9, np.int32))
     assert len(hlo.float_scatter_adds(measured.program)) == found
+
+
+@pytest.mark.gpu
+def test_a_product_moves_its_three_matrices_and_none_of_the_librarys_scratch_space():
+    stack = np.ones((64, 32, 32), np.float32)
+    assert measure(lambda a, b: a @ b, stack, stack).total.moved == 3 * stack.nbytes
