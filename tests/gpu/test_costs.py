@@ -25,16 +25,16 @@ class Cost(NamedTuple):
 
 
 RECORDED = {
-    "default": Cost(8772, 102, 543, 475, 3.17),
-    "default, Scenario 1": Cost(6049, 11.4, 91.2, 355, 0.253),
-    "default, 100,000 rows": Cost(5000, 8.89, 199, 816, 5.18),
-    "numeric alpha": Cost(3974, 3.01, 46, 364, 1.08),
-    "penalized": Cost(2729, 8, 130, 2346, 0.225),
-    "cellMCD": Cost(951, 0.479, 9.08, 951, 0.0932),
-    "RobGMM": Cost(4422, 3.49, 47.5, 848, 0.321),
-    "TCLUST": Cost(265, 1.21, 129, 265, 0.0134),
-    "gradient": Cost(7155, 7.77, 25.3, 437, 6.9),
-    "cleaner": Cost(505, 1.12, 49.2, 505, 0.358),
+    "default, Scenario 1": Cost(6942, 10.8, 93.3, 361, 0.208),
+    "default": Cost(8846, 95.6, 526, 472, 2.58),
+    "default, 100,000 rows": Cost(5245, 9.29, 182, 823, 5.57),
+    "numeric alpha": Cost(4562, 3.28, 47.8, 358, 1.39),
+    "penalized": Cost(2787, 9.1, 130, 2387, 0.248),
+    "cellMCD": Cost(955, 0.486, 9.94, 955, 0.0993),
+    "RobGMM": Cost(5019, 3.78, 51.7, 860, 0.345),
+    "TCLUST": Cost(268, 1.3, 129, 268, 0.0135),
+    "gradient": Cost(7373, 7.55, 25.5, 435, 6.67),
+    "cleaner": Cost(507, 1.14, 51.8, 507, 0.374),
 }
 
 
