@@ -33,7 +33,7 @@ def opcodes(program):
 
 
 def test_each_step_of_a_small_inverse_is_a_kernel_of_its_own():
-    """Fused, their code grows as 4^p, and at 5 columns one kernel took minutes to compile."""
+    """Fused, their code grows as 4^p, and a derivative at 5 columns takes over twice as long to compile."""
     program = hlo.parse(compile_for_gpu(jax.vmap(invert), np.zeros((32, 1, 5, 5), np.float32)).as_text())
     assert max(sum(each.opcode == "divide" for each in kernel.values()) for kernel in program.values()) == 1
 
