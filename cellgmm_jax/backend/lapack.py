@@ -38,36 +38,46 @@ def eigh_workspace(p: int) -> int:
     return 0 if p <= 2 else 1050 if p <= 32 else 2600 * p
 
 
-def _in_small_batches(
-    function: Callable[[Float[Array, "p p"]], T], workspace: Callable[[int], int] = lambda p: p * p
-) -> Callable[[Stack], T]:
-    """`function` of each matrix, so many at a time, under any number of `vmap`s."""
+def as_one_batch(function: Callable[[Float[Array, "matrices p p"]], T]) -> Callable[[Stack], T]:
+    """Hand `function` all the matrices along one axis, under any number of `vmap`s."""
 
-    def in_batches(size: int, flat: Stack) -> T:
-        return jax.vmap(function)(flat) if len(flat) <= size else lax.map(function, flat, batch_size=size)
-
-    def in_turn(matrices: Stack) -> T:
+    def flattened(matrices: Stack) -> T:
         *batch, p, _ = matrices.shape
-        flat = matrices.reshape(math.prod(batch), p, p)
-        on_cpu = max(1, _MOST_WORK // p**3)
-        elsewhere = min(_MOST_MATRICES, _MOST_NUMBERS // workspace(p))
-        if len(flat) <= on_cpu:
-            results = in_batches(on_cpu, flat)
-        else:  # by the platform itself and not by the path, since a CPU can take either path
-            results = lax.platform_dependent(
-                flat, cpu=functools.partial(in_batches, on_cpu), default=functools.partial(in_batches, elsewhere)
-            )
+        results = function(matrices.reshape(math.prod(batch), p, p))
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), results)
 
-    mapped = custom_vmap(in_turn)
+    mapped = custom_vmap(flattened)
 
     @mapped.def_vmap
     def mapped_again(size: int, batched: list[bool], matrices: Stack) -> tuple[T, T]:
         # Under a second derivative JAX applies this rule to unmapped matrices, and would do so again for ever.
-        results = mapped(matrices) if batched[0] else in_turn(matrices)
+        results = mapped(matrices) if batched[0] else flattened(matrices)
         return results, jax.tree.map(lambda _: batched[0], results)
 
     return mapped
+
+
+def _in_small_batches(
+    function: Callable[[Float[Array, "p p"]], T], workspace: Callable[[int], int] = lambda p: p * p
+) -> Callable[[Stack], T]:
+    """`function` of each matrix, so many at a time."""
+
+    def in_batches(size: int, flat: Stack) -> T:
+        return jax.vmap(function)(flat) if len(flat) <= size else lax.map(function, flat, batch_size=size)
+
+    @as_one_batch
+    def in_turn(flat: Stack) -> T:
+        p = flat.shape[-1]
+        on_cpu = max(1, _MOST_WORK // p**3)
+        elsewhere = min(_MOST_MATRICES, _MOST_NUMBERS // workspace(p))
+        if len(flat) <= on_cpu:
+            return in_batches(on_cpu, flat)
+        # By the platform itself and not by the path, since a CPU can take either path.
+        return lax.platform_dependent(
+            flat, cpu=functools.partial(in_batches, on_cpu), default=functools.partial(in_batches, elsewhere)
+        )
+
+    return in_turn
 
 
 _eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), eigh_workspace)

@@ -46,17 +46,16 @@ def _rebuild(vectors: Matrices, values: Spectra) -> Matrices:
     return (matrices + matrices.mT) / 2
 
 
-def bounded_spectra(covariances: Matrices, weights: Array, max_ratio: Array, floor: Array) -> tuple[Spectra, Matrices]:
-    """The eigenvalues and eigenvectors of `constrain`'s result."""
-    values, vectors = eigh(covariances)
-    return jnp.clip(values, *_bounds(values, weights, max_ratio, floor)), vectors
+def bounded_spectra(values: Spectra, weights: Array, max_ratio: Array, floor: Array) -> Spectra:
+    """The eigenvalues of `constrain`'s result."""
+    return jnp.clip(values, *_bounds(values, weights, max_ratio, floor))
 
 
 @jax.custom_jvp
 def constrain(covariances: Matrices, weights: Float[Array, "G"], max_ratio: Scalar, floor: Scalar) -> Matrices:
     """The likeliest covariances whose eigenvalues are at least `floor` and within `max_ratio` of each other."""
     values, vectors = eigh(covariances)
-    clipped = jnp.clip(values, *_bounds(values, weights, max_ratio, floor))
+    clipped = bounded_spectra(values, weights, max_ratio, floor)
     return jnp.where((clipped == values).all(), (covariances + covariances.mT) / 2, _rebuild(vectors, clipped))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.reductions import gather
 from cellgmm_jax.backend.trees import library
 from cellgmm_jax.core.settings import DEFAULT
 from cellgmm_jax.core.types import Cells, Scalar
@@ -73,9 +74,9 @@ def own_profile(z: Cells, weights: Float[Array, "n"] | None) -> Profile:
 
 
 def densities(profile: Profile, z: Cells) -> Densities:
-    z, flat = z.astype(jnp.float32), jnp.asarray(profile, jnp.float32).ravel()
+    z, profile = z.astype(jnp.float32), jnp.asarray(profile, jnp.float32)
     index, beyond = _knot_below(z)
-    below, above = (flat.at[i].get(mode="promise_in_bounds") for i in (index, index + 1))
+    below, above = gather(profile, index), gather(profile, index + 1)
     size = jnp.where(jnp.isnan(z), 0, jnp.minimum(jnp.abs(z), LARGEST_CELL)) / _CAUCHY_WIDTH
     misplaced = jnp.where(jnp.abs(z) < 200, below + beyond * (above - below), 0)
     return Densities(misplaced=misplaced, wild=1 / (jnp.pi * _CAUCHY_WIDTH * (1 + size**2)))

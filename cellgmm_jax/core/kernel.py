@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cellgmm_jax.backend import paths
 from cellgmm_jax.backend.loops import batch_max
-from cellgmm_jax.backend.reductions import add_up, at, count, first_maximum
+from cellgmm_jax.backend.reductions import add_up, at, count, first_maximum, stored
 from cellgmm_jax.core import factors
 from cellgmm_jax.core.components import Components
 from cellgmm_jax.core.settings import DEFAULT
@@ -43,7 +43,7 @@ def _depth(rank: Array) -> Int[Array, ""]:
 
 def _by_sweeps(precisions: Matrices, kept: Tile, rank: Array, workspace: Workspace) -> Swept:
     def drop_next(k: Array, state: Swept) -> Swept:
-        return sweep(precisions, state, k, (rank == k + 1).astype(kept.dtype))
+        return sweep(precisions, state, k, stored((rank == k + 1).astype(kept.dtype)))
 
     return lax.fori_loop(0, _depth(rank), drop_next, unswept(precisions, kept, workspace))
 
@@ -59,8 +59,10 @@ def condition(
 
     If the tile `is_shallow`, no row has more than `factors.UNROLLED_DEPTH` unreliable cells.
     """
-    rank = (np.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable
-    centred = (x - components.means) / components.unit
+    rank = stored((np.tri(len(x), dtype=x.dtype) @ (~reliable).astype(x.dtype)) * ~reliable)
+    if not paths.on_accelerator():
+        reliable = rank == 0  # the same mask, which each reader would otherwise transpose again from the table's
+    centred = (stored(x) - components.means) / components.unit
     kept = jnp.where(reliable, centred, 0)  # so a swept cell's score is minus its expectation
     if paths.on_accelerator():
         swept = (factors.unrolled if is_shallow else factors.masked)(components.precisions, kept, rank)

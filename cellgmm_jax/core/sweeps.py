@@ -90,9 +90,12 @@ def sweep(precisions: Matrices, state: Swept, step: Array, pivot: Array, signs: 
     size = jnp.where(size == 0, 1, size)
     scale = lax.rsqrt(size)
     vector = (_current_column(precisions, state.vectors, step, pivot, signs) - direction * pivot) * scale
+    vectors = put(state.vectors, step, vector)
+    if not paths.on_accelerator():
+        vector = at(vectors, step)  # read back, or XLA would compute it again for each use
     pivot_score = over_cells(state.score * pivot)
     return Swept(
-        vectors=put(state.vectors, step, vector),
+        vectors=vectors,
         diagonal=state.diagonal - direction * (vector**2 + 2 * pivot),
         score=state.score - vector * (direction * pivot_score * scale),
         log_det=state.log_det + jnp.log(size),

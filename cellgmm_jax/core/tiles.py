@@ -149,9 +149,9 @@ def over_tiles(
                     whole + part if home is None else lax.dynamic_update_slice_in_dim(whole, own(whole) + part, home, 0)
                 )
 
-            stored = jax.tree.map(store, state.outputs, found.outputs)
+            written = jax.tree.map(store, state.outputs, found.outputs)
             return Visited(
-                outputs=stored, totals=jax.tree.map(add, state.totals, found.totals), workspace=found.workspace
+                outputs=written, totals=jax.tree.map(add, state.totals, found.totals), workspace=found.workspace
             )
 
         if is_in_place:

@@ -5,6 +5,7 @@ starts at once is two matrix products.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from cellgmm_jax.backend.jacobi import eigh_of_many
+from cellgmm_jax.backend.lapack import Decomposition, Stack, eigh
 from cellgmm_jax.backend.loops import repeat
 from cellgmm_jax.backend.order import order_statistics
 from cellgmm_jax.backend.reductions import add_up, count
@@ -82,12 +85,15 @@ def _quadratic_forms(rows: Float[Array, "1+p n"], forms: Float[Array, "G 1+p 1+p
     return (forms[:, first, second] * np.where(first == second, 1, 2).astype(forms.dtype)) @ products
 
 
-def estimate(problem: Trimming, sums: Sums, objective: Scalar) -> Clusters:
+def estimate(
+    problem: Trimming, sums: Sums, objective: Scalar, decompose: Callable[[Stack], Decomposition] = eigh
+) -> Clusters:
     rows, counts = problem.rows, sums[:, 0, 0]
     moments = sums / jnp.maximum(counts, 1)[:, None, None]
     means = moments[:, 0, 1:]
     covariances = moments[:, 1:, 1:] - means[:, :, None] * means[:, None]
-    values, vectors = bounded_spectra(covariances, counts + 1e-9, problem.max_ratio, problem.floor)
+    values, vectors = decompose(covariances)
+    values = bounded_spectra(values, counts + 1e-9, problem.max_ratio, problem.floor)
     weights = counts / counts.sum()
     whiten = vectors.mT * lax.rsqrt(values)[..., None]
     whiten = jnp.concatenate([-(whiten * means[:, None]).sum(2, keepdims=True), whiten], 2)
@@ -126,7 +132,7 @@ def search(key: PRNGKeyArray, problem: Trimming, g: int, n_starts: int, n_finali
     """Screen random starts of p + 1 rows a cluster by a few steps, and carry the best on for `n_steps`."""
 
     def step(_: Array, state: tuple[Partition, Array]) -> tuple[Partition, Array]:
-        partition = _partition(problem, estimate(problem, *state[0]))
+        partition = _partition(problem, estimate(problem, *state[0], eigh_of_many))
         return partition, (partition.sums != state[0].sums).any()
 
     def advance(partition: Partition, steps: int) -> tuple[Partition, Scalar]:
