@@ -41,7 +41,7 @@ def _rotate(_: int, pairs: _Pairs) -> _Pairs:
     turns = lr**2 > (4 * jnp.finfo(lr.dtype).eps) ** 2 * ll * rr
     gap = (rr - ll) / 2
     tan = jnp.where(turns, lr, 0) / jnp.where(turns, gap + jnp.copysign(jnp.sqrt(gap**2 + lr**2), gap), 1)
-    cos = 1 / jnp.sqrt(1 + tan**2)
+    cos = jnp.sqrt(1 / (1 + tan**2))  # XLA's reciprocal square root is slower
     left, right = cos[:, None] * (left - tan[:, None] * right), cos[:, None] * (right + tan[:, None] * left)
     # As in a round-robin tournament, the first column stays and the others move round by one place.
     return _Pairs(

@@ -20,9 +20,9 @@ from cellgmm_jax.backend.progress import progress_bar
 from cellgmm_jax.backend.settings import with_standard_settings
 from cellgmm_jax.backend.sharding import place, spread_rows, within
 from cellgmm_jax.backend.threads import workers
-from cellgmm_jax.backend.trees import is_tracing
-from cellgmm_jax.core.types import Data
-from cellgmm_jax.engine.loop import advance, after_opening, compete, first_run, run_stages
+from cellgmm_jax.backend.trees import T, is_tracing
+from cellgmm_jax.core.types import Data, Params
+from cellgmm_jax.engine.loop import advance, after_opening, compete, first_run, run_stages, with_starts
 from cellgmm_jax.engine.memory import check_room
 from cellgmm_jax.engine.method import Iterate, Method, Problem, Run, Stages
 from cellgmm_jax.engine.options import typed_key
@@ -99,9 +99,20 @@ def begin(method: Method, key: Any, data: Data, options: Any) -> tuple[Problem, 
 @compiled(n_static=1)
 def begin_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Problem, Problem, Run]:
     """`begin` up to the opening's loop, with the opening's own problem and run."""
-    problem = method.begin(typed_key(key), data, options)
+    problem = with_starts(method, method.begin(typed_key(key), data, options))
     narrowed = method.for_opening(problem)
     return problem, narrowed, first_run(method.opening, narrowed)
+
+
+@compiled(n_static=1)
+def pose(method: Method, key: Any, data: Data, options: Any) -> Problem:
+    """`begin` up to the search for the starts."""
+    return method.begin(typed_key(key), data, options)
+
+
+@compiled(n_static=1)
+def find_start(method: Method, problem: Problem, index: Array) -> Params:
+    return method.find_start(problem, index)
 
 
 @compiled(n_static=1, donated=(1,))
@@ -110,6 +121,7 @@ def take_over(method: Method, problem: Problem, opened: Run) -> tuple[Problem, R
     return problem, first_run(method, problem)
 
 
+open_stages = compiled(n_static=1)(first_run)
 resume = compiled(n_static=1, donated=(2,))(advance)
 close_stages = compiled(n_static=1)(compete)
 
@@ -132,6 +144,21 @@ def _resumed(stages: Stages, problem: Problem, run: Run, until: int, bar: Any, s
     return run
 
 
+def _side_by_side(function: Callable[[int], T], count: int, at_once: int) -> T:
+    """The stacked results of `function` for 0 to `count` - 1, on threads."""
+    with workers(min(at_once, devices.cores() + 1)) as submit:  # with a spare, three tasks share two cores evenly
+        pending = [submit(function, index) for index in range(count)]
+        return jax.tree.map(lambda *each: np.stack(each), *(future.result() for future in pending))
+
+
+def _with_starts_on_threads(method: Method, problem: Problem) -> Problem:
+    def found(index: int) -> Params:
+        return jax.block_until_ready(find_start(method, problem, np.int32(index)))
+
+    starts = _side_by_side(found, method.n_starts_to_find, method.stages_at_once(*problem.table.x.shape))
+    return problem._replace(starts=jax.device_put(starts))
+
+
 def _through_stages(stages: Stages, problem: Problem, run: Run, bar: Any, stopped: threading.Event) -> Run:
     """Those that may run side by side each get a thread."""
 
@@ -140,10 +167,7 @@ def _through_stages(stages: Stages, problem: Problem, run: Run, bar: Any, stoppe
         return _resumed(stages, problem, own, stage + 1, bar, stopped).current
 
     if (at_once := stages.stages_at_once(*problem.table.x.shape)) > 1:
-        with workers(min(at_once, devices.cores() + 1)) as submit:  # with a spare, three starts share two cores evenly
-            pending = [submit(ended, stage) for stage in range(at_once)]
-            states = jax.tree.map(lambda *each: np.stack(each), *(future.result() for future in pending))
-        run = close_stages(stages, problem, run, states)
+        run = close_stages(stages, problem, run, _side_by_side(ended, at_once, at_once))
     return _resumed(stages, problem, run, stages.n_stages, bar, stopped)
 
 
@@ -158,8 +182,15 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
     def compile_the_rest(shapes: tuple[Problem, Problem, Run]) -> None:
         submit(lambda: take_over.program(method, shapes[0], shapes[2], meanwhile=compile_the_stages))
 
-    if method.opening is None:
+    def compile_the_search(shapes: Problem) -> None:
+        submit(find_start.program, method, shapes, np.int32(0))
+
+    if method.opening is None and not method.n_starts_to_find:
         problem, run = begin(method, job.key, data, job.options)
+    elif method.opening is None:
+        problem = pose(method, job.key, data, job.options, meanwhile=compile_the_search)
+        problem = _with_starts_on_threads(method, problem)
+        run = open_stages(method, problem, meanwhile=lambda shapes: compile_the_stages((problem, shapes)))
     else:
         problem, narrowed, run = begin_opening(method, job.key, data, job.options, meanwhile=compile_the_rest)
         run = _through_stages(method.opening, narrowed, run, bar, stopped)

@@ -115,7 +115,16 @@ def run_stages(method: Stages, problem: Problem) -> Run:
     return _all_stages(method, lax.stop_gradient(problem))
 
 
+def with_starts(method: Method, problem: Problem) -> Problem:
+    if not method.n_starts_to_find:
+        return problem
+    fixed, indices = lax.stop_gradient(problem), jnp.arange(method.n_starts_to_find, dtype=jnp.int32)
+    return problem._replace(starts=lax.map(lambda index: method.find_start(fixed, index), indices))
+
+
 def after_opening(method: Method, problem: Problem) -> Problem:
+    """From what `begin` returns to what the stages read."""
+    problem = with_starts(method, problem)
     if method.opening is None:
         return problem
     return method.take_over(problem, run_stages(method.opening, method.for_opening(lax.stop_gradient(problem))))

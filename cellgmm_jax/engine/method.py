@@ -12,6 +12,7 @@ from cellgmm_jax.starts.scales import Units
 
 HISTORY_LENGTH = 500
 RUNNING = -1
+_NO_STARTS: Any = None
 
 Options = TypeVar("Options")  # the user's numbers, which are traced
 Setup = TypeVar("Setup")  # what `begin` works out once, such as the starts
@@ -26,6 +27,7 @@ class Problem(NamedTuple, Generic[Options, Setup]):
     valid: Bool[Array, ""]
     options: Options
     setup: Setup
+    starts: Params = _NO_STARTS  # stacked, from `Method.find_start`
 
 
 class Iterate(NamedTuple, Generic[Carry]):
@@ -142,6 +144,15 @@ class Method(Stages[Options, Setup, Carry]):
     @abc.abstractmethod
     def finish(self, problem: Problem[Options, Setup], data: Data, run: Run[Carry]) -> Any:
         """The result, of `result_type`, in the data's units."""
+
+    @property
+    def n_starts_to_find(self) -> int:
+        """How many starts `begin` leaves to `find_start`, because each is costly enough to be worth a thread."""
+        return 0
+
+    def find_start(self, problem: Problem[Options, Setup], index: Array) -> Params:
+        """One of `Problem.starts`, found apart from the others."""
+        raise NotImplementedError
 
     @property
     def opening(self) -> Stages[Any, Any, Any] | None:

@@ -1,7 +1,7 @@
 """cellGMM as Zaccaria et al. publish it, unpenalized and penalized."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ from cellgmm_jax.starts.tclust_start import Effort, Trims, fits_at_once, initial
 from cellgmm_jax.starts.ties import least_eigenvalue
 
 _MOST_CELLS_AT_ONCE = 2**22  # of the starts that run side by side, counted under every component
+_NOT_SOUGHT: Any = None  # when the user gives the start
 
 
 class PublishedOptions(NamedTuple):
@@ -51,9 +52,10 @@ class PublishedOptions(NamedTuple):
 
 
 class _Setup(NamedTuple):
-    starts: Params  # stacked
-    mask: Mask  # that they share
+    mask: Mask  # that the starts share
     floor: Scalar
+    pilot: Cells = _NOT_SOUGHT  # the rows in which starts are sought, NaN where the mask flags them
+    keys: PRNGKeyArray = _NOT_SOUGHT  # one for each start
 
 
 _Problem = Problem[PublishedOptions, _Setup]
@@ -81,6 +83,10 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
     def n_stages(self) -> int:
         return self.n_starts + 1
 
+    @property
+    def n_starts_to_find(self) -> int:
+        return self.n_starts
+
     def stages_at_once(self, n: int, p: int) -> int:
         is_small = self.n_starts * self.n_components * n * p <= _MOST_CELLS_AT_ONCE
         return self.n_starts if is_small else 1
@@ -102,10 +108,12 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         table = budgeted(problem.table, units, options.min_reliable, of_rows=True)
         problem = problem._replace(table=table, valid=problem.valid & in_range(options.trims))
         floor = least_eigenvalue(table)
-        starts, mask = self._starts(key, lax.stop_gradient(problem), floor)
-        return problem._replace(setup=_Setup(starts=starts, mask=mask, floor=floor))
+        return problem._replace(setup=self._first_flags(key, lax.stop_gradient(problem), floor))
 
-    def _starts(self, key: PRNGKeyArray, problem: _Problem, floor: Scalar) -> tuple[Params, Mask]:
+    def _start_settings(self, options: PublishedOptions, floor: Scalar) -> tuple[int, Trims, Regularization, Effort]:
+        return self.n_components, options.trims, Regularization(max_ratio=options.max_ratio, floor=floor), self.effort
+
+    def _first_flags(self, key: PRNGKeyArray, problem: _Problem, floor: Scalar) -> _Setup:
         table, options, usable = problem.table, problem.options, within_reach(problem.table, problem.units)
         if options.start is not None:
             params = problem.units.to_working(options.start)
@@ -114,28 +122,28 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
                 if options.start_mask is None
                 else options.start_mask
             )
-            return take(params, None), mask & usable
+            return _Setup(mask=mask & usable, floor=floor)
         keys = jax.random.split(key, 2 + self.n_starts)
         uniforms = jax.random.uniform(keys[0], (pilot_size(table.x.shape[1]),), jnp.float32)
 
         def pilot(mask: Mask) -> Cells:
             return subsample(uniforms, table.replace(x=jnp.where(mask, table.x, jnp.nan))).table.x
 
-        settings = (
-            self.n_components,
-            options.trims,
-            Regularization(max_ratio=lax.stop_gradient(options.max_ratio), floor=floor),
-            self.effort,
-        )
+        settings = self._start_settings(options, floor)
         mask = initial_mask(keys[1], jnp.where(usable, table.x, jnp.nan), pilot(usable), *settings)
-        rows = pilot(mask)
-        return lax.map(lambda key: initial_params(key, rows, *settings), keys[2:]), mask
+        return _Setup(mask=mask, floor=floor, pilot=pilot(mask), keys=keys[2:])
+
+    def find_start(self, problem: _Problem, index: Array) -> Params:
+        options, setup = problem.options, problem.setup
+        if options.start is not None:
+            return problem.units.to_working(options.start)
+        return initial_params(take(setup.keys, index), setup.pilot, *self._start_settings(options, setup.floor))
 
     def _is_penalized(self, problem: _Problem, stage: Array) -> Array:
         return (stage == self.n_starts) | (problem.options.penalty is not None)
 
     def blank(self, problem: _Problem) -> Iterate[_Carry]:
-        params, x = take(problem.setup.starts, 0), problem.table.x
+        params, x = take(problem.starts, 0), problem.table.x
         costs = Costs(penalty=jnp.zeros_like(x), weights=jnp.tile(params.weights, (len(x), 1)))
         return fresh(params, problem.setup.mask, _Carry(costs=costs, start=jnp.int32(0), trail=first_trail(params)))
 
@@ -143,7 +151,7 @@ class Published(Method[PublishedOptions, _Setup, _Carry]):
         stage = run.stage
         options, best, derives = problem.options, run.best, stage == self.n_starts
         start = jnp.where(derives, best.carry.start, stage)
-        params, mask = take(problem.setup.starts, start), problem.setup.mask
+        params, mask = take(problem.starts, start), problem.setup.mask
         given = (0 if options.penalty is None else options.penalty) - jnp.log(problem.units.scale)
         derived = jnp.asarray(best.carry.costs.weights) @ component_penalties(prepare(best.params), options.alpha)
         costs = Costs(

@@ -9,7 +9,6 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from cellgmm_jax.backend.compiling import compiled
 from cellgmm_jax.backend.settings import with_standard_settings
-from cellgmm_jax.backend.trees import take
 from cellgmm_jax.core.components import prepare
 from cellgmm_jax.core.search import search_at_level
 from cellgmm_jax.core.types import Cells, Data, Mask, Params
@@ -41,7 +40,7 @@ def _robust(g: int, key: Any, x: Cells, options: refined.RefinedOptions) -> tupl
 @compiled(n_static=1)
 def _published(method: Published, key: Any, x: Cells, options: PublishedOptions) -> tuple[Params, Mask]:
     problem = method.begin(check.typed_key(key), Data(x), options)
-    return _in_data_units(problem, take(problem.setup.starts, 0), problem.setup.mask)
+    return _in_data_units(problem, method.find_start(problem, jnp.int32(0)), problem.setup.mask)
 
 
 @with_standard_settings

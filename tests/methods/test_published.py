@@ -83,7 +83,7 @@ def test_cellgmm_start_is_close_to_its_authors():
     options = cg.fit_cellgmm.__kwdefaults__ | {"max_ratio": known["max_ratio"], "n_init": 1}
     job = plan_cellgmm(KEY, known["x"], 2, method="unpenalized", start=None, **options)
     problem = driver.begin(job.method, job.key, job.data, job.options)[0]
-    params, mask = problem.units.to_data(take(problem.setup.starts, 0)), problem.setup.mask
+    params, mask = problem.units.to_data(take(problem.starts, 0)), problem.setup.mask
     assert np.mean(mask == known["start"]["reliable"]) > 0.95  # both starts are random
     pooled = params.covariances.mean(0), known["start"]["covariances"].mean(0)
     assert np.abs(np.subtract(*pooled)).mean() < 0.04

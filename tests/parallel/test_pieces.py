@@ -15,9 +15,19 @@ def test_starts_on_threads_of_their_own_give_the_fit_of_one_call(method, sample,
         first_stages.setdefault(int(until), int(run.stage))
         return resume(stages, problem, run, allowance, until)
 
+    recording.program = resume.program
     monkeypatch.setattr(driver, "_LONG_JOB", 0)
+    monkeypatch.setattr(driver, "begin", None)  # which would find the starts one after another
     monkeypatch.setattr(driver, "resume", recording)
     found = cg.fit_cellgmm(KEY, sample.x, 2, method=method)
     assert first_stages == {1: 0, 2: 1, 3: 2} | ({4: 3} if method == "penalized" else {})
     np.testing.assert_array_equal(found.reliable, expected.reliable)
     assert_trees_close(found, expected)
+
+
+@pytest.mark.slow
+def test_a_given_start_gives_the_fit_of_one_call_in_pieces_too(sample, monkeypatch):
+    start = cg.fit_cellgmm(KEY, sample.x, 2).params
+    expected = cg.fit_cellgmm(KEY, sample.x, 2, method="penalized", start=start)
+    monkeypatch.setattr(driver, "_LONG_JOB", 0)
+    assert_trees_close(cg.fit_cellgmm(KEY, sample.x, 2, method="penalized", start=start), expected)
