@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from cellgmm_jax.backend import lapack, paths
 from cellgmm_jax.backend.lapack import Decomposition, Stack, as_one_batch
 
-_WIDEST = 10  # with more columns LAPACK is as fast
+_WIDEST = 10  # with more columns little is gained on LAPACK, and by 16 nothing
 _MOST_SWEEPS = 30  # about eight are needed
 
 Vectors = Float[Array, "columns p matrices"]
