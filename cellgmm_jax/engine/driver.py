@@ -105,7 +105,7 @@ def begin_opening(method: Any, key: Any, data: Data, options: Any) -> tuple[Prob
 
 
 @compiled(n_static=1)
-def pose(method: Method, key: Any, data: Data, options: Any) -> Problem:
+def begin_search(method: Method, key: Any, data: Data, options: Any) -> Problem:
     """`begin` up to the search for the starts."""
     return method.begin(typed_key(key), data, options)
 
@@ -188,7 +188,7 @@ def _pieces(job: Job, bar: Any, stopped: threading.Event, submit: Callable[..., 
     if method.opening is None and not method.n_starts_to_find:
         problem, run = begin(method, job.key, data, job.options)
     elif method.opening is None:
-        problem = pose(method, job.key, data, job.options, meanwhile=compile_the_search)
+        problem = begin_search(method, job.key, data, job.options, meanwhile=compile_the_search)
         problem = _with_starts_on_threads(method, problem)
         run = open_stages(method, problem, meanwhile=lambda shapes: compile_the_stages((problem, shapes)))
     else:
