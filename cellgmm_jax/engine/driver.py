@@ -155,7 +155,9 @@ def _with_starts_on_threads(method: Method, problem: Problem) -> Problem:
     def found(index: int) -> Params:
         return jax.block_until_ready(find_start(method, problem, np.int32(index)))
 
-    starts = _side_by_side(found, method.n_starts_to_find, method.stages_at_once(*problem.table.x.shape))
+    # On an accelerator one search is already as wide as `numbers_held` allows for.
+    at_once = 1 if paths.on_accelerator() else method.stages_at_once(*problem.table.x.shape)
+    starts = _side_by_side(found, method.n_starts_to_find, at_once)
     return problem._replace(starts=jax.device_put(starts))
 
 

@@ -1,7 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import cellgmm_jax as cg
+from cellgmm_jax.backend import paths
+from cellgmm_jax.backend.threads import workers
 from cellgmm_jax.engine import driver
 from tests.support import KEY, assert_trees_close
 
@@ -31,3 +35,14 @@ def test_a_given_start_gives_the_fit_of_one_call_in_pieces_too(sample, monkeypat
     expected = cg.fit_cellgmm(KEY, sample.x, 2, method="penalized", start=start)
     monkeypatch.setattr(driver, "_LONG_JOB", 0)
     assert_trees_close(cg.fit_cellgmm(KEY, sample.x, 2, method="penalized", start=start), expected)
+
+
+def test_an_accelerator_holds_one_search_for_a_start_at_a_time(monkeypatch):
+    monkeypatch.setattr(driver, "workers", lambda count: counts.append(count) or workers(count))
+    monkeypatch.setattr(driver, "find_start", lambda method, problem, index: index)
+    method = SimpleNamespace(n_starts_to_find=2, stages_at_once=lambda n, p: 2)
+    problem, counts = SimpleNamespace(table=SimpleNamespace(x=np.zeros((4, 2))), _replace=dict), []
+    for is_accelerator in (False, True):
+        with paths.taking(is_accelerator):
+            np.testing.assert_array_equal(driver._with_starts_on_threads(method, problem)["starts"], [0, 1])
+    assert counts == [2, 1]
